@@ -1,7 +1,7 @@
 """The GAM's design matrices: one per slot of the day, stacked."""
 
-from collections.abc import Iterable
-from itertools import accumulate, pairwise
+from collections.abc import Collection, Container
+from itertools import compress
 from typing import Any, Self
 
 import attrs
@@ -12,8 +12,8 @@ from hplug_core import Array, Fitted, Table
 from hplug_features.splines import place_knots, spline_basis, spline_map
 
 Term = dict[str, Any]
-"""A variable's name with its ``levels`` (a factor) or its ``low`` and ``span`` per slot (a line),
-and a spline's ``knots`` and ``map``. Plain data, since it is part of the fitted model."""
+"""A variable's name, with its ``levels`` if it is a factor, or its ``knots`` and ``map`` if it is a
+spline. Plain data, since it is part of the fitted model."""
 
 MOST_LEVELS = 60
 CURVE_SCALE = 30.0
@@ -37,9 +37,16 @@ class Layout:
         order = np.argsort(slot.astype(np.int32 if slots > 2**15 else np.int16), kind="stable")
         return cls(order[places], column < counts[:, None])
 
-    def arrange(self, x: Table) -> dict[str, Array]:
-        """Lay each variable out as (slots, width)."""
-        return {name: values.take(self.rows) for name, values in x.items()}
+    def arrange(self, variables: Collection[Array]) -> Array:
+        """Lay them out as (variables, slots, width)."""
+        arranged = np.empty((len(variables), *self.rows.shape))
+        for values, out in zip(variables, arranged, strict=True):
+            np.asarray(values, float).take(self.rows, out=out, mode="clip")  # "raise" buffers.
+        return arranged
+
+    def medians(self, values: Array) -> Array:
+        ordered, width = np.sort(values.take(self.rows), axis=1), self.rows.shape[1]
+        return np.asarray(ordered[:, (width - 1) // 2] + ordered[:, width // 2]) / 2
 
     def flatten(self, values: Array) -> Array:
         """Put (slots, width) values back in the order of the rows."""
@@ -50,46 +57,54 @@ class Layout:
 
 def learn_terms(
     x: Table,
+    layout: Layout,
     *,
-    splines: Iterable[str],
-    factors: Iterable[str],
+    splines: Container[str],
+    factors: Container[str],
     knots: int,
     noise: dict[str, float],
-) -> list[Term]:
-    """Describe each arranged variable that varies by more than its `noise`."""
+) -> tuple[Fitted, Array]:
+    """The ``terms`` and ``ranges`` of the variables that vary by more than their `noise`.
+
+    Also gives the lines, as `lines_of` would.
+    """
+    names = [name for name in x if name not in factors]
+    lines = layout.arrange([x[name] for name in names])
+    low, high = lines.min(axis=2, keepdims=True), lines.max(axis=2, keepdims=True)
+    whole_span = high.max(axis=(1, 2)) - low.min(axis=(1, 2))
+    varies = whole_span > [noise[name] for name in names]
+    span = np.maximum(high - low, 0.05 * whole_span[:, None, None])
+    ranges = np.stack([low, span], axis=1)[varies]
+    lines = _within(ranges, lines if varies.all() else lines[varies])
+
     terms: list[Term] = []
+    line_of = dict(zip(compress(names, varies), lines, strict=True))
     for name, values in x.items():
-        low, high = values.min(axis=1, keepdims=True), values.max(axis=1, keepdims=True)
-        whole_span = high.max() - low.min()
-        if whole_span <= noise[name]:
-            continue
-        if name in factors:
-            levels = np.unique(values)
+        if name in line_of:
+            terms.append({"name": name})
+            if name in splines and len(places := place_knots(line_of[name], knots)) > 2:
+                terms[-1] |= {"knots": places, "map": CURVE_SCALE * spline_map(places)}
+        elif name in factors and np.ptp(levels := np.unique(values)) > noise[name]:
             if len(levels) > MOST_LEVELS:
                 raise ValueError(f'the factor "{name}" has {len(levels)} levels; make it a spline')
             terms.append({"name": name, "levels": levels})
-            continue
-        span = np.maximum(high - low, 0.05 * whole_span)
-        term: Term = {"name": name, "low": low, "span": span}
-        if name in splines:
-            places = place_knots((values - low) / span, knots)
-            if len(places) > 2:
-                term |= {"knots": places, "map": CURVE_SCALE * spline_map(places)}
-        terms.append(term)
-    return terms
+    return {"terms": terms, "ranges": ranges}, lines
 
 
-def packed(terms: list[Term], slots: int) -> Fitted:
-    """The terms with their ranges in one array, since a state pays for each array that it holds."""
-    lines = [[term["low"], term["span"]] for term in terms if "low" in term]
-    bare = [{k: v for k, v in term.items() if k not in ("low", "span")} for term in terms]
-    return {"terms": bare, "ranges": np.reshape(lines, (len(lines), 2, slots, 1))}
+def lines_of(fitted: Fitted, x: Table, layout: Layout) -> Array:
+    """All variables but the factors, each within its slot's range: (lines, slots, width)."""
+    terms = [term for term in fitted["terms"] if "levels" not in term]
+    lines, ranges = layout.arrange([x[term["name"]] for term in terms]), fitted.get("ranges")
+    if ranges is None:  # In a state of format 1, each term has its own.
+        ranges = np.reshape([[t["low"], t["span"]] for t in terms], (-1, 2, len(layout.rows), 1))
+    return _within(ranges, lines)
 
 
-def unpacked(fitted: Fitted) -> list[Term]:
-    """In a state of format 1, each term still has its own range."""
-    ranges = ({"low": own[0], "span": own[1]} for own in fitted.get("ranges", ()))
-    return [term if "levels" in term else term | next(ranges, {}) for term in fitted["terms"]]
+def _within(ranges: Array, lines: Array) -> Array:
+    """`ranges` is (lines, 2, slots, 1): the lowest value, and the span."""
+    lines -= ranges[:, 0]
+    lines *= 1 / ranges[:, 1]
+    return lines
 
 
 def groups_of(terms: list[Term]) -> list[tuple[int, bool]]:
@@ -102,23 +117,28 @@ def groups_of(terms: list[Term]) -> list[tuple[int, bool]]:
     return groups
 
 
-def build_design(terms: list[Term], x: Table, shape: tuple[int, ...]) -> Array:
-    """The columns of every slot, (slots, columns, width), from variables arranged in `shape`."""
-    slots, width = shape
-    sizes = [size for size, _ in groups_of(terms)]
-    design = np.empty((slots, sum(sizes), width))
-    blocks = (design[:, first:stop] for first, stop in pairwise(accumulate([0, *sizes])))
+def build_design(
+    terms: list[Term], lines: Array, x: Table, layout: Layout, spare: int = 0
+) -> Array:
+    """The columns of every slot, (columns, slots, width), and then `spare` ones left to fill."""
+    design = np.empty((sum(size for size, _ in groups_of(terms)) + spare, *layout.rows.shape))
+    column, places = 0, list[int]()
     for term in terms:
-        values = x[term["name"]]
         if "levels" in term:
-            next(blocks)[:] = values[:, None] == term["levels"][:, None]
+            levels, values = term["levels"], x[term["name"]].take(layout.rows)
+            design[column : column + len(levels)] = values == levels[:, None, None]
+            column += len(levels)
             continue
-        u = np.multiply(values - term["low"], 1 / term["span"], out=next(blocks)[:, 0])
+        size = 1
         if "knots" in term:
+            size = len(term["knots"]) - 1
             # Far from the data, trust only the term's overall slope.
-            spline_basis(
-                np.minimum(np.maximum(u, -1), 2), term["knots"], term["map"], out=next(blocks)
-            )
+            u = lines[len(places)].clip(-1, 2)
+            curves = design[column + 1 : column + size].reshape(size - 1, -1)
+            spline_basis(u.ravel(), term["knots"], term["map"], out=curves)
+        places.append(column)
+        column += size
+    design[places] = lines
     return design
 
 

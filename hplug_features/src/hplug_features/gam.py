@@ -14,9 +14,8 @@ from hplug_features.design import (
     build_design,
     groups_of,
     learn_terms,
-    packed,
+    lines_of,
     slot_kernel,
-    unpacked,
 )
 from hplug_features.penalized import Problems
 from hplug_features.shapes import array, entry
@@ -77,8 +76,10 @@ class GAM:
         # A slot with no training rows takes the model of the next one that has some.
         model = np.searchsorted(fitted["slots"], slot) % len(fitted["slots"])
         layout = Layout.of(model, len(fitted["slots"]))
-        design = build_design(unpacked(fitted), layout.arrange(x), layout.rows.shape)
-        values = fitted["intercept"][:, None] + (fitted["beta"][:, None] @ design)[:, 0]
+        design = build_design(fitted["terms"], lines_of(fitted, x, layout), x, layout)
+        values = (
+            fitted["intercept"][:, None] + (fitted["beta"][:, None] @ design.swapaxes(0, 1))[:, 0]
+        )
         return layout.flatten(values) + anchor
 
     def check_fitted(self, fitted: Fitted) -> None:
@@ -128,28 +129,28 @@ class GAM:
         occurs = np.bincount(slot) > 0
         slots = np.flatnonzero(occurs)
         layout = Layout.of((occurs.cumsum() - 1)[slot], len(slots))
-        x = layout.arrange(x)
         unit = float(np.abs(load).max()) or 1.0
         noise = {name: 1e-9 * unit if source_of(name) == "load" else 0.0 for name in x}
         splines, factors = self._roles(list(x))
-        terms = learn_terms(x, splines=splines, factors=factors, knots=self.knots, noise=noise)
+        fitted, lines = learn_terms(
+            x, layout, splines=splines, factors=factors, knots=self.knots, noise=noise
+        )
 
-        real, rows = layout.real.astype(float), layout.real.sum(axis=1).astype(float)
-        design, y = build_design(terms, x, real.shape), ((load - anchor) / unit)[layout.rows]
-        centre = (design @ real[:, :, None]) / rows[:, None, None]
-        level = (y * real).sum(axis=1) / rows
-        design -= centre
-        design.mT[~layout.real] = 0
-        y = (y - level[:, None]) * real
-        problems = Problems.of(design, y, rows)
+        terms, rows = fitted["terms"], layout.real.sum(axis=1).astype(float)
+        design, y = build_design(terms, lines, x, layout, 1), ((load - anchor) / unit)[layout.rows]
+        level = np.vecdot(y, layout.real) / rows
+        design[-1] = y - level[:, None]
+        if not layout.real.all():
+            design.reshape(len(design), -1)[:, np.flatnonzero(~layout.real)] = 0
+        width = design.shape[2]
+        means = (design.reshape(-1, width) @ np.ones(width)).reshape(len(design), -1) / rows
+        problems = Problems.of(design, rows).centred(means.T)
         if self.blend_hours:
-            problems = problems.blended(
-                slot_kernel(slots, np.median(lead[layout.rows], axis=1), self.blend_hours)
-            )
+            problems = problems.blended(slot_kernel(slots, layout.medians(lead), self.blend_hours))
 
         sizes = [size for size, _ in groups_of(terms)]
         if self.smoothness is not None or not terms:
-            weight = (self.smoothness or 0) * CURVE_SCALE**2
+            weight = max((self.smoothness or 0) * CURVE_SCALE**2, _NO_PENALTY)
             fixed = [weight if curve else _NO_PENALTY for _, curve in groups_of(terms)]
             penalties = np.array(fixed, dtype=float)
         else:
@@ -157,17 +158,17 @@ class GAM:
             start = previous["penalties"] if previous and same else None
             penalties = problems.choose_penalties(sizes, start)
         by_column = np.repeat(penalties, np.array(sizes, dtype=int))
-        beta = problems.solve(by_column)
-        fitted = {
-            "slots": slots,
-            **packed(terms, len(slots)),
-            "penalties": penalties,
-            "beta": unit * beta,
-            "intercept": unit * (level - (centre[:, :, 0] * beta).sum(axis=1)),
-        }
-        if not leave_out:
+        beta, whitener = (
+            problems.whiten(by_column) if leave_out else (problems.solve(by_column), None)
+        )
+        intercept = unit * (level - np.vecdot(means[:-1].T, beta))
+        fitted = {"slots": slots, **fitted, "penalties": penalties}
+        fitted |= {"beta": unit * beta, "intercept": intercept}
+        if whitener is None:
             return fitted, np.empty(0)
-        spread = np.linalg.inv(problems.system(by_column)) @ design
-        leverage = np.einsum("scr,scr->sr", spread, design) + 1 / rows[:, None]
-        residual = (y - (beta[:, None] @ design)[:, 0]) / np.maximum(1 - leverage, 0.2)
+        design -= means[:, :, None]
+        columns = design[:-1].swapaxes(0, 1)
+        white = whitener @ columns
+        leverage = np.einsum("scr,scr->sr", white, white) + 1 / rows[:, None]
+        residual = (design[-1] - (beta[:, None] @ columns)[:, 0]) / np.maximum(1 - leverage, 0.2)
         return fitted, load - unit * layout.flatten(residual)

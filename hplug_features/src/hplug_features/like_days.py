@@ -1,7 +1,7 @@
 """The profile of recent like days, corrected for the ways in which today differs from them."""
 
-from collections.abc import Iterable
 from functools import cache
+from itertools import accumulate, pairwise
 
 import attrs
 import numpy as np
@@ -74,10 +74,9 @@ class LikeDays:
         return self._fit(x, y, cross=True)
 
     def predict(self, fitted: Fitted, x: Table) -> Array:
-        columns = self._columns(x, fitted["knots"], fitted["limits"])
-        rows = np.array([column for group in columns for column in group]).T.copy()
+        columns = self._columns(x, fitted["knots"], fitted["limits"])[0][:-1].T.copy()
         beta = fitted["beta"][fitted["models"][_slots(x) % len(fitted["models"])]]
-        return np.asarray(x[self._like("load")] + (rows * beta).sum(axis=1))
+        return np.asarray(x[self._like("load")] + (columns * beta).sum(axis=1))
 
     def check_fitted(self, fitted: Fitted) -> None:
         models, beta = array(fitted, "models", None, kind="i"), array(fitted, "beta", None, None)
@@ -89,43 +88,50 @@ class LikeDays:
     def _like(self, name: str) -> str:
         return _like(name, self.half_life_days)
 
-    def _paired(self, x: Table, source: str) -> list[tuple[Array, Array]]:
-        pairs = _roles(tuple(x), self.half_life_days)[1].get(source, [])
-        return [(x[name], x[usual]) for name, usual in pairs]
+    def _columns(
+        self, x: Table, knots: Array, limits: Array | None = None
+    ) -> tuple[Array, list[int], Array]:
+        """(columns + 1, rows), with the last left for the target.
 
-    def _anomalies(self, x: Table, source: str) -> list[Array]:
-        return [now - usual for now, usual in self._paired(x, source)]
+        Also gives the sizes of the groups that share a penalty, and the limits, learned if None.
+        """
+        rivals, pairs = _roles(tuple(x), self.half_life_days)
+        loads, warmth = pairs.get("load", []), pairs.get("temperature", [])
+        flags = [pair for flag in _FLAGS for pair in pairs.get(flag, [])]
+        others = [
+            pairs[source] for source in sorted(pairs.keys() - {"load", "temperature", *_FLAGS})
+        ]
+        sizes = [len(rivals), len(loads), len(loads), 7, len(flags)]
+        sizes += [1 + len(knots)] * len(warmth) + [len(own) for own in others]
+        columns = np.empty((sum(sizes) + 1, len(x["weekday"])))
+        groups = (columns[first:stop] for first, stop in pairwise(accumulate([0, *sizes])))
 
-    def _columns(self, x: Table, knots: Array, limits: Array) -> list[list[Array]]:
-        """In groups that share a penalty."""
-        profile, (rivals, pairs) = x[self._like("load")], _roles(tuple(x), self.half_life_days)
-        anomalies, warmth = self._anomalies(x, "load"), self._paired(x, "temperature")
-        others = pairs.keys() - {"load", "temperature", *_FLAGS}
-        bends = [
-            [np.maximum(now, knot) - np.maximum(mean, knot) for knot in knots]
-            for now, mean in warmth
-        ]
-        groups = [
-            [x[name] - profile for name in rivals],
-            anomalies,
-            # A large anomaly may last, like a switched feeder, or not, like an unlisted holiday.
-            [
-                np.minimum(np.maximum(a, -most), most)
-                for a, most in zip(anomalies, limits, strict=True)
-            ],
-            list((x["weekday"] == np.arange(7)[:, None]).astype(float)),
-            [anomaly for flag in _FLAGS for anomaly in self._anomalies(x, flag)],
-            *([now - mean, *own] for (now, mean), own in zip(warmth, bends, strict=True)),
-            *(self._anomalies(x, source) for source in sorted(others)),
-        ]
-        return [group for group in groups if group]
+        def subtract(named: list[tuple[str, str]], group: Array) -> Array:
+            for (name, usual), out in zip(named, group, strict=True):
+                np.subtract(x[name], x[usual], out=out)
+            return group
+
+        subtract([(name, self._like("load")) for name in rivals], next(groups))
+        anomalies, clipped = subtract(loads, next(groups)), next(groups)
+        limits = 1.5 * np.abs(anomalies, out=clipped).mean(axis=1) if limits is None else limits
+        # A large anomaly may last, like a switched feeder, or not, like an unlisted holiday.
+        anomalies.clip(-limits[:, None], limits[:, None], out=clipped)
+        next(groups)[:] = x["weekday"] == np.arange(7.0)[:, None]
+        subtract(flags, next(groups))
+        floors = np.append(-np.inf, knots)[:, None]
+        for name, usual in warmth:
+            bends = np.maximum(x[name], floors, out=next(groups))
+            bends -= np.maximum(x[usual], floors)
+        for own in others:
+            subtract(own, next(groups))
+        return columns, [size for size in sizes if size], limits
 
     def _fit(
         self, x: Table, load: Array, cross: bool = False, previous: Fitted | None = None
     ) -> tuple[Fitted, Array]:
-        knots = np.quantile(x["temperature"], _KNOTS) if "temperature" in x else np.empty(0)
-        limits = np.array([1.5 * np.abs(own).mean() for own in self._anomalies(x, "load")])
-        groups, change = self._columns(x, knots, limits), load - x[self._like("load")]
+        knots = _quantiles(x["temperature"]) if "temperature" in x else np.empty(0)
+        columns, sizes, limits = self._columns(x, knots)
+        columns[-1] = load - x[self._like("load")]
         slot = _slots(x)
         day = int(slot.max()) + 1
         hour_of = np.arange(day) * min(day, 24) // day
@@ -133,46 +139,45 @@ class LikeDays:
         # A slot with no training rows takes the model of the next hour that has some.
         models = np.searchsorted(hours, hour_of) % len(hours)
         layout = Layout.of(models[slot], len(hours))
-        lead = np.median(x.get("lead", np.ones(len(load)))[layout.rows], axis=1)
+        lead = layout.medians(x.get("lead", np.ones(len(load))))
         kernel = slot_kernel(hours, lead, _BLEND_HOURS, _POOLED)
+        units = _units(columns, sizes, 1e-9 * float(np.abs(load).max()))
+        design, counts = columns.take(layout.rows, axis=1), layout.real.sum(axis=1).astype(float)
 
-        columns, sizes = [c for group in groups for c in group], [len(group) for group in groups]
-        noise = 1e-9 * float(np.abs(load).max())
-        unit = _size([change], noise)
-        units = np.repeat(
-            [_size(group, noise if n < 3 else 1e-9) for n, group in enumerate(groups)], sizes
-        )
-        design = np.empty((len(hours), len(columns), layout.rows.shape[1]))
-        for n, column in enumerate(columns):
-            np.multiply(column.take(layout.rows), layout.real / units[n], out=design[:, n])
-        y, counts = change[layout.rows] * layout.real / unit, layout.real.sum(axis=1).astype(float)
+        def pose(rows: Array) -> Problems:
+            return Problems.of(rows, counts).in_units(units).blended(kernel)
 
-        if previous and previous["beta"].shape == design.shape[:2]:
-            penalties, rough = previous["penalties"], previous["beta"] * (units / unit)
+        def solve(problems: Problems) -> Array:
+            return problems.solve(penalties.repeat(sizes)) * (units[-1] / units[:-1])
+
+        def fit(beta: Array, own: slice = slice(None)) -> Array:
+            return np.asarray(beta[:, None] @ design[:-1, :, own].swapaxes(0, 1))[:, 0]
+
+        if previous and previous["beta"].shape == (len(hours), sum(sizes)):
+            penalties, rough = previous["penalties"], previous["beta"]
         else:
-            problems = Problems.of(design, y, counts).blended(kernel)
-            penalties = problems.choose_penalties(sizes)
-            rough = problems.solve(np.repeat(penalties, sizes))
-        errors = np.abs(y - (rough[:, None] @ design)[:, 0])
-        usual = _OUTLIER * np.sqrt((errors**2).sum(axis=1) / counts)[:, None] + 1e-9
+            design[:, ~layout.real] = 0
+            penalties = (problems := pose(design)).choose_penalties(sizes)
+            rough = solve(problems)
+        errors = np.abs(design[-1] - fit(rough)) * (layout.real / units[-1])
+        usual = _OUTLIER * np.sqrt(np.vecdot(errors, errors) / counts)[:, None] + 1e-9
         root = np.sqrt(usual / np.maximum(errors, usual))
-        design *= root[:, None]
-        edges = np.linspace(0, y.shape[1], (_FOLDS if cross else 1) + 1).astype(int)
-        folds = [slice(*edges[n : n + 2]) for n in range(len(edges) - 1)]
-        parts = [Problems.of(design[:, :, own], (y * root)[:, own], counts) for own in folds]
+        design *= root * layout.real
+        edges = np.linspace(0, root.shape[1], (_FOLDS if cross else 1) + 1).astype(int)
+        folds = [slice(*own) for own in pairwise(edges)]
+        parts = [pose(design[:, :, own]) for own in folds]
         if previous:
-            penalties = parts[0].blended(kernel).choose_penalties(sizes, penalties)
-
-        def solve(kept: list[Problems]) -> Array:
-            return Problems.joined(kept).blended(kernel).solve(np.repeat(penalties, sizes))
+            penalties = parts[0].choose_penalties(sizes, penalties)
 
         fitted = {"models": models, "knots": knots, "limits": limits, "penalties": penalties}
-        fitted["beta"] = solve(parts) * (unit / units)
+        fitted["beta"] = solve(Problems.joined(parts))
         if not cross:
             return fitted, np.empty(0)
-        for n, own in enumerate(folds):
-            y[:, own] = (solve(parts[:n] + parts[n + 1 :])[:, None] @ design[:, :, own])[:, 0]
-        return fitted, load - change + unit * layout.flatten(y / root)
+        crossed = [
+            fit(solve(Problems.joined(parts[:n] + parts[n + 1 :])), own)
+            for n, own in enumerate(folds)
+        ]
+        return fitted, x[self._like("load")] + layout.flatten(np.hstack(crossed) / root)
 
 
 def _like(name: str, half_life_days: float) -> str:
@@ -198,7 +203,19 @@ def _slots(x: Table) -> NDArray[np.intp]:
     return x.get("slot", np.zeros(len(x["weekday"]))).astype(np.intp)
 
 
-def _size(columns: Iterable[Array], noise: float) -> float:
-    """The largest root mean square. For rounding noise, one that makes it count for nothing."""
-    size = max(float(np.sqrt(column @ column / len(column))) for column in columns)
-    return size if size > noise else 1e9 * noise or 1.0
+def _quantiles(values: Array) -> Array:
+    """Sorting is quicker than the partition that `np.quantile` makes."""
+    last = len(values) - 1
+    return np.interp(np.multiply(_KNOTS, last), np.arange(last + 1.0), np.sort(values))
+
+
+def _units(columns: Array, sizes: list[int], noise: float) -> Array:
+    """Each group's largest root mean square, or for rounding noise one that makes it nothing.
+
+    `noise` is the load's, which the first three groups and the target are measured in.
+    """
+    squares, groups = np.vecdot(columns, columns) / columns.shape[1], [*sizes, 1]
+    units = np.sqrt(np.maximum.reduceat(squares, np.cumsum(groups) - groups))
+    least = np.full(len(groups), 1e-9)
+    least[:3] = least[-1] = noise
+    return np.where(units > least, units, np.where(least > 0, 1e9 * least, 1)).repeat(groups)

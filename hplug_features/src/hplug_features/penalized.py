@@ -6,6 +6,7 @@ Fellner-Schall method for smoothing parameter optimization", Biometrics 73(4).
 """
 
 from collections.abc import Sequence
+from functools import reduce
 from typing import Self
 
 import attrs
@@ -17,55 +18,82 @@ _LEAST_PENALTY, _MOST_PENALTY = 1e-6, 1e7
 _UPDATES = 10
 _SAMPLE = 12
 """Neighbouring slots say much the same about smoothness, so this many are enough to choose it."""
+_BLOCK = 12
+"""The rows of a triangle that are inverted together."""
 
 
 @attrs.frozen(eq=False)
 class Problems:
-    """The normal equations of each problem, for centred columns and targets."""
+    """The normal equations of each problem."""
 
-    gram: Array  # (batch, columns, columns)
-    moment: Array  # (batch, columns)
-    energy: Array  # (batch,): the sum of squared targets
+    products: Array  # (batch, columns + 1, columns + 1): of the columns, and last of the target
     rows: Array  # (batch,)
 
     @classmethod
-    def of(cls, design: Array, y: Array, rows: Array) -> Self:
-        """`design` is (batch, columns, rows) and `y` is (batch, rows), both padded with zeros."""
-        moment = (design @ y[:, :, None])[:, :, 0]
-        return cls(design @ design.mT, moment, (y * y).sum(axis=1), rows)
+    def of(cls, design: Array, rows: Array) -> Self:
+        """`design` is (columns + 1, batch, rows), padded with zeros, and ends with the target."""
+        by_problem = design.swapaxes(0, 1)
+        return cls(by_problem @ by_problem.mT, rows)
 
     @classmethod
     def joined(cls, parts: Sequence["Problems"]) -> Self:
         """The problems that have the rows of all these."""
-        fields = zip(*(attrs.astuple(part, recurse=False) for part in parts), strict=True)
-        return cls(*(np.sum(own, axis=0) for own in fields))
+        return cls(
+            reduce(np.add, (p.products for p in parts)), reduce(np.add, (p.rows for p in parts))
+        )
+
+    @property
+    def moment(self) -> Array:
+        return self.products[:, :-1, -1:]
+
+    def centred(self, means: Array) -> "Problems":
+        """Take these (batch, columns + 1) means from the columns and the target."""
+        outer = (means * self.rows[:, None])[:, :, None] * means[:, None]
+        return Problems(self.products - outer, self.rows)
+
+    def in_units(self, units: Array) -> "Problems":
+        """Divide the columns and the target by these."""
+        return Problems(self.products / units / units[:, None], self.rows)
 
     def blended(self, kernel: Array) -> "Problems":
         """Let each problem borrow the others' rows, with the weights in its row of `kernel`."""
-        gram = (kernel @ self.gram.reshape(len(kernel), -1)).reshape(self.gram.shape)
-        return Problems(gram, kernel @ self.moment, kernel @ self.energy, kernel @ self.rows)
-
-    def system(self, penalties: Array) -> Array:
-        """The matrices to invert, given one penalty per column."""
-        return self.gram + np.diag(penalties)
+        products = kernel @ self.products.reshape(len(kernel), -1)
+        return Problems(products.reshape(self.products.shape), kernel @ self.rows)
 
     def solve(self, penalties: Array) -> Array:
-        return np.asarray(np.linalg.solve(self.system(penalties), self.moment[:, :, None])[:, :, 0])
+        """The coefficients, given one penalty per column."""
+        return np.asarray(np.linalg.solve(self._system(penalties), self.moment)[:, :, 0])
+
+    def whiten(self, penalties: Array) -> tuple[Array, Array]:
+        """The coefficients, and a triangle W for which Wᵀ W is the system's inverse."""
+        root = np.linalg.cholesky(self._system(penalties))
+        # NumPy would invert the triangle as a full matrix, for four times the arithmetic.
+        whitener = np.zeros(root.shape)
+        for first in range(0, len(penalties), _BLOCK):
+            own, before = slice(first, first + _BLOCK), slice(first)
+            whitener[:, own, own] = corner = np.linalg.inv(root[:, own, own])
+            if first:
+                whitener[:, own, before] = (
+                    -corner @ root[:, own, before] @ whitener[:, before, before]
+                )
+        return (whitener.mT @ (whitener @ self.moment))[:, :, 0], whitener
 
     def choose_penalties(self, sizes: list[int], start: Array | None = None) -> Array:
         """One penalty per group of columns. From a good `start`, one update is enough."""
-        stride = max(len(self.gram) // _SAMPLE, 1)
-        sample = Problems(*(part[::stride] for part in attrs.astuple(self, recurse=False)))
-        edges = np.cumsum(sizes) - sizes
+        stride = max(len(self.rows) // _SAMPLE, 1)
+        sample = Problems(self.products[::stride], self.rows[::stride])
+        energy, moment = sample.products[:, -1, -1], sample.moment[:, :, 0]
+        edges, spare = np.cumsum(sizes) - sizes, np.maximum(sample.rows - 1, 1)
         penalties = np.full(len(sizes), 0.3) if start is None else start
         for _ in range(_UPDATES if start is None else 1):
-            by_column = np.repeat(penalties, sizes)
-            inverse = np.linalg.inv(sample.system(by_column))
-            beta = (inverse @ sample.moment[:, :, None])[:, :, 0]
-            freedom = 1 - by_column * inverse.diagonal(axis1=1, axis2=2)
-            residual = sample.energy - (beta * sample.moment).sum(axis=1)
-            variance = np.maximum(residual, 1e-12) / np.maximum(sample.rows - 1, 1)
-            size = np.add.reduceat((beta**2 / variance[:, None]).sum(axis=0), edges)
-            used = np.add.reduceat(freedom.sum(axis=0), edges)
+            by_column = penalties.repeat(sizes)
+            beta, whitener = sample.whiten(by_column)
+            freedom = len(beta) - by_column * np.einsum("src,src->c", whitener, whitener)
+            variance = np.maximum(energy - np.vecdot(beta, moment), 1e-12) / spare
+            size = np.add.reduceat((1 / variance) @ beta**2, edges)
+            used = np.add.reduceat(freedom, edges)
             penalties = np.clip((used + 1e-9) / (size + 1e-18), _LEAST_PENALTY, _MOST_PENALTY)
         return penalties
+
+    def _system(self, penalties: Array) -> Array:
+        return self.products[:, :-1, :-1] + np.diag(penalties)

@@ -19,7 +19,7 @@ def spline_map(knots: Array) -> Array:
 
 
 def spline_basis(u: Array, knots: Array, mapping: Array, out: Array) -> None:
-    """Write the curved part of the basis: (..., knots - 2, rows) for `u` of shape (..., rows).
+    """Write the curved part of the basis: (knots - 2, rows) for `u` of shape (rows,).
 
     It goes on as a straight line past the outer knots.
     """
@@ -37,7 +37,7 @@ def place_knots(u: Array, count: int) -> Array:
 
 
 def _cubics(u: Array, knots: Array) -> Array:
-    distance = u[..., None, :] - knots[:, None]
+    distance = u - knots[:, None]
     np.abs(distance, out=distance)
     cubes = distance * distance
     cubes *= distance

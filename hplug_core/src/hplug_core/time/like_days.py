@@ -61,21 +61,35 @@ class LikeDays:
         """
         weights, total = _weights(self, origin, len(source), half_life)
         with np.errstate(invalid="ignore"):
-            return np.asarray(((weights @ source).T / total).T[self.rows])
+            return np.asarray(((weights @ source).T / total).T.take(self.rows, axis=0))
 
 
 def like_days(calendar: Calendar, places: Indices, cutoffs: Indices, start: int) -> LikeDays:
     """`LikeDays.before`, which every node asks for in turn."""
-    return _remembered(
-        calendar, places.astype(np.intp).tobytes(), cutoffs.astype(np.intp).tobytes(), start
-    )
+    return _remembered(calendar, _Rows(places.copy(), cutoffs.copy()), start)
+
+
+@attrs.frozen(eq=False)
+class _Rows:
+    """A key that is quick to hash, however many rows it has."""
+
+    places: Indices
+    cutoffs: Indices
+
+    def __hash__(self) -> int:
+        return hash((len(self.places), self.places[0], self.places[-1]))
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, _Rows)
+            and np.array_equal(self.places, other.places)
+            and np.array_equal(self.cutoffs, other.cutoffs)
+        )
 
 
 @lru_cache(12)
-def _remembered(calendar: Calendar, places: bytes, cutoffs: bytes, start: int) -> LikeDays:
-    return LikeDays.before(
-        calendar, np.frombuffer(places, np.intp), np.frombuffer(cutoffs, np.intp), start
-    )
+def _remembered(calendar: Calendar, rows: _Rows, start: int) -> LikeDays:
+    return LikeDays.before(calendar, rows.places, rows.cutoffs, start)
 
 
 @lru_cache(24)

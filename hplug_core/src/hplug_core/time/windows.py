@@ -1,4 +1,4 @@
-"""Lags and moving means along the first axis.
+"""Windows and moving means along the first axis.
 
 Each result is rounded the same way wherever its row lies in the block, so a run fed day by day
 gives bit for bit what a run fed at once gives, and a tree never falls on the other side of a split.
@@ -14,25 +14,22 @@ from hplug_core.protocols import Array
 T = TypeVar("T", bound=np.generic)
 
 
-def lagged(values: Array, steps: int) -> Array:
-    """Row t holds row ``t - steps``, and NaN where there is none."""
-    result = np.full(values.shape, np.nan)
-    result[steps:] = values[: max(len(values) - steps, 0)]
-    return result
-
-
 def moving_mean(values: Array, count: int, every: int = 1) -> Array:
     """Row t holds the mean of `count` rows, `every` apart, that end at t; NaN if one is absent."""
-    total, covered = np.zeros(values.shape), 0
+    means = np.zeros(values.shape)
+    total, left = means[(count - 1) * every :], count
+    means[: (count - 1) * every] = np.nan
+    # Row j of `block` holds the sum of the `size` rows from j on. The newest are added first.
     block, size = values, 1
-    while size <= count:
+    while left:
         if count & size:
-            total += lagged(block, covered * every)
-            covered += size
-        if 2 * size <= count:
-            block = block + lagged(block, size * every)
+            left -= size
+            total += block[left * every : left * every + len(total)]
+        if left:
+            block = block[size * every :] + block[: -size * every]
         size *= 2
-    return total / count
+    total /= count
+    return means
 
 
 def sliding(past: NDArray[T], new: NDArray[T]) -> tuple[NDArray[T], NDArray[T]]:
@@ -43,6 +40,8 @@ def sliding(past: NDArray[T], new: NDArray[T]) -> tuple[NDArray[T], NDArray[T]]:
 
 def picked(values: Array, rows: NDArray[np.intp]) -> Array:
     """Those rows, and NaN for any that lies before the first."""
-    result: Array = values[np.maximum(rows, 0)]
+    if rows.min(initial=0) >= 0:
+        return values.take(rows, axis=0)
+    result: Array = values.take(np.maximum(rows, 0), axis=0)
     result[rows < 0] = np.nan
     return result

@@ -54,21 +54,26 @@ def run_node(task: NodeTask) -> tuple[Array, dict[int, Fitted | None]]:
     generator, models, targets = task.generator, dict(task.models), task.views[0].targets
     crossed = np.full(len(task.load), np.nan)
 
+    def named(table: Array, wanted: Mask) -> Table:
+        return dict(zip(task.variables, table.take(np.flatnonzero(wanted), axis=1), strict=True))
+
     def predict(epoch: int, view: int, wanted: Mask) -> Array:
-        (table, complete), values = tables[view], np.full(wanted.sum(), np.nan)
-        rows = wanted & complete
-        values[complete[wanted]] = _predict(
-            generator, models[epoch], _rows(table, rows), rows.sum()
-        )
+        table, complete = tables[view]
+        usable = complete[wanted]
+        values, count = np.full(len(usable), np.nan), np.count_nonzero(usable)
+        if count and (fitted := models[epoch]) is not None:
+            with generator.blamed() as instance:
+                found = instance.predict(fitted, named(table, wanted & complete))
+                values[usable] = generator.checked(found, (int(count),), "forecasts")
         return values
 
     for epoch, steps in task.fits.items():
         models[epoch] = previous = models.get(epoch - 1)
         inside = (targets >= steps.start) & (targets < steps.stop)
         rows = inside & tables[0][1] & task.known[targets]
-        if rows.sum() < LEAST_ROWS:
+        if np.count_nonzero(rows) < LEAST_ROWS:
             continue
-        x, y = _rows(tables[0][0], rows), task.load[targets[rows]]
+        x, y = named(tables[0][0], rows), task.load[targets[rows]]
         if not epoch and (task.views[0].epochs == IN_SAMPLE).any():
             models[epoch], crossed[targets[rows]] = _first_fit(generator, x, y)
             crossed[targets[inside & ~rows]] = predict(epoch, 0, inside & ~rows)
@@ -88,21 +93,19 @@ def run_node(task: NodeTask) -> tuple[Array, dict[int, Fitted | None]]:
     return np.concatenate(forecasts), models if task.keep else {}
 
 
-def _table(task: NodeTask, view: View) -> tuple[Table, Mask]:
-    """The variables, and the rows that have them all."""
+def _table(task: NodeTask, view: View) -> tuple[Array, Mask]:
+    """(variables, rows), and the rows that have them all."""
     rows = view.targets + task.origin, view.cutoffs + task.origin
-    table = {
-        name: view.columns[name]
-        if name in view.columns
-        else v.at(task.load, task.origin, *rows, task.calendar)
-        for name, v in task.variables.items()
-    }
-    return table, np.asarray(~np.isnan(sum(table.values())))
-
-
-def _rows(table: Table, wanted: Mask) -> Table:
-    rows = np.flatnonzero(wanted)
-    return {name: column.take(rows) for name, column in table.items()}
+    table = np.array(
+        [
+            view.columns[name]
+            if name in view.columns
+            else variable.at(task.load, task.origin, *rows, task.calendar)
+            for name, variable in task.variables.items()
+        ],
+        dtype=float,
+    )
+    return table, np.asarray(~np.isnan(table.sum(axis=0)))
 
 
 def _first_fit(component: Component[Any], x: Table, y: Array) -> tuple[Fitted, Array]:
@@ -120,13 +123,6 @@ def _refit(component: Component[Any], previous: Fitted | None, x: Table, y: Arra
         if previous is not None and hasattr(generator, "refit"):
             return _as_fitted(component, generator.refit(previous, x, y))
         return _as_fitted(component, generator.fit(x, y))
-
-
-def _predict(component: Component[Any], fitted: Fitted | None, x: Table, rows: int) -> Array:
-    if fitted is None or not rows:
-        return np.full(rows, np.nan)
-    with component.blamed() as generator:
-        return component.checked(generator.predict(fitted, x), (rows,), "forecasts")
 
 
 def _as_fitted(component: Component[Any], fitted: object) -> Fitted:
