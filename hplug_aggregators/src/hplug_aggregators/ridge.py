@@ -54,8 +54,9 @@ class Ridge:
         check_system(state, "gram", "moments", nodes, features)
 
     def weights(self, state: State, x: Array) -> Array:
-        gram, penalty, identity = state["gram"], self.penalty or 1, np.eye(x.shape[1])
-        matrix = gram + (penalty + NUGGET * gram) * identity
+        gram, penalty = state["gram"], self.penalty or 1
+        matrix, diagonal = gram.copy(), np.arange(x.shape[1])
+        matrix[:, diagonal, diagonal] += penalty + NUGGET * gram[:, diagonal, diagonal]
         pulled = state["moments"] + penalty * prior_weights(self.prior, x.shape[1])
         by_matrix = pulled.reshape(len(gram), -1, x.shape[1])
         return np.asarray(np.linalg.solve(matrix, by_matrix.mT).mT.reshape(pulled.shape))

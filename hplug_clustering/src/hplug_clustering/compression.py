@@ -1,15 +1,17 @@
 """A truncated SVD of the load in two passes over the meters (Halko, Martinsson and Tropp, 2011)."""
 
-from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from hplug_core import Array, Population
+from hplug_core import Array, Population, thread_count
 
 BLOCK = 500
 """The meters read at once."""
+_PART = 250
+"""Those that one thread takes. Fixed, so that no sum depends on the number of threads."""
 _SPARE_DIRECTIONS = 54
 """Household load is noisy and its spectrum flat, so the usual ten spare directions are too few."""
 _NOISE = 1e-6
@@ -50,17 +52,22 @@ def _sweep(population: Population, probes: Array) -> tuple[Array, Array]:
 
 def _products(probes: Array, population: Population) -> tuple[Array, Array]:
     scores, returned = [], np.zeros(probes.shape[::-1])
-    for block, scale in _blocks(population):
-        scores.append(block @ probes * scale)
-        returned += (scores[-1] * scale).T @ block
+    meters = len(population.meters)
+    with ThreadPoolExecutor(thread_count()) as pool:
+        for start in range(0, meters, BLOCK):
+            load = population.load(np.arange(start, min(start + BLOCK, meters)))
+            parts = (load[first : first + _PART] for first in range(0, len(load), _PART))
+            for own, part in pool.map(partial(_of_shapes, probes), parts):
+                scores.append(own)
+                returned += part
     return np.vstack(scores), returned.T
 
 
-def _blocks(population: Population) -> Iterator[tuple[Array, Array]]:
-    """Non-negative load, and the column of factors that brings each meter's mean to 1."""
-    meters = len(population.meters)
-    for start in range(0, meters, BLOCK):
-        load = population.load(np.arange(start, min(start + BLOCK, meters)))
-        block = np.fmax(load, 0, dtype=np.float64)
-        means = block.mean(axis=1, keepdims=True)
-        yield block, np.divide(1, means, out=np.zeros_like(means), where=means > 0)
+def _of_shapes(probes: Array, load: Array) -> tuple[Array, Array]:
+    """A shape is non-negative load over its mean."""
+    if load.dtype != np.float64 or not load.min(initial=0) >= 0:
+        load = np.fmax(load, 0, dtype=np.float64)
+    means = load.mean(axis=1, keepdims=True)
+    scale = np.divide(1, means, out=np.zeros_like(means), where=means > 0)
+    scores = load @ probes * scale
+    return scores, (scores * scale).T @ load

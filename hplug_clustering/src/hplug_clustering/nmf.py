@@ -4,9 +4,11 @@ from collections.abc import Sequence
 
 import attrs
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from hplug_clustering.compression import compress
 from hplug_clustering.factorization import factorize
+from hplug_clustering.kmeans import kmeans
 from hplug_clustering.numbering import numbered
 from hplug_core import Array, Population, notify
 
@@ -29,9 +31,6 @@ class NMF:
         return "nmf"
 
     def segment(self, population: Population) -> Sequence[str]:
-        from sklearn.cluster import KMeans
-        from threadpoolctl import threadpool_limits
-
         # Threads change the order of sums, and a last digit can move a meter to another cluster.
         with threadpool_limits(1):
             mixes = self._mixes(population)
@@ -44,8 +43,7 @@ class NMF:
                 )
             if len(distinct) <= self.clusters:
                 return numbered(kind.ravel())
-            kmeans = KMeans(self.clusters, n_init=10, random_state=self.seed)
-            return numbered(kmeans.fit_predict(mixes / mixes.max()))
+            return numbered(kmeans(mixes / mixes.max(), self.clusters, self.seed))
 
     def _mixes(self, population: Population) -> Array:
         """W with each column divided by its sum: (meters, rank)."""

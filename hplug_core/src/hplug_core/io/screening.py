@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from hplug_core.protocols import Array, Indices, Mask
 from hplug_core.runtime.threads import by_rows
 from hplug_core.time.duration import DAY, HOUR, Duration
+from hplug_core.time.masks import marked_runs
 
 REASONS = ("", "sentinel", "too high", "too low", "stuck", "whole feed off scale")
 SENTINEL, HIGH, LOW, STUCK, FEED = range(1, 6)
@@ -125,11 +126,15 @@ class Screen:
 
     def _runs(self, series: Indices, values: Array) -> NDArray[np.int32]:
         """How many steps each value has lasted."""
-        steps = np.arange(values.shape[1], dtype=np.int32)
-        starts = np.empty(values.shape, np.int32)
-        np.multiply(values[:, 1:] != values[:, :-1], steps[1:] + 2**30, out=starts[:, 1:])
-        starts[:, 0] = 2**30 - self.run[series] * (values[:, 0] == self.last[series])
-        runs = steps + 1 + 2**30 - np.maximum.accumulate(starts, axis=1)
+        repeats = np.empty(values.shape, dtype=bool)
+        np.equal(values[:, 1:], values[:, :-1], out=repeats[:, 1:])
+        repeats[:, 0] = values[:, 0] == self.last[series]
+        rows, starts, stops = marked_runs(repeats)
+        before = np.where(starts > 0, 1, self.run[series[rows]])
+        runs, lengths = np.ones(values.shape, np.int32), stops - starts
+        runs[repeats] = np.arange(lengths.sum()) + (before + 1 + lengths - lengths.cumsum()).repeat(
+            lengths
+        )
         self.run[series] = runs[:, -1] * ~np.isnan(values[:, -1])
         return runs
 

@@ -118,9 +118,12 @@ class ConvexRule(ABC):
         absent = ~trust.any(axis=1, keepdims=True)
         prior = self.expert_prior(features) * ((trust > 0) | absent)
         prior = np.broadcast_to(prior / prior.sum(axis=1, keepdims=True), (nodes, prior.shape[1]))
-        mass = np.where(trust > 0, self.mixture(state, prior), 0.0) * trust
-        mass = np.where(mass.any(axis=1, keepdims=True), mass, prior * (trust + absent))
-        shares = np.where(absent, np.nan, mass / mass.sum(axis=1, keepdims=True))
+        mass = np.broadcast_to(self.mixture(state, prior), prior.shape)
+        if (trust != 1).any():
+            mass = np.where(trust > 0, mass, 0.0) * trust
+        if not (held := mass.any(axis=1, keepdims=True)).all():
+            mass = np.where(held, mass, prior * (trust + absent))
+        shares = mass / np.where(absent, np.nan, mass.sum(axis=1, keepdims=True))
         if self.radius is None:
             return shares
         return np.asarray(self.radius * (shares[:, :features] - shares[:, features:]))

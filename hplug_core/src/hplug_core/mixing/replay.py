@@ -40,5 +40,7 @@ def forecast_row(rule: OnlineAggregator, state: State, x: Array, nodes: int) -> 
             f"weights() returned shape {np.shape(weights)}, "
             f"not (nodes, features) = {(nodes, x.shape[1])}"
         )
-    # A sleeping expert is NaN with weight 0.
-    return np.asarray(np.where(weights == 0, 0.0, weights * x).sum(axis=1))
+    terms = weights * x
+    if not np.isfinite(x).all():  # A sleeping expert is NaN with weight 0.
+        terms = np.where(weights == 0, 0.0, terms)
+    return np.asarray(terms.sum(axis=1))

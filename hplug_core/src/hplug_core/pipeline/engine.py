@@ -79,6 +79,7 @@ class Engine:
     def copy(self) -> "Engine":
         """An engine that can advance without changing this one. Models are never changed."""
         shared = [self.timeline, self.hierarchy, self.meters.ids, self.meters.membership]
+        shared += [self.load, self.known, *(series.past for series in self.conditions.series)]
         shared += [model for band in self.bands for model in band.models]
         shared += [loop.reconciliation for loop in self.loops]
         shared += [self.joint.precedents] if self.joint else []

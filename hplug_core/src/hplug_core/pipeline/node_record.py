@@ -42,7 +42,7 @@ class NodeRecord:
         today = int(days_of(grid, np.array([steps.stop - 1]))[0])
         passed = min(max(today - self.today, 0), KEPT_DAYS)
         self.today = today
-        self.daily = sliding(self.daily, np.zeros_like(self.daily[:passed]))[1]
+        self.daily = sliding(self.daily, np.zeros_like(self.daily[:passed]))[1].copy()
 
         targets, (first, stop) = issued.rows.targets[shown], self.backtest_steps
         ages, tested = today - days_of(grid, targets), (first <= targets) & (targets < stop)

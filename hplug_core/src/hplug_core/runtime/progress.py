@@ -20,12 +20,13 @@ def show_progress(enabled: bool) -> Iterator[None]:
         yield
         return
     from rich.console import Console
-    from rich.progress import Progress
 
     console = Console(stderr=True)
     if not (console.is_terminal or console.is_jupyter):
         yield
         return
+    from rich.progress import Progress
+
     with Progress(console=console, transient=True) as bars:
         token = _bars.set(bars)
         try:

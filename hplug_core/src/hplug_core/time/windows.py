@@ -33,9 +33,14 @@ def moving_mean(values: Array, count: int, every: int = 1) -> Array:
 
 
 def sliding(past: NDArray[T], new: NDArray[T]) -> tuple[NDArray[T], NDArray[T]]:
-    """Join a window of the past and new rows; also return the window moved on to their end."""
+    """Join a window of the past and new rows; also return the window moved on to their end.
+
+    Neither may be written to, since they share their memory while that wastes little of it.
+    """
     joined = np.concatenate([past, new])
-    return joined, joined[len(new) :].copy()
+    joined.flags.writeable = False
+    window = joined[len(new) :]
+    return joined, window if 8 * len(new) < len(past) else window.copy()
 
 
 def picked(values: Array, rows: NDArray[np.intp]) -> Array:

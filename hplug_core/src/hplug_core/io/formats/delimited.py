@@ -6,6 +6,7 @@ import re
 from collections import Counter
 from collections.abc import Generator, Iterator, Sequence
 from contextlib import closing
+from functools import cache
 from itertools import chain, islice
 from typing import TextIO
 
@@ -202,6 +203,7 @@ def _find_separator(lines: list[str], given: str | None) -> str:
     if lines and means_meter(lines[0]) and not set(lines[0]) & set(_SEPARATORS):
         return ","  # A bare list of ids.
 
+    @cache
     def merit(separator: str) -> tuple[bool, int]:
         if not any(separator in line for line in lines):
             return False, 0

@@ -34,7 +34,7 @@ class ParquetTable(Table):
         self._folders = {key: label for key, label in folders.items() if key not in self._names}
         self._names += list(self._folders)
         self._types += [pa.string()] * len(self._folders)
-        self._threaded = thread_count() > 1
+        self._threaded = metadata.num_rows > SAMPLE_ROWS and thread_count() > 1
         self._samples: dict[int, pa.Array] = {}
         names = ("" if name.startswith("__index_level_") else name for name in self._names)
         super().__init__(file.name, names, format="Parquet")

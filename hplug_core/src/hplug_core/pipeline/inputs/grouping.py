@@ -18,6 +18,7 @@ from hplug_core.pipeline.inputs.gaps import fill_training
 from hplug_core.plugins.component import Component
 from hplug_core.protocols import Array, Indices, Population, Segmenter
 from hplug_core.runtime.notices import notify
+from hplug_core.runtime.threads import by_rows
 from hplug_core.study.recipe import unique_names
 from hplug_core.study.tables import Structure
 from hplug_core.time.grid import Grid
@@ -42,10 +43,15 @@ class Filling:
 
     def load(self, source: Aligned, meters: Indices) -> Array:
         values = source.read(np.asarray(meters, dtype=np.intp), 0, self.training)
-        if self.screens:
-            screen = Screen.start(len(values), source.readings.grid.step)
-            values[screen.judge(np.arange(len(values)), values, 0, hindsight=True) > 0] = np.nan
-        fill_training(values, self.short_gap, self.season)
+        screen = Screen.start(len(values), source.readings.grid.step)
+
+        def clean(part: slice) -> None:
+            own = values[part]
+            if self.screens:
+                own[screen.judge(np.arange(len(values))[part], own, 0, hindsight=True) > 0] = np.nan
+            fill_training(own, self.short_gap, self.season)
+
+        by_rows(clean, values.shape)
         return values
 
 

@@ -18,6 +18,8 @@ from hplug_core.protocols import Array, Indices, Mask
 from hplug_core.runtime.notices import notify
 from hplug_core.runtime.paged import Paged
 from hplug_core.runtime.progress import track
+from hplug_core.runtime.threads import by_rows
+from hplug_core.time.masks import marked_cells
 
 Members: TypeAlias = "sparse.csc_array[np.float64]"
 SMALLEST_LEARNED = 0.25
@@ -115,6 +117,21 @@ class Sums:
         self.tally.suspects.extend(_moved(own, first) for own in part.tally.suspects)
         self.tally.stand_ins.extend(part.tally.stand_ins)
 
+    def take(
+        self, members: Members, load: Array, missed: tuple[Indices, Indices], usual: Array
+    ) -> None:
+        """Add some meters' load, and the usual load of the cells that were missed."""
+        block: Any = members.tocsr()
+        nodes = np.flatnonzero(np.diff(block.indptr))
+        self.filled[nodes] += block[nodes] @ load
+        if len(missed[0]):
+            weights = abs(block)
+            cells = sparse.csr_array((usual[missed[0]], missed), load.shape)
+            lost = (weights @ cells).tocoo()
+            self.lost[lost.coords] += lost.data
+            cells.data[:] = 1
+            self.silent[(weights @ cells).tocoo().coords] = True
+
 
 def _moved(suspects: Suspects, by: int) -> Suspects:
     return attrs.evolve(suspects, meters=suspects.meters + by)
@@ -206,29 +223,19 @@ class Meters:
             suspects = Suspects.join([])
             if self.screen and plan.feed_is_off is not None:
                 suspects = self.screen.set_aside(meters, load, steps.start, plan.feed_is_off)
-            gaps = np.isnan(load)
-            if steps.start == 0:
-                present = np.maximum(len(steps) - gaps.sum(axis=1), 1)
-                self.usual[meters] = np.nansum(np.abs(load), axis=1) / present
-                fill_training(load, plan.short_gap, season)
-            load = np.hstack([self.recent[meters], load])
-            fill_from_past(load, season)
+            gaps = self._fill(meters, load, plan)
             sums.levels[own] = self._remember(meters, load, gaps, counts, _ends(steps, season))
 
-            # A retired meter that speaks again is missed until it counts.
-            missed = np.where(counts, gaps, ~absent)
-            load = load[:, season:] if counts.all() else load[:, season:] * counts
             at = suspects.meters - meters[0], suspects.steps - steps.start
             sums.tally.suspects.append(_moved(suspects, -rows.start))
             sums.tally.stand_ins.append(np.where(counts[at], load[at], np.nan))
-            sums.tally.gaps[own] = (gaps & counts).sum(axis=1)
-            block: Any = members[:, own].tocsr()
-            nodes = np.flatnonzero(np.diff(block.indptr))
-            sums.filled[nodes] += block[nodes] @ load
-            if missed.any():
-                block = abs(block[nodes])
-                sums.lost[nodes] += block @ (missed * self.usual[meters, None])
-                sums.silent[nodes] |= block.astype(bool) @ missed
+            missed = filled = marked_cells(gaps & counts)
+            if not counts.all():
+                load *= counts
+                # A retired meter that speaks again is missed until it counts.
+                missed = marked_cells(np.where(counts, gaps, ~absent))
+            sums.tally.gaps[own] = np.bincount(filled[0], minlength=len(meters))
+            sums.take(members[:, own], load, missed, self.usual[meters])
         return sums
 
     def here(self) -> "Meters":
@@ -332,21 +339,45 @@ class Meters:
         since, longer = (~silent[:, ::-1]).argmax(axis=1), self.silence[meters] + silent.shape[1]
         self.silence[meters] = np.where(silent.all(axis=1), longer, since)
 
+    def _fill(self, meters: Indices, load: Array, plan: Plan) -> Mask:
+        """Fill the gaps, and tell where they were."""
+        before = self.recent[meters]
+
+        def fill(part: slice) -> Mask:
+            own, gaps = load[part], np.isnan(load[part])
+            if plan.steps.start:
+                fill_from_past(own, before[part])
+                return gaps
+            sizes, present = np.abs(own), gaps.shape[1] - np.count_nonzero(gaps, axis=1)
+            sizes[gaps] = 0
+            self.usual[meters[part]] = sizes.sum(axis=1) / np.maximum(present, 1)
+            fill_training(own, plan.short_gap, before.shape[1])
+            return gaps
+
+        return np.concatenate(by_rows(fill, load.shape))
+
     def _remember(
         self, meters: Indices, load: Array, gaps: Mask, counts: Mask, ends: range
     ) -> Array:
         """Keep the last season, and give the level in those that end at these new steps."""
-        season = self.recent.shape[1]
-        counts = np.hstack([self.recent_counted[meters], counts])
-        self.recent[meters], self.recent_counted[meters] = load[:, -season:], counts[:, -season:]
-        self.recent_gaps[meters] = np.hstack([self.recent_gaps[meters], gaps[:, -season:]])[
-            :, -season:
-        ]
-        levels = np.full((len(meters), len(ends)), np.nan)
-        for column, end in enumerate(ends):
-            own = counts[:, end : end + season]
-            total, count = (np.abs(load[:, end : end + season]) * own).sum(axis=1), own.sum(axis=1)
-            np.divide(total, count, out=levels[:, column], where=2 * count > season)
+        season, levels = self.recent.shape[1], np.full((len(meters), len(ends)), np.nan)
+        load_before, counted_before = self.recent[meters], self.recent_counted[meters]
+
+        def measure(part: slice) -> None:
+            sizes = np.hstack([load_before[part], load[part]])[:, ends[0] : ends[-1] + season]
+            own = np.hstack([counted_before[part], counts[part]])[:, ends[0] : ends[-1] + season]
+            np.abs(sizes, out=sizes)[~own] = 0
+            total, count = (x.reshape(len(x), -1, season).sum(axis=2) for x in (sizes, own))
+            np.divide(total, count, out=levels[part], where=2 * count > season)
+
+        if ends:
+            by_rows(measure, load.shape)
+        for kept, before, new in (
+            (self.recent, load_before, load),
+            (self.recent_counted, counted_before, counts),
+            (self.recent_gaps, self.recent_gaps[meters], gaps),
+        ):
+            kept[meters] = np.hstack([before[:, new.shape[1] :], new[:, -season:]])
         return levels
 
     def lend(self, newcomers: Mask) -> None:

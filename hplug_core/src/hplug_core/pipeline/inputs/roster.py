@@ -37,8 +37,11 @@ class Roster:
         return cls(dates, np.full(dates.shape, NEVER), patience, lead, levels, np.ones(nodes + 1))
 
     def active(self, meters: Indices, steps: range) -> Mask:
-        at = np.arange(steps.start, steps.stop)
-        return np.asarray((at >= self.dates[meters, :1]) & (at < self.dates[meters, 1:]))
+        at, dates = np.arange(steps.start, steps.stop), self.dates[meters]
+        active = np.ones((len(meters), len(steps)), dtype=bool)
+        some = (dates[:, 0] > steps.start) | (dates[:, 1] < steps.stop)
+        active[some] = (at >= dates[some, :1]) & (at < dates[some, 1:])
+        return active
 
     def spells(self) -> list[Spell]:
         meters = np.flatnonzero(self.retired[:, 0] < NEVER)
