@@ -1,5 +1,6 @@
 """``hplug fit``, ``update`` and ``forecast``."""
 
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -110,7 +111,10 @@ def update(
         raise InputError("--daily, --paths and --issued go with --out, which makes the forecast.")
     files = [state, load, weather, forecasts, weather_forecasts, covariates, meters]
     _check_targets([out, daily, paths], files)
-    with hplug_core.Forecaster.editing(state, wait=wait) as forecaster:
+    with (
+        ThreadPoolExecutor(1) as pool,
+        hplug_core.Forecaster.editing(state, wait=wait) as forecaster,
+    ):
         done = forecaster.update(
             load,
             weather,
@@ -125,21 +129,23 @@ def update(
             scheduler=scheduler,
             progress=True,
         )
+        if out:  # Meanwhile the state is saved, which mostly waits for the disk.
+            issue = pool.submit(
+                forecaster.issue,
+                None if weather_forecasts else weather,
+                forecasts,
+                issued=issued,
+                covariates=covariates,
+                trust_weather=trust_weather,
+                read_as=_read_as(settings),
+                workers=workers,
+            )
     last = forecaster.last_observation
     say(f"Learned {counted(done.steps, 'step')}. The last observation is at {last}.")
     if out is None:
         return
     try:
-        issue = forecaster.issue(
-            None if weather_forecasts else weather,
-            forecasts,
-            issued=issued,
-            covariates=covariates,
-            trust_weather=trust_weather,
-            read_as=_read_as(settings),
-            workers=workers,
-        )
-        _write_issue(issue, out, daily, paths)
+        _write_issue(issue.result(), out, daily, paths)
     except InputError as error:
         raise InputError(
             f"{error} The readings are saved, so `hplug forecast` is enough."

@@ -12,7 +12,7 @@ import zipfile
 import zlib
 from collections.abc import Mapping
 from functools import cached_property, partial
-from itertools import groupby
+from itertools import groupby, islice
 from typing import IO, Any, SupportsBytes
 
 import numpy as np
@@ -24,9 +24,10 @@ from hplug_core.runtime.paged import ROWS, Page, Paged
 _KINDS = "biufcUSMm"
 """The dtypes that hold no Python objects."""
 _TAGS = ("$array", "$bytes", "$pairs", "$tuple", "$scalar", "$sparse", "$paged")
+_JSON, _NUMPY = str | int | float | None, np.ndarray | np.generic
 _ALIGNMENT, _PIECE = 16, 2**20
-_SMALL = 4096
-"""Arrays of fewer bytes are written together."""
+_SMALL, _TOGETHER = 2**16, 1000
+"""Arrays of fewer bytes are written together, this many at a time."""
 _FAULTS = (
     zipfile.BadZipFile,
     zlib.error,
@@ -63,9 +64,9 @@ def write_archive(content: Any, file: IO[bytes]) -> None:
         return [start, size]
 
     def encode(value: Any) -> Any:
-        if isinstance(value, str | int | float | None) and not isinstance(value, np.generic):
+        if isinstance(value, _JSON) and not isinstance(value, np.generic):
             return value
-        if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in _KINDS:
+        if isinstance(value, _NUMPY) and value.dtype.kind in _KINDS:
             tag = "$array" if isinstance(value, np.ndarray) else "$scalar"
             return {tag: [value.dtype.str, value.shape, *store(np.asarray(value))]}
         if isinstance(value, Mapping):
@@ -92,10 +93,12 @@ def write_archive(content: Any, file: IO[bytes]) -> None:
         # The members carry no date, so that equal states are equal files.
         archive.writestr(zipfile.ZipInfo("state.json"), text)
         with archive.open(zipfile.ZipInfo("arrays.bin"), "w", force_zip64=True) as member:
-            for kind, group in groupby(chunks, type):
-                run = list(group)
-                views = (array.ravel().view(np.uint8).data for array in run)
-                member.writelines([b"".join(run)] if kind is bytes else views)
+            for kind, run in groupby(chunks, type):
+                if kind is bytes:
+                    while some := list(islice(run, _TOGETHER)):
+                        member.write(b"".join(some))
+                else:
+                    member.writelines(array.ravel().view(np.uint8).data for array in run)
         for number, array in enumerate(paged):
             for rows, page in array.pages():
                 archive.writestr(zipfile.ZipInfo(f"pages/{number}/{rows[0]}"), page.tobytes())

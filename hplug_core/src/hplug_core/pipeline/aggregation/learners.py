@@ -20,7 +20,7 @@ from hplug_core.runtime.workers import Workers
 
 SHARD = 512
 """The most nodes in a cohort. Fixed, so that no result depends on the number of workers."""
-PLAIN_STEPS = 5000
+PLAIN_STEPS = 1500
 """Loading a compiled replay takes as long as this many plain steps of a small rule."""
 _WEIGHTS_PER_STEP = 5000
 """With each this many weights, over all nodes, a plain step costs one step more."""

@@ -179,7 +179,7 @@ class BandModels:
 
         @cache
         def for_all_nodes(variable: Variable, sight: _Sight) -> Array:
-            return outlook.values(variable, sight.rows, sight.foreseen)
+            return np.asfortranarray(outlook.values(variable, sight.rows, sight.foreseen))
 
         @cache
         def by_node(variable: Variable, sight: _Sight) -> Array:

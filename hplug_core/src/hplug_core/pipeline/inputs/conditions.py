@@ -1,6 +1,8 @@
 """What the generators are shown beside the load: weather, covariates and the calendar."""
 
+import operator
 from collections.abc import Iterable, Mapping
+from functools import reduce
 from typing import Self
 
 import attrs
@@ -105,7 +107,8 @@ class Outlook:
         name = HOLIDAYS if variable.source in OF_HOLIDAYS else variable.source
         shares = self.conditions.shares[name][node]
         # A loop, because BLAS would round a row differently in blocks of different lengths.
-        return np.asarray(sum(shares[j] * values[:, j] for j in np.flatnonzero(shares)))
+        parts = [shares[j] * values[:, j] for j in np.flatnonzero(shares)]
+        return reduce(operator.iadd, parts) if parts else np.zeros(len(values))
 
     def of_nodes(self, variable: Variable, values: Array, nodes: int) -> Array:
         """`of_node` for them all: (nodes, rows)."""

@@ -25,7 +25,7 @@ _OPTIONS = ("lag", "mean", "every", "smooth", "before", "like")
 _CALL = re.compile(r"(?P<source>.*?)\s*\((?P<options>[^()]*=[^()]*)\)")
 
 
-@attrs.frozen
+@attrs.frozen(cache_hash=True)
 class Variable:
     """A source, smoothed, then averaged, then lagged. Lengths are in steps."""
 
