@@ -1,4 +1,4 @@
-"""k-means, by Lloyd's (1982) iteration from greedy k-means++ seeds (Arthur and Vassilvitskii, 2007).
+"""k-means: Lloyd's (1982) iteration from greedy k-means++ seeds (Arthur and Vassilvitskii, 2007).
 
 It finds scikit-learn's clusters from the same seed. That library's import alone takes as long as
 segmenting a thousand meters.
@@ -17,7 +17,7 @@ Indices = NDArray[np.intp]
 
 _STARTS, _MOST_MOVES = 10, 300
 _SETTLED = 1e-4
-"""The centres have settled when their squared moves sum to this share of a coordinate's variance."""
+"""Centres have settled when their squared moves sum to this share of a coordinate's variance."""
 _DISTANCES_AT_ONCE = 2**16
 _POINTS_FOR_THREADS = 10_000
 

@@ -1,7 +1,8 @@
 """The errors that hplug raises on purpose, and the wording that they share."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
+from itertools import islice
 from typing import SupportsInt
 
 REPORT_CURE = 'Run `pip install "./hplug_core[report]"` in a checkout of hplug.'
@@ -35,9 +36,9 @@ class WriteError(HplugError):
 
 def listing(names: Iterable[object], most: int = 5) -> str:
     """Quote the first few names and count the rest."""
-    quoted = [f'"{name}"' for name in names]
-    rest = f" and {len(quoted) - most:,} more" if len(quoted) > most else ""
-    return ", ".join(quoted[:most]) + rest
+    every = names if isinstance(names, Collection) else list(names)
+    rest = f" and {len(every) - most:,} more" if len(every) > most else ""
+    return ", ".join(f'"{name}"' for name in islice(every, most)) + rest
 
 
 def counted(number: SupportsInt, noun: str) -> str:

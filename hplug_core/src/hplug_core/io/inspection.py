@@ -40,7 +40,7 @@ class Inspection:
     """The readings that a study's screen would set aside: ``series, ds, value, reason``."""
 
     def with_status(self, status: str) -> list[str]:
-        return list(self.meters.index[self.meters["status"] == status])
+        return self.meters.index[self.meters["status"] == status].tolist()
 
     def to_dict(self) -> dict[str, Any]:
         """A summary made of JSON values."""

@@ -11,23 +11,26 @@ from hplug_core.io.atomic import check_file, replacing
 
 FORMULA = r"'*(?:\s*[=+\-@]|[\t\r])"
 """How a formula starts. Apostrophes before one get another, so that reading can take one off."""
+_is_formula = re.compile(FORMULA).match
 
 
 def as_text(label: object) -> object:
     """Put an apostrophe before text that a spreadsheet would run as a formula."""
-    return f"'{label}" if isinstance(label, str) and re.match(FORMULA, label) else label
+    return f"'{label}" if isinstance(label, str) and _is_formula(label) else label
 
 
 def unguard(cell: str) -> str:
     """Undo `as_text`."""
-    return cell[1:] if cell.startswith("'") and re.match(FORMULA, cell[1:]) else cell
+    return cell[1:] if cell.startswith("'") and _is_formula(cell[1:]) else cell
 
 
 def write_csv(frame: pd.DataFrame, path: Path) -> None:
     text = frame.select_dtypes(exclude=["number", "bool", "datetime", "datetimetz"])
     safe = frame.copy(deep=False)
     for name in text:
-        safe[name] = text[name].map(as_text)
+        labels = text[name].to_numpy(object)
+        if any(isinstance(label, str) and _is_formula(label) for label in labels):
+            safe[name] = text[name].map(as_text)
     safe.rename(columns=as_text).to_csv(path, index=False, lineterminator="\n")
 
 

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from bisect import bisect_left
 from collections.abc import Iterable
 
 import numpy as np
@@ -27,7 +28,12 @@ def clean(text: str) -> str:
 
 def note_lookalikes(labels: Iterable[str], job: Job) -> None:
     """Labels that differ only in case, spacing or a final stop stay apart, but may be slips."""
-    seen: dict[str, str] = {}
+    labels, seen = list(labels), dict[str, str]()
+    if re.fullmatch(r"[!-\-/-~]*", joined := "".join(labels)) and joined in (
+        joined.upper(),
+        joined.lower(),
+    ):
+        return  # As with most ids, there is no case, space or stop to differ in.
     for label in labels:
         key = " ".join(unicodedata.normalize("NFKC", label).casefold().split()).rstrip(".")
         if (twin := seen.setdefault(key, label)) != label:
@@ -116,13 +122,30 @@ class Roll:
     def _look_up(self, array: pa.Array) -> Indices:
         earlier = array[:0]
         if len(self._known) >= _LONG:
-            found = pc.index_in(array, self._known)
+            found = self._find(array)
             if not found.null_count:
                 return np.asarray(found, dtype=np.intp)
             earlier = self._known if 2 * found.null_count < len(array) else earlier
         codes, self._labels = read_labels(pa.concat_arrays([earlier, array]))
         self._known = pa.array(self._labels, array.type)
         return codes[len(earlier) :]
+
+    def _find(self, array: pa.Array) -> pa.Array:
+        """Rows in the order of their ids are first sought among the few ids that they span.
+
+        That table stays in the processor's cache, so a row costs the same however many there are.
+        """
+        parts = []
+        for first in range(0, len(array), _LONG):
+            rows = array[first : first + _LONG]
+            low, high = (bisect_left(self._labels, rows[end].as_py()) for end in (0, -1))
+            near = self._known[low : high + 1 if high - low < 4 * _LONG else low]
+            parts.append(pc.add(pc.index_in(rows, near), pa.scalar(low, pa.int32())))
+        found = pa.concat_arrays(parts)
+        if not found.null_count:
+            return found
+        others = found.is_null()
+        return pc.replace_with_mask(found, others, pc.index_in(array.filter(others), self._known))
 
 
 def label_list(array: pa.Array) -> list[str]:
