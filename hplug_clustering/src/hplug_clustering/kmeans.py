@@ -57,7 +57,7 @@ def _seeds(points: Array, first: float, draws: Array) -> Array:
     sizes = np.vecdot(points, points)
 
     def squared_distances(rows: Indices) -> Array:
-        return np.maximum(sizes[rows, None] - 2 * points[rows] @ points.T + sizes, 0)
+        return np.asarray(sizes[rows, None] - 2 * points[rows] @ points.T + sizes).clip(0)
 
     chosen = [int(first * len(points))]
     (left,) = squared_distances(np.array(chosen))
@@ -82,4 +82,5 @@ def _totals(padded: Array, labels: Indices, clusters: int) -> Array:
     """Each cluster's sum of points, and last their number."""
     width = padded.shape[1]
     cells = labels[:, None] * width + np.arange(width)
-    return np.bincount(cells.ravel(), padded.ravel(), clusters * width).reshape(-1, width)
+    totals = np.bincount(cells.ravel(), padded.ravel(), clusters * width)
+    return totals.reshape(-1, width).astype(float)

@@ -148,7 +148,7 @@ class LikeDays:
             return Problems.of(rows, counts).in_units(units).blended(kernel)
 
         def solve(problems: Problems) -> Array:
-            return problems.solve(penalties.repeat(sizes)) * (units[-1] / units[:-1])
+            return np.asarray(problems.solve(penalties.repeat(sizes)) * (units[-1] / units[:-1]))
 
         def fit(beta: Array, own: slice = slice(None)) -> Array:
             return np.asarray(beta[:, None] @ design[:-1, :, own].swapaxes(0, 1))[:, 0]

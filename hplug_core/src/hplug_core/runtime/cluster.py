@@ -1,11 +1,13 @@
 """Running tasks on Dask distributed, and leaving their results there."""
 
 import ctypes
+import operator
 import sys
 import uuid
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import CancelledError
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from functools import cache, partial
 from typing import Any, Generic, TypeVar
@@ -37,6 +39,11 @@ class _Done:
     value: Any
     notices: list[str]
 
+    def told(self) -> Any:
+        for notice in self.notices:
+            notify(notice)
+        return self.value
+
     def __sizeof__(self) -> int:
         """Dask goes by this to place the next task, and to spill."""
         return _size(self.value)
@@ -60,10 +67,23 @@ class ClusterWorkers:
         """Start ``function(task, *the held values)``, on the worker at `on` if that is given."""
         # Bound in a partial, the task is opaque: Dask would search its lists and dicts.
         call, futures = partial(_run, function, task), (part.future for part in held)
-        key = f"{function.__name__.lstrip('_')}-{uuid.uuid4().hex}"
-        result: Held[Result] = Held(self.client.submit(call, *futures, key=key, workers=on))
-        self._held.add(result)
-        return result
+        return self._keep(self.client.submit(call, *futures, key=_key(function), workers=on))
+
+    def ask(
+        self, function: Callable[[Task, Any], Result], tasks: Sequence[tuple[Task, Held[Any]]]
+    ) -> list[Result]:
+        """For brief tasks with small results, which are sent together and fetched together."""
+        from distributed import wait
+
+        calls = [partial(_run, function, task) for task, _ in tasks]
+        inputs, keys = [held.future for _, held in tasks], [_key(function) for _ in tasks]
+        futures = self.client.map(operator.call, calls, inputs, key=keys)
+        results = [self._keep(future) for future in futures]
+        with suppress(TimeoutError, CancelledError), self.client.as_current():
+            wait(futures, WAIT_SECONDS)
+        if any(future.status != "finished" for future in futures):
+            return list(self.fetch(results))
+        return [done.told() for done in self.client.gather(futures)]
 
     def release(self) -> None:
         """Free the workers of all that they hold or still have to do."""
@@ -102,9 +122,7 @@ class ClusterWorkers:
             return []
         except (KilledWorker, FutureCancelledError) as error:
             raise HplugError(f"The Dask cluster could not finish a task: {error}") from None
-        for notice in done.notices:
-            notify(notice)
-        return [done.value]
+        return [done.told()]
 
     def threads(self) -> dict[str, int]:
         """Of each worker, by its address."""
@@ -117,10 +135,19 @@ class ClusterWorkers:
         answers = self.client.run(function, on_error="ignore").values()
         return bool(answers) and all(answer == expected for answer in answers)
 
+    def _keep(self, future: Any) -> Held[Any]:
+        held: Held[Any] = Held(future)
+        self._held.add(held)
+        return held
+
     def _result(self, held: Held[Result]) -> Result:
         while not (results := self.poll(held, WAIT_SECONDS)):
             _await_a_worker(self.client)
         return results[0]
+
+
+def _key(function: Callable[..., Any]) -> str:
+    return f"{function.__name__.lstrip('_')}-{uuid.uuid4().hex}"
 
 
 def _run(function: Callable[..., Any], task: Any, *inputs: _Done) -> _Done:

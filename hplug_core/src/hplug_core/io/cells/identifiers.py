@@ -135,12 +135,13 @@ class Roll:
 
         That table stays in the processor's cache, so a row costs the same however many there are.
         """
-        parts = []
+        parts, count = [], len(self._labels)
         for first in range(0, len(array), _LONG):
             rows = array[first : first + _LONG]
             low, high = (bisect_left(self._labels, rows[end].as_py()) for end in (0, -1))
-            near = self._known[low : high + 1 if high - low < 4 * _LONG else low]
-            parts.append(pc.add(pc.index_in(rows, near), pa.scalar(low, pa.int32())))
+            span = (high - low) % count + 1  # The rows may pass the last id, and start again.
+            near = pa.array(np.arange(low, low + span * (span < 4 * _LONG), dtype=np.int32) % count)
+            parts.append(near.take(pc.index_in(rows, self._known.take(near))))
         found = pa.concat_arrays(parts)
         if not found.null_count:
             return found

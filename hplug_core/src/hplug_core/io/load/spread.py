@@ -46,13 +46,10 @@ class SpreadStore:
         """Bring some readings to the client."""
         numbers, out = rows // self.size, np.empty((len(rows), width))
         wanted = np.unique(numbers).tolist()
-        tasks = (
-            self.cluster.hold(
-                _assemble, (rows[numbers == n] % self.size, column_of, width), self.parts[n]
-            )
-            for n in wanted
-        )
-        for n, values in zip(wanted, self.cluster.fetch(tasks), strict=True):
+        tasks = [
+            ((rows[numbers == n] % self.size, column_of, width), self.parts[n]) for n in wanted
+        ]
+        for n, values in zip(wanted, self.cluster.ask(_assemble, tasks), strict=True):
             out[numbers == n] = values
         return out
 
@@ -60,7 +57,9 @@ class SpreadStore:
         self, check: Callable[[Store, Any, Job], Result], given: Any, job: Job
     ) -> list[Result]:
         task = check, given, Relay.of(job)
-        return list(self._told([self.cluster.hold(_check, task, part) for part in self.parts], job))
+        return list(
+            self._told(self.cluster.ask(_check, [(task, part) for part in self.parts]), job)
+        )
 
     def changed(
         self, change: Callable[[Store, Any, Job], tuple[Result, Store]], given: Any, job: Job
@@ -69,7 +68,7 @@ class SpreadStore:
         cluster, task = self.cluster, (change, given, Relay.of(job))
         both = [cluster.hold(_change, task, part) for part in self.parts]
         parts = [cluster.pick(pair, 1) for pair in both]
-        results = list(self._told([cluster.pick(pair, 0) for pair in both], job))
+        results = list(self._told(list(cluster.fetch(cluster.pick(pair, 0) for pair in both)), job))
         return results, attrs.evolve(self, parts=parts)
 
     def holding(self, rows: Indices) -> tuple[list[Held[Store]], Indices]:
@@ -78,8 +77,8 @@ class SpreadStore:
         places = numbers.searchsorted(rows // self.size) * self.size + rows % self.size
         return [self.parts[n] for n in numbers], np.where(rows >= 0, places, -1)
 
-    def _told(self, checks: Sequence[Held[tuple[Result, Notes]]], job: Job) -> Iterator[Result]:
-        for n, (result, notes) in enumerate(self.cluster.fetch(checks)):
+    def _told(self, checks: Sequence[tuple[Result, Notes]], job: Job) -> Iterator[Result]:
+        for n, (result, notes) in enumerate(checks):
             own = self.meters[n * self.size : (n + 1) * self.size]
             among = f'among meters "{own[0]}" to "{own[-1]}", ' if len(checks) > 1 else ""
             for topic, text in notes:

@@ -25,6 +25,8 @@ class _Memory:
 
     weeks: dict[str, np.ndarray]
     screen: Screen | None
+    summary: "_Summary"
+    """Of the latest steps. The client fetches this alone."""
 
 
 @attrs.frozen(eq=False)
@@ -84,9 +86,9 @@ class SpreadMeters(Meters):
         def summaries() -> Iterator[Held[_Summary]]:
             for rows, _, members in parts:
                 task = _Task(self._part(rows), members, plan, source.readings.grid.step)
-                both = source.hold(_sum, task, rows, *([next(earlier)] if self._memories else []))
-                memories.append((rows, cluster.pick(both, 0)))
-                yield cluster.pick(both, 1)
+                held = source.hold(_sum, task, rows, *([next(earlier)] if self._memories else []))
+                memories.append((rows, held))
+                yield cluster.hold(_summary, None, held)
 
         for summary, (rows, nodes, _) in zip(cluster.fetch(summaries()), parts, strict=True):
             own = slice(rows.start, rows.stop)
@@ -118,7 +120,7 @@ class SpreadMeters(Meters):
         return Meters((), none, self.filled_share, *light)
 
 
-def _sum(task: _Task, source: Aligned, before: _Memory | None = None) -> tuple[_Memory, _Summary]:
+def _sum(task: _Task, source: Aligned, before: _Memory | None = None) -> _Memory:
     given, everyone = copy.deepcopy(task.meters), np.arange(source.count)
     shape = source.count, given.recent.shape[1]
     for name, none in zip(_WEEKS, (0.0, False, False), strict=True):
@@ -129,7 +131,11 @@ def _sum(task: _Task, source: Aligned, before: _Memory | None = None) -> tuple[_
     sums = given.sum_rows(source, range(source.count), task.members, task.plan)
     weeks = {name: getattr(given, name)[everyone] for name in _WEEKS}
     summary = _Summary(sums, given.usual, given.silence, given.roster.retired)
-    return _Memory(weeks, screen.meters if screen else None), summary
+    return _Memory(weeks, screen.meters if screen else None, summary)
+
+
+def _summary(_: None, memory: _Memory) -> _Summary:
+    return memory.summary
 
 
 def _weeks(groups: Members, memory: _Memory) -> Array:
