@@ -100,7 +100,7 @@ def _flagged(readings: Readings) -> pd.DataFrame:
     feed_is_off = screen.feed_is_off(readings, steps)
     parts = [
         screen.set_aside(rows, readings.read(rows, 0, len(steps)), 0, feed_is_off)
-        for rows in in_chunks(np.arange(count), 4 * max(len(steps), 1000))
+        for rows in in_chunks(np.arange(count), 4 * max(len(steps), 200))
     ]
     return join_flagged([Suspects.join(parts).frame(readings.meters, readings.grid)], readings.grid)
 

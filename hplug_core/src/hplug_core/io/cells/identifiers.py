@@ -2,7 +2,6 @@
 
 import re
 import unicodedata
-from bisect import bisect_left
 from collections.abc import Iterable
 
 import numpy as np
@@ -122,31 +121,13 @@ class Roll:
     def _look_up(self, array: pa.Array) -> Indices:
         earlier = array[:0]
         if len(self._known) >= _LONG:
-            found = self._find(array)
+            found = pc.index_in(array, self._known)
             if not found.null_count:
                 return np.asarray(found, dtype=np.intp)
             earlier = self._known if 2 * found.null_count < len(array) else earlier
         codes, self._labels = read_labels(pa.concat_arrays([earlier, array]))
         self._known = pa.array(self._labels, array.type)
         return codes[len(earlier) :]
-
-    def _find(self, array: pa.Array) -> pa.Array:
-        """Rows in the order of their ids are first sought among the few ids that they span.
-
-        That table stays in the processor's cache, so a row costs the same however many there are.
-        """
-        parts, count = [], len(self._labels)
-        for first in range(0, len(array), _LONG):
-            rows = array[first : first + _LONG]
-            low, high = (bisect_left(self._labels, rows[end].as_py()) for end in (0, -1))
-            span = (high - low) % count + 1  # The rows may pass the last id, and start again.
-            near = pa.array(np.arange(low, low + span * (span < 4 * _LONG), dtype=np.int32) % count)
-            parts.append(near.take(pc.index_in(rows, self._known.take(near))))
-        found = pa.concat_arrays(parts)
-        if not found.null_count:
-            return found
-        others = found.is_null()
-        return pc.replace_with_mask(found, others, pc.index_in(array.filter(others), self._known))
 
 
 def label_list(array: pa.Array) -> list[str]:
