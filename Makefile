@@ -25,4 +25,6 @@ $(INSTALLED): pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "hplug needs Python 3.11 or later: make PYTHON=python3.12")'
 	$(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	@# pip compiles all but editable packages, and Python may be set to keep no bytecode itself.
+	$(BIN)/python -m compileall -q hplug_*/src -x templates
 	touch $@

@@ -62,7 +62,7 @@ MUTANTS = [
     ("ridge", "sums never fade", 'self.forgetting * state["gram"]', 'state["gram"]', None),
     ("ridge", "moments never fade", 'self.forgetting * state["mom', 'state["mom', None),
     ("ridge", "unpenalized prior", '"] + penalty * prior', '"] + prior', None),
-    ("ridge", "double penalty", "(penalty + NUGGET", "(2 * penalty + NUGGET", None),
+    ("ridge", "double penalty", "+= penalty + NUGGET", "+= 2 * penalty + NUGGET", None),
     ("nl-ridge", "plain ridge", "_with_row(state, x, np", "_with_row(state, 0 * x, np", None),
     ("nl-ridge", "squared penalty", "math.sqrt(self.penalty or 1)", "self.penalty", None),
     ("nl-ridge", "backwards", "_with_row(state, x, y)\n", "_with_row(state, x, -y)\n", None),

@@ -34,7 +34,7 @@ def households():
     return load
 
 
-def test_the_segmenters_are_registered_without_loading_scikit_learn():
+def test_the_segmenters_are_registered_and_need_no_scikit_learn():
     assert hplug_segmenters() == {"random": Random, "qualitative": Qualitative, "nmf": NMF}
     made = [Random(2), Qualitative(("fuel", "tariff")), NMF(2)]
     assert [segmenter.name for segmenter in made] == ["random", "fuel+tariff", "nmf"]

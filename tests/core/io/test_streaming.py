@@ -4,6 +4,7 @@ import tempfile
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 
 from hplug_core import InputError
@@ -90,3 +91,16 @@ def test_a_source_past_a_limit_is_refused(truth, monkeypatch, limit, cause):
     monkeypatch.setattr(store, limit, 10)
     with pytest.raises(InputError, match=f"over 10 {cause}"):
         read_load(truth, ReadOptions())
+
+
+@pytest.mark.parametrize("order", ["ascending", "shuffled"])
+def test_each_batch_of_a_file_sorted_by_time_finds_its_ids(order):
+    random, roll = np.random.default_rng(0), identifiers.Roll()
+    everyone = np.array([f"m{n}" for n in range(100)] + ["newcomer", "a first one"])
+    for batch in range(8):
+        ids = np.sort(everyone[: 100 + batch // 3])
+        ids = random.permutation(ids) if order == "shuffled" else ids
+        rows = np.roll(np.tile(ids, 2), 7 * batch)[random.random(2 * len(ids)) > 0.1].tolist()
+        codes, labels = roll.read(pa.array(rows))
+        assert [labels[code] for code in codes] == rows
+        assert labels == sorted(labels)

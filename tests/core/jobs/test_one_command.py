@@ -61,6 +61,22 @@ def test_readings_are_kept_when_the_forecast_fails(hplug, tmp_path, monkeypatch)
     assert Forecaster.load("a.hplug").status().last_observation == DAY.index[-1]
 
 
+def test_no_forecast_is_written_from_a_state_that_could_not_be_saved(hplug, tmp_path, monkeypatch):
+    def full_disk(*_):
+        raise OSError("No space left on device")
+
+    monkeypatch.chdir(tmp_path)
+    start(tmp_path)
+    town.weather().to_csv("w.csv")
+    update = "update", "a.hplug", "--load", "day.csv", "--weather", "w.csv", "--out", "next.csv"
+    with monkeypatch.context() as patch:
+        patch.setattr("hplug_core.state.file.write_archive", full_disk)
+        code, said, error = hplug(*update)
+    assert (bool(code), said, "is unchanged" in error) == (True, "", True)
+    assert not (tmp_path / "next.csv").exists()
+    assert hplug(*update)[0] == 0
+
+
 def test_a_run_that_comes_late_names_the_issue_that_it_lacks_weather_for(hplug, tmp_path):
     Forecaster.fit(town.study(), until="2021-10-27").save(tmp_path / "state")
     town.before(town.weather(), at("2021-10-29")).to_csv(tmp_path / "w.csv")

@@ -153,6 +153,16 @@ def test_training_gaps_are_interpolated_if_short_and_else_taken_a_season_away(se
     assert list(load[0]) == filled
 
 
+def test_a_meters_gaps_are_filled_alike_alone_and_beside_others():
+    random = np.random.default_rng(0)
+    load = np.where(random.random((50, 30)) < random.random((50, 1)), NAN, random.random((50, 30)))
+    alone = load.copy()
+    for row in alone:
+        fill_training(row[None], short=2, season=7)
+    fill_training(load, short=2, season=7)
+    assert (load == alone).all()
+
+
 def test_later_gaps_come_from_the_past_and_hide_a_node_only_beyond_the_share():
     load = pd.DataFrame({"big": 1e6, "small": RAMP["a"]}, TIMES)
     gap = TIMES[2000]

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from bisect import bisect_left
 from collections.abc import Iterable
 
 import numpy as np
@@ -121,13 +122,33 @@ class Roll:
     def _look_up(self, array: pa.Array) -> Indices:
         earlier = array[:0]
         if len(self._known) >= _LONG:
-            found = pc.index_in(array, self._known)
+            found = self._find(array)
             if not found.null_count:
                 return np.asarray(found, dtype=np.intp)
             earlier = self._known if 2 * found.null_count < len(array) else earlier
         codes, self._labels = read_labels(pa.concat_arrays([earlier, array]))
         self._known = pa.array(self._labels, array.type)
         return codes[len(earlier) :]
+
+    def _find(self, array: pa.Array) -> pa.Array:
+        """Arrow hashes the known ids anew at each call, which only many rows for each can repay.
+
+        Otherwise rows that come in the order of their ids are first sought among those they span.
+        """
+        parts, count = [], len(self._labels)
+        if 5 * count < len(array):
+            return pc.index_in(array, self._known)
+        for first in range(0, len(array), _LONG):
+            rows = array[first : first + _LONG]
+            low, high = (bisect_left(self._labels, rows[end].as_py()) for end in (0, -1))
+            span = (high - low) % count + 1  # The rows may pass the last id, and start again.
+            near = pa.array(np.arange(low, low + span * (span < 4 * _LONG), dtype=np.int32) % count)
+            parts.append(near.take(pc.index_in(rows, self._known.take(near))))
+        found = pa.concat_arrays(parts)
+        if not found.null_count:
+            return found
+        others = found.is_null()
+        return pc.replace_with_mask(found, others, pc.index_in(array.filter(others), self._known))
 
 
 def label_list(array: pa.Array) -> list[str]:

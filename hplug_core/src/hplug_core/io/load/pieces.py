@@ -46,7 +46,9 @@ class Block:
         values = self.fetch(members)[:, _as_slice(inside)]
         down, across = _as_slice(rows), _as_slice(columns[inside])
         if isinstance(down, slice) and isinstance(across, slice):
-            np.fmax(out[down, across], values, out=out[down, across])
+            # NumPy's loop runs along rows, which are short if a file is sorted by time.
+            own = out[down, across]
+            np.fmax(own, values, out=own, order="F" if values.shape[1] < 8 else "K")
         else:
             index: Any = (down, across)
             if not (isinstance(down, slice) or isinstance(across, slice)):
