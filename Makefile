@@ -26,5 +26,5 @@ $(INSTALLED): pyproject.toml
 	$(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet --editable ".[dev]"
 	@# pip compiles all but editable packages, and Python may be set to keep no bytecode itself.
-	$(BIN)/python -m compileall -q hplug_*/src -x templates
+	$(BIN)/python -m compileall -q hplug_*/src
 	touch $@

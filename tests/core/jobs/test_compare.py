@@ -219,12 +219,12 @@ def test_variants_scored_on_other_days_are_not_ranked(study):
     assert comparison.table["gain_on_first"].isna().all()
 
 
-def test_without_statsmodels_the_errors_are_still_compared(study, tmp_path, monkeypatch):
+def test_the_significance_tests_need_no_statsmodels(study, tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "statsmodels", None)
     compare(study, RULES).write(tmp_path / "out")
     table = pd.read_csv(tmp_path / "out" / "comparison.csv")
     assert table["gain"].notna().all()
-    assert table["p_value"].isna().all()
+    assert table["p_value"].notna().any()
 
 
 @pytest.mark.parametrize(

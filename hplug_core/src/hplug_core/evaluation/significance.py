@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtr, stdtrit
 
-from hplug_core.errors import REPORT_CURE, HplugError
 from hplug_core.protocols import Array
 
 SIZE = 0.05
@@ -35,11 +34,6 @@ def diebold_mariano(reference: Array, losses: Array, block: int) -> Gain:
     So wide a window biases the estimate and makes it noisy: the bias is divided out, and the
     statistic is held to Student's t with the window's equivalent degrees of freedom.
     """
-    try:
-        from statsmodels.stats.sandwich_covariance import S_hac_simple
-    except ImportError:
-        raise HplugError(f"The significance test needs statsmodels. {REPORT_CURE}") from None
-
     seen = ~np.isnan(reference - losses)
     if not seen.any() or not (scale := reference[seen].mean()) > 0:
         return Gain()
@@ -54,7 +48,9 @@ def diebold_mariano(reference: Array, losses: Array, block: int) -> Gain:
 
     bandwidth = math.ceil(1.3 * math.sqrt(len(sums)))
     share = bandwidth / len(sums)
-    variance = S_hac_simple(sums, nlags=bandwidth - 1).item() / (1 - share + share**2 / 3)
+    # Bartlett's weights on the autocovariances come to squaring the sums over a sliding window.
+    windows = np.convolve(sums, np.ones(bandwidth))
+    variance = float(windows @ windows) / bandwidth / (1 - share + share**2 / 3)
     error, freedom = max(math.sqrt(variance) / len(saved), ROUNDING), 1.5 / share
     margin, statistic = error * float(stdtrit(freedom, 1 - SIZE / 2)), gain / error
     p_value = 2 * float(stdtr(freedom, -abs(statistic)))

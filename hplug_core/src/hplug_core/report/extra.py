@@ -10,12 +10,12 @@ from hplug_core.plugins.component import describe
 from hplug_core.runtime.notices import notify
 
 T = TypeVar("T")
-PACKAGES = ("jinja2", "matplotlib", "statsmodels")
+PACKAGES = ("jinja2", "matplotlib")
 
 
 def require(what: str) -> None:
     """For a page that is all that was asked for."""
-    if absent := [name for name in ("jinja2", "matplotlib") if find_spec(name) is None]:
+    if absent := [name for name in PACKAGES if find_spec(name) is None]:
         raise InputError(f"{what} needs {' and '.join(absent)}. {REPORT_CURE}")
 
 

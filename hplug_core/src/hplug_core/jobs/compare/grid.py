@@ -5,15 +5,13 @@ import os
 import tempfile
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 import attrs
-import numpy as np
 import pandas as pd
 
-from hplug_core.errors import REPORT_CURE, HplugError
+from hplug_core.errors import HplugError
 from hplug_core.evaluation.scores import node_sets, shown
 from hplug_core.evaluation.significance import Gain, diebold_mariano
 from hplug_core.frames import is_frame
@@ -178,9 +176,6 @@ class _Scoreboard:
 
     def _tests(self, table: pd.DataFrame, result: Backtest) -> pd.DataFrame:
         columns = ["gain_low", "gain_high", "p_value", "gain_on_first", "p_on_first"]
-        if find_spec("statsmodels") is None:
-            notify(f"Skipped the significance tests, for want of statsmodels. {REPORT_CURE}")
-            return pd.DataFrame(np.nan, table.index, columns)
         losses, block, rows = result.losses, result.block, []
         for strategy, level, group in table[["strategy", "level", "group"]].to_numpy():
             own, on_base, on_first = losses[strategy, level].to_numpy(), Gain(), Gain()
