@@ -16,6 +16,7 @@ import typer
 from hplug_core.cli import authoring, compare, daily, init, inspect, monitoring, plugins, studies
 from hplug_core.cli.terminal import NoticeHandler, complain, guarded_output
 from hplug_core.errors import HplugError
+from hplug_core.runtime.allocator import reuse_memory
 from hplug_core.runtime.notices import logger
 
 app = typer.Typer(
@@ -69,6 +70,7 @@ def main(arguments: list[str] | None = None) -> None:
         gc.set_threshold(100_000)
         atexit.register(gc.freeze)
         os.environ["OPENBLAS_NUM_THREADS"] = "1"  # As every job holds it, but without loading it.
+        reuse_memory(2**27)  # Enough for a year of a block of meters.
     handler: logging.Handler = NoticeHandler()
     logger.addHandler(handler)
     try:

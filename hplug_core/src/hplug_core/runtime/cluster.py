@@ -1,6 +1,5 @@
 """Running tasks on Dask distributed, and leaving their results there."""
 
-import ctypes
 import operator
 import sys
 import uuid
@@ -17,12 +16,12 @@ import attrs
 import numpy as np
 
 from hplug_core.errors import HplugError, InputError
+from hplug_core.runtime.allocator import reuse_memory
 from hplug_core.runtime.notices import notify, withheld
 from hplug_core.runtime.threads import Result, Task, limit_threads
 
 CONNECT_SECONDS = 10
 WAIT_SECONDS = 30
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 Value = TypeVar("Value", covariant=True)
 _open: ContextVar["ClusterWorkers | None"] = ContextVar("cluster", default=None)
 
@@ -152,7 +151,7 @@ def _key(function: Callable[..., Any]) -> str:
 
 def _run(function: Callable[..., Any], task: Any, *inputs: _Done) -> _Done:
     _limit_blas(len(sys.modules))
-    _reuse_memory()
+    reuse_memory()  # Dask starts its workers with a setting that turns this off.
     with limit_threads(1), withheld() as notices:
         value = function(task, *(done.value for done in inputs))
     earlier = [notice for done in inputs for notice in done.notices]
@@ -166,17 +165,6 @@ def _limit_blas(modules: int) -> None:
     from threadpoolctl import threadpool_limits
 
     threadpool_limits(1)
-
-
-@cache
-def _reuse_memory() -> None:
-    """Dask starts its workers with a setting that makes glibc fetch each array's pages anew.
-
-    These two limits are those that glibc reaches by itself in any other process.
-    """
-    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
-        mallopt(_M_MMAP_THRESHOLD, 32 * 2**20)
-        mallopt(_M_TRIM_THRESHOLD, 64 * 2**20)
 
 
 def _same(value: Result) -> Result:

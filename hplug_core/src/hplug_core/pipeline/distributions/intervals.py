@@ -88,15 +88,16 @@ class Intervals:
         up, down = np.exp(rate * (1 - tails)), np.exp(-rate * tails)
         least, most = LEEWAY[0] * usual, LEEWAY[1] * usual
         memory = slots * np.array([[FAST_DAYS], [SLOW_DAYS]])
-        sides = np.array([-1.0, 1.0])[:, None, None]
-        for t, (size, seen) in enumerate(zip(np.abs(errors), ~np.isnan(errors), strict=True)):
-            moved = self.multiples * np.where(sides * errors[t] > margins[t], up, down)
+        signed = errors[:, None, None] * np.array([-1.0, 1.0])[:, None, None]
+        sizes, seen, at = np.abs(errors), ~np.isnan(errors), slot.tolist()
+        for t, size in enumerate(sizes):
+            moved = self.multiples * np.where(signed[t] > margins[t], up, down)
             moved = np.minimum(np.maximum(moved, least), most)
-            np.copyto(self.multiples, moved, where=seen & (self.trend[1] > 0))
-            spread = self.spread[slot[t]]
-            np.add(spread, (size - spread) / SLOW_DAYS, out=spread, where=seen)
-            np.add(self.trend, (size - self.trend) / memory, out=self.trend, where=seen)
-            spreads[t + delay] = spread = self._spread(slot[t + delay])
+            np.copyto(self.multiples, moved, where=seen[t] & (self.trend[1] > 0))
+            spread = self.spread[at[t]]
+            np.copyto(spread, spread + (size - spread) / SLOW_DAYS, where=seen[t])
+            np.copyto(self.trend, self.trend + (size - self.trend) / memory, where=seen[t])
+            spreads[t + delay] = spread = self._spread(at[t + delay])
             margins[t + delay] = self._margins(spread)
         self.queue, self.coming = margins[len(errors) :].copy(), spreads[len(errors) :].copy()
         return margins[: len(errors)], spreads[: len(errors)]
@@ -113,7 +114,9 @@ class Intervals:
 
     def _margins(self, spread: Array) -> Array:
         """A higher level is never the narrower."""
-        return np.asarray(np.maximum.accumulate(self.multiples, axis=1) * spread)
+        is_alone = len(self.levels) < 2
+        multiples = self.multiples if is_alone else np.maximum.accumulate(self.multiples, axis=1)
+        return np.asarray(multiples * spread)
 
 
 def _tails(levels: Sequence[float]) -> Array:
