@@ -4,7 +4,7 @@
 """
 
 import numpy as np
-import scipy  # Loads `optimize` on first use, which most reports never come to.
+import scipy  # Loads `optimize` on first use.
 
 from hplug_core.mixing.losses import Loss, loss_of, slope_of
 from hplug_core.protocols import Array
