@@ -30,6 +30,7 @@ from hplug_features.terms import (
 
 _NO_PENALTY = 1e-9
 """Just enough to settle a factor's redundant level."""
+_IN_CACHE = 2**16
 _FACTORS = ("weekday", "month")
 _CURVED = ("temperature", "visibility", "humidity", "year_position")
 
@@ -137,14 +138,12 @@ class GAM:
         )
 
         terms, rows = fitted["terms"], layout.real.sum(axis=1).astype(float)
-        design, y = build_design(terms, lines, x, layout, 1), ((load - anchor) / unit)[layout.rows]
+        design, y = build_design(terms, lines, x, layout, 2), ((load - anchor) / unit)[layout.rows]
         level = np.vecdot(y, layout.real) / rows
-        design[-1] = y - level[:, None]
+        design[-2], design[-1] = y - level[:, None], 1
         if not layout.real.all():
             design.reshape(len(design), -1)[:, np.flatnonzero(~layout.real)] = 0
-        width = design.shape[2]
-        means = (design.reshape(-1, width) @ np.ones(width)).reshape(len(design), -1) / rows
-        problems = Problems.of(design, rows).centred(means.T)
+        problems, means = Problems.of(design, rows).centred()
         if self.blend_hours:
             problems = problems.blended(slot_kernel(slots, layout.medians(lead), self.blend_hours))
 
@@ -161,14 +160,26 @@ class GAM:
         beta, whitener = (
             problems.whiten(by_column) if leave_out else (problems.solve(by_column), None)
         )
-        intercept = unit * (level - np.vecdot(means[:-1].T, beta))
+        intercept = unit * (level - np.vecdot(means[:, :-1], beta))
         fitted = {"slots": slots, **fitted, "penalties": penalties}
         fitted |= {"beta": unit * beta, "intercept": intercept}
         if whitener is None:
             return fitted, np.empty(0)
-        design -= means[:, :, None]
-        columns = design[:-1].swapaxes(0, 1)
-        white = whitener @ columns
-        leverage = np.einsum("scr,scr->sr", white, white) + 1 / rows[:, None]
-        residual = (design[-1] - (beta[:, None] @ columns)[:, 0]) / np.maximum(1 - leverage, 0.2)
-        return fitted, load - unit * layout.flatten(residual)
+        return fitted, load - unit * layout.flatten(_left_out(design, means, beta, whitener, rows))
+
+
+def _left_out(design: Array, means: Array, beta: Array, whitener: Array, rows: Array) -> Array:
+    """Each row's residual, had it been left out. `design` ends with the target, and with ones."""
+    slots, count = beta.shape
+    # These turn a row of the design into its centred, whitened columns, and last its residual.
+    maps = np.zeros((slots, count + 1, count + 2))
+    maps[:, :-1, :-2], maps[:, -1, :-2], maps[:, -1, -2] = whitener, -beta, 1
+    maps[:, :, -1:] = -(maps[:, :, :-1] @ means[:, :, None])
+    residual, leverage = np.empty((2, *design.shape[1:]))
+    together = _IN_CACHE // design[:, 0].size + 1
+    for first in range(0, slots, together):
+        own = slice(first, first + together)
+        mapped = maps[own] @ design[:, own].swapaxes(0, 1)
+        residual[own], white = mapped[:, -1], mapped[:, :-1]
+        leverage[own] = np.einsum("scr,scr->sr", white, white)
+    return np.asarray(residual / np.maximum(1 - leverage - 1 / rows[:, None], 0.2))

@@ -18,8 +18,6 @@ _LEAST_PENALTY, _MOST_PENALTY = 1e-6, 1e7
 _UPDATES = 10
 _SAMPLE = 12
 """Neighbouring slots say much the same about smoothness, so this many are enough to choose it."""
-_BLOCK = 12
-"""The rows of a triangle that are inverted together."""
 
 
 @attrs.frozen(eq=False)
@@ -46,14 +44,16 @@ class Problems:
     def moment(self) -> Array:
         return self.products[:, :-1, -1:]
 
-    def centred(self, means: Array) -> "Problems":
-        """Take these (batch, columns + 1) means from the columns and the target."""
-        outer = (means * self.rows[:, None])[:, :, None] * means[:, None]
-        return Problems(self.products - outer, self.rows)
+    def centred(self) -> tuple["Problems", Array]:
+        """Trade the last column, of ones, for the others' means, which are taken from them."""
+        sums = self.products[:, -1, :-1]
+        means = sums / self.rows[:, None]
+        outer = np.einsum("si,sj->sij", sums, means)
+        return Problems(np.subtract(self.products[:, :-1, :-1], outer, out=outer), self.rows), means
 
     def in_units(self, units: Array) -> "Problems":
         """Divide the columns and the target by these."""
-        return Problems(self.products / units / units[:, None], self.rows)
+        return Problems(self.products * np.outer(1 / units, 1 / units), self.rows)
 
     def blended(self, kernel: Array) -> "Problems":
         """Let each problem borrow the others' rows, with the weights in its row of `kernel`."""
@@ -66,16 +66,7 @@ class Problems:
 
     def whiten(self, penalties: Array) -> tuple[Array, Array]:
         """The coefficients, and a triangle W for which Wᵀ W is the system's inverse."""
-        root = np.linalg.cholesky(self._system(penalties))
-        # NumPy would invert the triangle as a full matrix, for four times the arithmetic.
-        whitener = np.zeros(root.shape)
-        for first in range(0, len(penalties), _BLOCK):
-            own, before = slice(first, first + _BLOCK), slice(first)
-            whitener[:, own, own] = corner = np.linalg.inv(root[:, own, own])
-            if first:
-                whitener[:, own, before] = (
-                    -corner @ root[:, own, before] @ whitener[:, before, before]
-                )
+        whitener = _inverted(np.linalg.cholesky(self._system(penalties)))
         return (whitener.mT @ (whitener @ self.moment))[:, :, 0], whitener
 
     def choose_penalties(self, sizes: list[int], start: Array | None = None) -> Array:
@@ -96,4 +87,22 @@ class Problems:
         return penalties
 
     def _system(self, penalties: Array) -> Array:
-        return self.products[:, :-1, :-1] + np.diag(penalties)
+        """Column by column, as LAPACK takes it. It is symmetric, so that costs nothing."""
+        system = self.products[:, :-1, :-1].copy()
+        np.einsum("sii->si", system)[:] += penalties
+        return system.mT
+
+
+def _inverted(lower: Array) -> Array:
+    """Invert triangles, in diagonal blocks that double. NumPy would treat them as full matrices."""
+    inverse, (count, width, _), size = -lower, lower.shape, 1
+    np.einsum("sii->si", inverse)[:] = 1 / np.einsum("sii->si", lower)
+    while size < width:
+        blocks = width // (2 * size)
+        edge, shape = blocks * 2 * size, (count, blocks, 2 * size, blocks, 2 * size)
+        whole = np.einsum("sbibj->sbij", inverse[:, :edge, :edge].reshape(shape))
+        for own in (whole, inverse[:, edge:, edge:]):
+            if (corner := own[..., size:, :size]).size:
+                corner[:] = own[..., size:, size:] @ corner @ own[..., :size, :size]
+        size *= 2
+    return inverse

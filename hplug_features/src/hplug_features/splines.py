@@ -4,6 +4,8 @@ import numpy as np
 
 from hplug_core import Array
 
+_ROWS_IN_CACHE = 6000
+
 
 def spline_map(knots: Array) -> Array:
     """The (knots, knots - 2) matrix from truncated cubics to the penalized basis.
@@ -23,7 +25,10 @@ def spline_basis(u: Array, knots: Array, mapping: Array, out: Array) -> None:
 
     It goes on as a straight line past the outer knots.
     """
-    np.matmul(np.ascontiguousarray(mapping.T), _cubics(u, knots), out=out)
+    weights = np.ascontiguousarray(mapping.T)
+    for first in range(0, len(u), _ROWS_IN_CACHE):
+        own = slice(first, first + _ROWS_IN_CACHE)
+        np.matmul(weights, _cubics(u[own], knots), out=out[:, own])
 
 
 def place_knots(u: Array, count: int) -> Array:
