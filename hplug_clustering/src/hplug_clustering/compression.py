@@ -37,8 +37,12 @@ def compress(population: Population, rank: int, seed: int) -> Compressed:
     _, sizes, axes = np.linalg.svd(scores, full_matrices=False)
     kept = sizes > _NOISE * sizes.max(initial=0)
     whitening = axes[kept].T / sizes[kept]
-    right, strengths, rotation = np.linalg.svd(returned @ whitening, full_matrices=False)
-    return Compressed(scores @ whitening @ rotation.T, strengths, right.T)
+    projected = returned @ whitening
+    # Any rotation keeps the product, so this one need not be as exact as an SVD would make it.
+    rotation = np.linalg.eigh(projected.T @ projected).eigenvectors[:, ::-1]
+    right = rotation.T @ projected.T
+    strengths = np.linalg.norm(right, axis=1)
+    return Compressed(scores @ whitening @ rotation, strengths, right / strengths[:, None])
 
 
 def _sweep(population: Population, probes: Array) -> tuple[Array, Array]:

@@ -9,17 +9,26 @@ from hplug_clustering.compression import Compressed
 from hplug_core import Array
 
 _SWEEPS = 200
+_PANEL = 512
+"""BLAS multiplies thin matrices twice as fast in panels of this many steps."""
 
 
 def factorize(matrix: Compressed, rank: int) -> tuple[Array, Array]:
     """W, (meters, rank), and H, (rank, steps), non-negative and with W H close to the matrix."""
-    left = np.ascontiguousarray((matrix.left * matrix.strengths).T)
-    right = np.ascontiguousarray(matrix.right)
+    left, steps = np.ascontiguousarray((matrix.left * matrix.strengths).T), matrix.right.shape[1]
     weights, profiles = _start(matrix, rank)
+    right, profiles = (np.pad(x, ((0, 0), (0, -steps % _PANEL))) for x in (matrix.right, profiles))
+    right, target = np.ascontiguousarray(_panels(right)), np.empty(profiles.shape)
+    own = _panels(profiles)
     for _ in range(_SWEEPS):
-        _descend(weights, profiles @ profiles.T, profiles @ right.T @ left)
-        _descend(profiles, weights @ weights.T, weights @ left.T @ right)
-    return weights.T, profiles
+        _descend(weights, (own @ own.mT).sum(axis=0), (own @ right.mT).sum(axis=0) @ left)
+        np.matmul(weights @ left.T, right, out=_panels(target))
+        _descend(profiles, weights @ weights.T, target)
+    return weights.T, profiles[:, :steps]
+
+
+def _panels(rows: Array) -> Array:
+    return rows.reshape(len(rows), -1, _PANEL).swapaxes(0, 1)
 
 
 def _start(matrix: Compressed, rank: int) -> tuple[Array, Array]:
@@ -43,5 +52,9 @@ def _start(matrix: Compressed, rank: int) -> tuple[Array, Array]:
 
 def _descend(factor: Array, gram: Array, target: Array) -> None:
     """Minimize over each row of `factor` in turn, in place."""
+    others, zero = gram - np.diag(gram.diagonal()), np.zeros(factor.shape[1])
     for k in np.flatnonzero(gram.diagonal()):
-        np.maximum(factor[k] + (target[k] - gram[k] @ factor) / gram[k, k], 0, out=factor[k])
+        rest = others[k] @ factor
+        np.subtract(target[k], rest, out=rest)
+        rest *= 1 / gram[k, k]
+        np.maximum(rest, zero, out=factor[k])

@@ -66,7 +66,7 @@ class Problems:
 
     def whiten(self, penalties: Array) -> tuple[Array, Array]:
         """The coefficients, and a triangle W for which Wᵀ W is the system's inverse."""
-        whitener = _inverted(np.linalg.cholesky(self._system(penalties)))
+        whitener = _inverted(np.asarray(np.linalg.cholesky(self._system(penalties))))
         return (whitener.mT @ (whitener @ self.moment))[:, :, 0], whitener
 
     def choose_penalties(self, sizes: list[int], start: Array | None = None) -> Array:

@@ -12,10 +12,11 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
+from hplug_core.io.repeats import Repeats
 from hplug_core.protocols import Array, Indices, Mask
 from hplug_core.runtime.threads import by_rows
 from hplug_core.time.duration import DAY, HOUR, Duration
-from hplug_core.time.masks import marked_runs
+from hplug_core.time.masks import marked_at_end
 
 REASONS = ("", "sentinel", "too high", "too low", "stuck", "whole feed off scale")
 SENTINEL, HIGH, LOW, STUCK, FEED = range(1, 6)
@@ -30,6 +31,7 @@ SENTINELS = np.array(
     ]
 )
 """What loggers write for "no value", with either sign."""
+_LEAST_SENTINEL = 98.9
 _ROUNDED = SENTINELS.astype(np.float32).astype(np.float64)
 _AS_READ = np.r_[SENTINELS, _ROUNDED[_ROUNDED % 100 != 0]]
 Codes = NDArray[np.int8]
@@ -37,10 +39,37 @@ Codes = NDArray[np.int8]
 
 def looks_like_sentinel(values: Array) -> Mask:
     """Also after rounding to single precision, unless that makes a round number of it."""
-    large = (values >= 98.9) | (values <= -98.9)
+    large = (values >= _LEAST_SENTINEL) | (values <= -_LEAST_SENTINEL)
     if large.any():
         large[large] = np.isin(np.abs(values[large]), _AS_READ)
     return large
+
+
+def _is_blatant(values: Array) -> Mask:
+    """The sentinels that need no habit to tell them."""
+    return looks_like_sentinel(values) & ((values > 99_998) | (values < -998))
+
+
+def _by_day(values: Array, day: Indices) -> tuple[Array, Array, Mask]:
+    """The values with gaps for sentinels, their days' extremes, and the series that had any.
+
+    The third extreme is left to fill.
+    """
+    edges = np.flatnonzero(np.diff(day, prepend=-1))
+    extremes = np.zeros((len(values), len(edges), 3))
+
+    def measure(rows: slice | Mask) -> None:
+        extremes[rows, :, 0] = np.fmax.reduceat(values[rows], edges, 1)
+        extremes[rows, :, 1] = -np.fmin.reduceat(values[rows], edges, 1)
+
+    measure(slice(None))
+    has_marks = np.asarray((extremes >= _LEAST_SENTINEL).any(axis=(1, 2)))
+    if has_marks.any():
+        marked = looks_like_sentinel(values)
+        if (has_marks := np.asarray(marked.any(axis=1))).any():
+            values = np.where(marked, np.nan, values)
+            measure(has_marks)
+    return values, extremes, has_marks
 
 
 def _is_steady(low: Array, high: Array) -> Mask:
@@ -88,78 +117,63 @@ class Screen:
         return np.concatenate(parts)
 
     def _judge(self, series: Indices, values: Array, first: int, hindsight: bool) -> Codes:
-        codes, marked = np.zeros(values.shape, np.int8), looks_like_sentinel(values)
-        blatant = marked & ((values > 99_998) | (values < -998)) if marked.any() else marked
+        codes = np.zeros(values.shape, np.int8)
         if not (self.day and values.size):
-            sizes = np.where(marked | np.isnan(values), 0, np.abs(values))
             if hindsight:
+                sizes = np.where(looks_like_sentinel(values) | np.isnan(values), 0, abs(values))
                 self.habits[series, 0] = sizes.max(axis=1, initial=0)
-            return codes + SENTINEL * (blatant & (abs(values) > 2 * self.habits[series, :1]))
-        clean = np.where(marked, np.nan, values) if marked.any() else values
-        runs = self._runs(series, clean)
+            codes[_is_blatant(values) & (abs(values) > 2 * self.habits[series, :1])] = SENTINEL
+            return codes
         day = (first + np.arange(values.shape[1])) // self.day - first // self.day
-        habits, extremes = self._learn(series, clean, runs, first, hindsight)
+        clean, extremes, has_marks = _by_day(values, day)
+        repeats = Repeats.of(clean, self.last[series], self.run[series])
+        self.run[series] = repeats.last_ages() * ~np.isnan(clean[:, -1])
+        oldest = repeats.oldest(day)
+        extremes[..., 2] = np.where(np.isnan(extremes[..., 0]), np.nan, oldest)
+        habits = self._learn(series, extremes, first + values.shape[1], hindsight)
 
         limit = np.maximum(3 * habits[:, :, 2], self.shortest_run)
         limit[np.isinf(habits[:, :, 2])] = np.inf
-        for row in np.flatnonzero(runs.max(axis=1) > limit.min(axis=1)):
+        for row in np.flatnonzero((oldest > limit).any(axis=1)):
             # An erratic series, such as a home's, may well be switched off: it is believed sooner.
-            longest = (
-                np.where(_is_steady(-habits[row, day, 1], habits[row, day, 0]), 4, 1) * self.day
-            )
-            codes[row, (runs[row] > limit[row, day]) & (runs[row] <= longest)] = STUCK
-        beyond = _strays(extremes, habits).any(axis=1) | marked.any(axis=1)
-        beyond |= self.spell[series] != 0
+            days = np.where(_is_steady(-habits[row, day, 1], habits[row, day, 0]), 4, 1)
+            ages = repeats.ages(int(row))
+            codes[row, (ages > limit[row, day]) & (ages <= days * self.day)] = STUCK
+        beyond = _strays(extremes, habits).any(axis=1) | has_marks | (self.spell[series] != 0)
         for row in np.flatnonzero(beyond):
             high, low = habits[row, day, 0], -habits[row, day, 1]
-            known = np.isfinite(high)
+            known, own = np.isfinite(high), values[row]
             high, low = np.where(known, high, np.nan), np.where(known, low, np.nan)
             scale = self._off_scale(series[row], clean[row], low, high)
             codes[row] = np.where(scale > 0, scale, codes[row])
             size = np.maximum(abs(high), abs(low))
-            outside = (values[row] > high + size / 2) | (values[row] < low - size / 2)
-            codes[row, np.where(known & (size > 0), marked[row] & outside, blatant[row])] = SENTINEL
-        final = values.shape[1] - 1 - (~np.isnan(clean[:, ::-1])).argmax(axis=1)
-        latest = clean[np.arange(len(series)), final]
+            outside = looks_like_sentinel(own) & ((own > high + size / 2) | (own < low - size / 2))
+            codes[row, np.where(known & (size > 0), outside, _is_blatant(own))] = SENTINEL
+        latest = clean[np.arange(len(series)), len(day) - 1 - marked_at_end(np.isnan(clean))]
         self.last[series] = np.where(np.isnan(latest), self.last[series], latest)
         return codes
 
-    def _runs(self, series: Indices, values: Array) -> NDArray[np.int32]:
-        """How many steps each value has lasted."""
-        repeats = np.empty(values.shape, dtype=bool)
-        np.equal(values[:, 1:], values[:, :-1], out=repeats[:, 1:])
-        repeats[:, 0] = values[:, 0] == self.last[series]
-        rows, starts, stops = marked_runs(repeats)
-        before = np.where(starts > 0, 1, self.run[series[rows]])
-        runs, lengths = np.ones(values.shape, np.int32), stops - starts
-        runs[repeats] = np.arange(lengths.sum()) + (before + 1 + lengths - lengths.cumsum()).repeat(
-            lengths
-        )
-        self.run[series] = runs[:, -1] * ~np.isnan(values[:, -1])
-        return runs
+    def _learn(self, series: Indices, extremes: Array, stop: int, hindsight: bool) -> Array:
+        """Take in the extremes of the days up to step `stop`, and give those days' habits.
 
-    def _learn(
-        self, series: Indices, values: Array, runs: NDArray[np.int32], first: int, hindsight: bool
-    ) -> tuple[Array, Array]:
-        """Take in the new steps. Gives their days' habits and extremes: (series, days, 3)."""
-        edges = np.unique(np.r_[0, np.arange(-first % self.day, values.shape[1], self.day)])
-        high, low = np.fmax.reduceat(values, edges, 1), np.fmin.reduceat(values, edges, 1)
-        longest = np.where(np.isnan(high), np.nan, np.maximum.reduceat(runs, edges, 1))
-        extremes = np.stack([high, -low, longest], axis=2)
+        Both are (series, days, 3). The extremes are completed with those of a day already begun.
+        """
         extremes[np.isnan(extremes)] = -np.inf
         extremes[:, 0] = np.maximum(extremes[:, 0], self.today[series])
-        whole = len(edges) - bool((first + values.shape[1]) % self.day)
-        self.today[series] = extremes[:, -1] if whole < len(edges) else -np.inf
+        count = extremes.shape[1]
+        whole = count - bool(stop % self.day)
+        self.today[series] = extremes[:, -1] if whole < count else -np.inf
         with np.errstate(over="ignore"):
             days = np.concatenate([self.days[series], extremes[:, :whole]], 1, dtype=np.float32)
         self.days[series] = days[:, -MEMORY_DAYS:]
 
         windows = sliding_window_view(days, MEMORY_DAYS, axis=1)[:, :: -7 if hindsight else 1]
-        ordered = np.sort(windows, axis=3)
+        ordered = windows.copy()  # `np.sort` would keep the strides, and copy each window twice.
+        ordered.sort()
         reached = np.where(ordered[..., -LEAST_DAYS] > -np.inf, ordered[..., -HABIT_DAYS], -np.inf)
         habits = np.maximum(np.maximum.accumulate(reached, axis=1), self.habits[series, None])
         self.habits[series] = habits[:, -1]
-        return habits[:, [-1] * len(edges)] if hindsight else habits[:, : len(edges)], extremes
+        return habits[:, [-1] * count] if hindsight else habits[:, :count]
 
     def _off_scale(self, series: int, values: Array, low: Array, high: Array) -> Codes:
         """A fault comes at a stroke, unlike heat or the sun, and lasts while it is outside."""

@@ -4,7 +4,7 @@
 """
 
 import numpy as np
-import scipy  # Loads `optimize` on first use.
+from scipy.optimize import linprog, nnls
 
 from hplug_core.mixing.losses import Loss, loss_of, slope_of
 from hplug_core.protocols import Array
@@ -27,12 +27,12 @@ def best_convex(x: Array, y: Array, loss: Loss = "square", quantile: float = 0.5
     if loss == "square":
         # The errors are homogeneous in the weights, so penalizing their sum changes only its size.
         system = np.vstack([np.linalg.qr(errors, mode="r"), total])
-        shares, _ = scipy.optimize.nnls(system, np.eye(len(system))[-1], maxiter=100 * len(total))
+        shares, _ = nnls(system, np.eye(len(system))[-1], maxiter=100 * len(total))
     else:
         cost = np.append(np.zeros(len(y)), 1)
         bounds = [*_slopes(y, loss, quantile), (-np.inf, np.inf)]
         constraints = -np.column_stack([errors.T, total])
-        solution = scipy.optimize.linprog(cost, constraints, np.zeros(len(total)), bounds=bounds)
+        solution = linprog(cost, constraints, np.zeros(len(total)), bounds=bounds)
         shares = np.maximum(-solution.ineqlin.marginals, 0)
     return np.asarray(shares * total / (shares @ total))
 
@@ -54,9 +54,7 @@ def best_linear(x: Array, y: Array, loss: Loss = "square", quantile: float = 0.5
         return _least_squares(x, y)
     sizes, (size,) = _sizes(x), _sizes(y[:, None])
     bounds = _slopes(y, loss, quantile)
-    solution = scipy.optimize.linprog(
-        y / size, A_eq=(x / sizes).T, b_eq=np.zeros(len(sizes)), bounds=bounds
-    )
+    solution = linprog(y / size, A_eq=(x / sizes).T, b_eq=np.zeros(len(sizes)), bounds=bounds)
     return np.asarray(solution.eqlin.marginals * size / sizes)
 
 

@@ -20,7 +20,9 @@ from hplug_core.pipeline.inputs.aligned import LoadSource
 from hplug_core.pipeline.inputs.conditions import Conditions
 from hplug_core.pipeline.inputs.grouping import report_incoherence
 from hplug_core.pipeline.inputs.intake import Batch, Intake
-from hplug_core.pipeline.inputs.meters import Meters, NodeLoad, Tally
+from hplug_core.pipeline.inputs.meters import Meters
+from hplug_core.pipeline.inputs.node_load import NodeLoad
+from hplug_core.pipeline.inputs.sums import Tally
 from hplug_core.pipeline.loop import Loop, Stretch, Surroundings
 from hplug_core.pipeline.outputs import Issued, Outputs
 from hplug_core.pipeline.record import RecentScores

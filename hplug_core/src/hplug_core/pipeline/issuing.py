@@ -12,7 +12,7 @@ from hplug_core.errors import InputError, counted
 from hplug_core.pipeline.engine import Driver, Engine
 from hplug_core.pipeline.inputs.delivery import MOST_SKIPPED_SEASONS
 from hplug_core.pipeline.inputs.intake import Batch, Tables
-from hplug_core.pipeline.inputs.meters import NodeLoad
+from hplug_core.pipeline.inputs.node_load import NodeLoad
 from hplug_core.pipeline.journal import Journal
 from hplug_core.pipeline.outputs import Issued
 from hplug_core.runtime.notices import muted, notify

@@ -16,8 +16,8 @@ from hplug_core.pipeline.engine import Engine
 from hplug_core.pipeline.inputs.aligned import Aligned
 from hplug_core.pipeline.inputs.conditions import Conditions
 from hplug_core.pipeline.inputs.dropping import drop_meters
+from hplug_core.pipeline.inputs.filling import Filling
 from hplug_core.pipeline.inputs.grouping import (
-    Filling,
     Grouping,
     group_as_given,
     group_by_labels,

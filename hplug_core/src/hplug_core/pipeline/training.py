@@ -23,9 +23,10 @@ from hplug_core.pipeline.inputs.as_sent import AsSent
 from hplug_core.pipeline.inputs.conditions import HOLIDAYS
 from hplug_core.pipeline.inputs.grouping import report_incoherence
 from hplug_core.pipeline.inputs.intake import Intake
-from hplug_core.pipeline.inputs.meters import NodeLoad, Tally
+from hplug_core.pipeline.inputs.node_load import NodeLoad
 from hplug_core.pipeline.inputs.regions import by_region
 from hplug_core.pipeline.inputs.shares import best_shares, by_load, mapped_shares
+from hplug_core.pipeline.inputs.sums import Tally
 from hplug_core.pipeline.loading import Problem
 from hplug_core.pipeline.loop import Loop, Surroundings
 from hplug_core.pipeline.outputs import Issued, Trace

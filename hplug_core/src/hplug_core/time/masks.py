@@ -14,3 +14,17 @@ def marked_runs(mask: Mask) -> tuple[Indices, Indices, Indices]:
     """Each run of marked steps: its row, its first step and the step after its last."""
     rows, edges = marked_cells(np.diff(mask, axis=1, prepend=False, append=False))
     return rows[::2], edges[::2], edges[1::2]
+
+
+def unrolled(lengths: Indices) -> tuple[Indices, Indices]:
+    """For each step of runs with these lengths: its run, and its place in it."""
+    run = np.arange(len(lengths)).repeat(lengths)
+    return run, np.arange(len(run)) - (lengths.cumsum() - lengths)[run]
+
+
+def marked_at_end(mask: Mask) -> Indices:
+    """The length of the run in which each row ends."""
+    lengths, rows = np.zeros(len(mask), np.intp), np.flatnonzero(mask[:, -1])
+    own = mask[rows, ::-1]
+    lengths[rows] = np.where(own.all(axis=1), mask.shape[1], own.argmin(axis=1))
+    return lengths

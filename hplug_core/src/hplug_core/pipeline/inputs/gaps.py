@@ -3,7 +3,7 @@
 import numpy as np
 
 from hplug_core.protocols import Array, Indices
-from hplug_core.time.masks import marked_cells, marked_runs
+from hplug_core.time.masks import marked_cells, marked_runs, unrolled
 
 
 def fill_training(load: Array, short: int, season: int) -> None:
@@ -16,7 +16,8 @@ def fill_training(load: Array, short: int, season: int) -> None:
     rows, starts, stops = marked_runs(absent)
     is_short = (stops - starts <= short) & (starts > 0) & (stops < load.shape[1])
     _bridge(load, rows[is_short], starts[is_short], stops[is_short])
-    rows, steps = marked_cells(absent)
+    gap, along = unrolled(np.where(is_short, 0, stops - starts))
+    rows, steps = rows[gap], starts[gap] + along
     for lag in (season, -season):
         left = np.isnan(load[rows, steps])
         rows, steps = rows[left], steps[left]
@@ -38,8 +39,7 @@ def _bridge(load: Array, rows: Indices, starts: Indices, stops: Indices) -> None
     """Draw a straight line across each of these gaps."""
     lengths, before = stops - starts, load[rows, starts - 1]
     slopes = (load[rows, stops] - before) / (lengths + 1)
-    gap = np.arange(len(rows)).repeat(lengths)
-    along = np.arange(len(gap)) - (lengths.cumsum() - lengths)[gap]
+    gap, along = unrolled(lengths)
     load[rows[gap], starts[gap] + along] = slopes[gap] * (along + 1) + before[gap]
 
 

@@ -12,13 +12,11 @@ from scipy import sparse
 from hplug_core.errors import InputError, PluginError, counted, listing, suggestion
 from hplug_core.hierarchy import Hierarchy
 from hplug_core.io import read_matrix
-from hplug_core.io.screening import Screen
 from hplug_core.pipeline.inputs.aligned import Aligned
-from hplug_core.pipeline.inputs.gaps import fill_training
+from hplug_core.pipeline.inputs.filling import Filling, Repairs
 from hplug_core.plugins.component import Component
-from hplug_core.protocols import Array, Indices, Population, Segmenter
+from hplug_core.protocols import Array, Population, Segmenter
 from hplug_core.runtime.notices import notify
-from hplug_core.runtime.threads import by_rows
 from hplug_core.study.recipe import unique_names
 from hplug_core.study.tables import Structure
 from hplug_core.time.grid import Grid
@@ -32,34 +30,13 @@ class Grouping:
     """Each meter's label in each segmentation."""
 
 
-@attrs.frozen
-class Filling:
-    """How the load that segmenters see is cleaned."""
-
-    training: int
-    short_gap: int
-    season: int
-    screens: bool
-
-    def load(self, source: Aligned, meters: Indices) -> Array:
-        values = source.read(np.asarray(meters, dtype=np.intp), 0, self.training)
-        screen = Screen.start(len(values), source.readings.grid.step)
-
-        def clean(part: slice) -> None:
-            own = values[part]
-            if self.screens:
-                own[screen.judge(np.arange(len(values))[part], own, 0, hindsight=True) > 0] = np.nan
-            fill_training(own, self.short_gap, self.season)
-
-        by_rows(clean, values.shape)
-        return values
-
-
 Columns = dict[str, tuple[str, ...]]
 
 
 def make_population(attributes: pd.DataFrame, source: Aligned, filling: Filling) -> Population:
     columns = {str(name): tuple(attributes[name].to_numpy(object)) for name in attributes}
+    if not source.cluster:  # There each task numbers its own rows, and the next may run elsewhere.
+        filling = attrs.evolve(filling, repairs=Repairs())
 
     def by_partition(function: Callable[[Population], Any]) -> Iterator[Any]:
         parts = ({k: v[p.start : p.stop] for k, v in columns.items()} for p in source.partitions)

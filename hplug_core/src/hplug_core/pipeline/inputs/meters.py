@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import cache, partial
-from typing import Any, Self, TypeAlias
+from typing import Self
 
 import attrs
 import numpy as np
@@ -13,133 +13,18 @@ from hplug_core.io.suspects import MeterScreen, Suspects
 from hplug_core.pipeline.inputs.aligned import LoadSource, in_blocks
 from hplug_core.pipeline.inputs.as_sent import AsSent
 from hplug_core.pipeline.inputs.gaps import fill_from_past, fill_training
+from hplug_core.pipeline.inputs.node_load import NodeLoad
 from hplug_core.pipeline.inputs.roster import NEVER, Roster, Spell, with_everyone
+from hplug_core.pipeline.inputs.sums import Members, Plan, Sums, Tally, moved, season_ends
 from hplug_core.protocols import Array, Indices, Mask
 from hplug_core.runtime.notices import notify
 from hplug_core.runtime.paged import Paged
 from hplug_core.runtime.progress import track
 from hplug_core.runtime.threads import by_rows
-from hplug_core.time.masks import marked_cells
+from hplug_core.time.masks import marked_at_end, marked_cells
 
-Members: TypeAlias = "sparse.csc_array[np.float64]"
 SMALLEST_LEARNED = 0.25
 """Models do not train on the time when a node had under this share of its final size."""
-
-
-@attrs.frozen(eq=False)
-class NodeLoad:
-    """Arrays are (steps, nodes)."""
-
-    filled: Array
-    known: Mask
-    """False where too much of the node was filled in."""
-    size: Array | None
-    """None if it is 1 throughout."""
-    modelled: Array
-    """The load over the size, and a borrowed profile where the node has no meter."""
-    learnable: Mask
-
-    @classmethod
-    def unobserved(cls, expected: Array, size: Array | None) -> Self:
-        never = np.zeros(expected.shape, dtype=bool)
-        modelled = expected if size is None else expected / np.where(size > 0, size, np.nan)
-        return cls(expected, never, size, modelled, never)
-
-    @property
-    def observed(self) -> Array:
-        return np.where(self.known, self.filled, np.nan)
-
-    def then(self, later: "NodeLoad") -> "NodeLoad":
-        def joined(name: str) -> np.ndarray:
-            return np.concatenate([getattr(self, name), getattr(later, name)])
-
-        filled, known = joined("filled"), joined("known")
-        if self.size is None and later.size is None:
-            return NodeLoad(filled, known, None, filled, known)
-        sizes = [np.ones(p.filled.shape) if p.size is None else p.size for p in (self, later)]
-        return NodeLoad(filled, known, np.vstack(sizes), joined("modelled"), joined("learnable"))
-
-
-@attrs.define(eq=False)
-class Tally:
-    """What summing did to the readings."""
-
-    gaps: Indices  # (meters,): how many were filled in
-    inactive: Indices  # (meters,): how many lay outside the meter's dates, and were not zero
-    suspects: list[Suspects] = attrs.field(factory=list)
-    stand_ins: list[Array] = attrs.field(factory=list)
-    """What was summed in place of each suspect, NaN where its meter did not count."""
-    as_sent: list[AsSent] = attrs.field(factory=list)
-
-    @classmethod
-    def start(cls, meters: int) -> Self:
-        return cls(np.zeros(meters, np.intp), np.zeros(meters, np.intp))
-
-
-@attrs.frozen(eq=False)
-class Plan:
-    """What summing any of the meters must know of them all."""
-
-    steps: range
-    short_gap: int
-    feed_is_off: Mask | None
-    heard: Callable[[], Mask]
-    """The steps at which any meter has a reading."""
-
-
-@attrs.frozen(eq=False)
-class Sums:
-    """Some meters' part in some nodes. Meters count from the first of them."""
-
-    filled: Array  # (nodes, steps)
-    lost: Array  # (nodes, steps): the usual load of the meters that were missed
-    silent: Mask  # (nodes, steps): whether any was
-    levels: Array  # (meters, seasons that end in these steps)
-    unheard: Mask  # (meters,)
-    spells: list[Spell]
-    tally: Tally
-
-    @classmethod
-    def start(cls, nodes: int, meters: int, steps: range, season: int) -> Self:
-        shape, levels = (nodes, len(steps)), np.empty((meters, len(_ends(steps, season))))
-        none = np.zeros(shape), np.zeros(shape), np.zeros(shape, dtype=bool)
-        return cls(*none, levels, np.zeros(meters, dtype=bool), [], Tally.start(meters))
-
-    def add(self, part: "Sums", nodes: Indices, first: int) -> None:
-        meters = slice(first, first + len(part.unheard))
-        self.filled[nodes] += part.filled
-        self.lost[nodes] += part.lost
-        self.silent[nodes] |= part.silent
-        self.levels[meters], self.unheard[meters] = part.levels, part.unheard
-        self.spells.extend((meter + first, start, stop) for meter, start, stop in part.spells)
-        self.tally.gaps[meters] += part.tally.gaps
-        self.tally.inactive[meters] += part.tally.inactive
-        self.tally.suspects.extend(_moved(own, first) for own in part.tally.suspects)
-        self.tally.stand_ins.extend(part.tally.stand_ins)
-
-    def take(
-        self, members: Members, load: Array, missed: tuple[Indices, Indices], usual: Array
-    ) -> None:
-        """Add some meters' load, and the usual load of the cells that were missed."""
-        block: Any = members.tocsr()
-        nodes = np.flatnonzero(np.diff(block.indptr))
-        self.filled[nodes] += block[nodes] @ load
-        if len(missed[0]):
-            weights = abs(block)
-            cells = sparse.csr_array((usual[missed[0]], missed), load.shape)
-            lost = (weights @ cells).tocoo()
-            self.lost[lost.coords] += lost.data
-            cells.data[:] = 1
-            self.silent[(weights @ cells).tocoo().coords] = True
-
-
-def _moved(suspects: Suspects, by: int) -> Suspects:
-    return attrs.evolve(suspects, meters=suspects.meters + by)
-
-
-def _ends(steps: range, season: int) -> range:
-    """Where seasons end, counting from the first of these steps."""
-    return range(season - steps.start % season, len(steps) + 1, season)
 
 
 @attrs.define(eq=False)
@@ -223,11 +108,12 @@ class Meters:
             suspects = Suspects.join([])
             if self.screen and plan.feed_is_off is not None:
                 suspects = self.screen.set_aside(meters, load, steps.start, plan.feed_is_off)
-            gaps = self._fill(meters, load, plan)
-            sums.levels[own] = self._remember(meters, load, gaps, counts, _ends(steps, season))
+            before, ends = self.recent[meters], season_ends(steps, season)
+            gaps = self._fill(meters, before, load, plan)
+            sums.levels[own] = self._remember(meters, before, load, gaps, counts, ends)
 
             at = suspects.meters - meters[0], suspects.steps - steps.start
-            sums.tally.suspects.append(_moved(suspects, -rows.start))
+            sums.tally.suspects.append(moved(suspects, -rows.start))
             sums.tally.stand_ins.append(np.where(counts[at], load[at], np.nan))
             missed = filled = marked_cells(gaps & counts)
             if not counts.all():
@@ -336,12 +222,11 @@ class Meters:
         return spells
 
     def _count_silence(self, meters: Indices, silent: Mask) -> None:
-        since, longer = (~silent[:, ::-1]).argmax(axis=1), self.silence[meters] + silent.shape[1]
-        self.silence[meters] = np.where(silent.all(axis=1), longer, since)
+        since = marked_at_end(silent)
+        self.silence[meters] = since + self.silence[meters] * (since == silent.shape[1])
 
-    def _fill(self, meters: Indices, load: Array, plan: Plan) -> Mask:
+    def _fill(self, meters: Indices, before: Array, load: Array, plan: Plan) -> Mask:
         """Fill the gaps, and tell where they were."""
-        before = self.recent[meters]
 
         def fill(part: slice) -> Mask:
             own, gaps = load[part], np.isnan(load[part])
@@ -357,14 +242,14 @@ class Meters:
         return np.concatenate(by_rows(fill, load.shape))
 
     def _remember(
-        self, meters: Indices, load: Array, gaps: Mask, counts: Mask, ends: range
+        self, meters: Indices, before: Array, load: Array, gaps: Mask, counts: Mask, ends: range
     ) -> Array:
         """Keep the last season, and give the level in those that end at these new steps."""
         season, levels = self.recent.shape[1], np.full((len(meters), len(ends)), np.nan)
-        load_before, counted_before = self.recent[meters], self.recent_counted[meters]
+        counted_before = self.recent_counted[meters]
 
         def measure(part: slice) -> None:
-            sizes = np.hstack([load_before[part], load[part]])[:, ends[0] : ends[-1] + season]
+            sizes = np.hstack([before[part], load[part]])[:, ends[0] : ends[-1] + season]
             own = np.hstack([counted_before[part], counts[part]])[:, ends[0] : ends[-1] + season]
             np.abs(sizes, out=sizes)[~own] = 0
             total, count = (x.reshape(len(x), -1, season).sum(axis=2) for x in (sizes, own))
@@ -372,12 +257,12 @@ class Meters:
 
         if ends:
             by_rows(measure, load.shape)
-        for kept, before, new in (
-            (self.recent, load_before, load),
+        for kept, old, new in (
+            (self.recent, before, load),
             (self.recent_counted, counted_before, counts),
             (self.recent_gaps, self.recent_gaps[meters], gaps),
         ):
-            kept[meters] = np.hstack([before[:, new.shape[1] :], new[:, -season:]])
+            kept[meters] = np.hstack([old[:, new.shape[1] :], new[:, -season:]])
         return levels
 
     def lend(self, newcomers: Mask) -> None:

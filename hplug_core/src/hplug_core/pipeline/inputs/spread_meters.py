@@ -10,7 +10,8 @@ from scipy import sparse
 
 from hplug_core.io.screening import Screen
 from hplug_core.pipeline.inputs.aligned import Aligned, LoadSource
-from hplug_core.pipeline.inputs.meters import Members, Meters, Plan, Sums
+from hplug_core.pipeline.inputs.meters import Meters
+from hplug_core.pipeline.inputs.sums import Members, Plan, Sums
 from hplug_core.protocols import Array, Indices
 from hplug_core.runtime.cluster import ClusterWorkers, Held
 from hplug_core.runtime.paged import Paged
