@@ -17,6 +17,7 @@ from hplug_core.cli import authoring, compare, daily, init, inspect, monitoring,
 from hplug_core.cli.terminal import NoticeHandler, complain, guarded_output
 from hplug_core.errors import HplugError
 from hplug_core.runtime.allocator import reuse_memory
+from hplug_core.runtime.forks import may_fork
 from hplug_core.runtime.notices import logger
 
 app = typer.Typer(
@@ -67,10 +68,11 @@ def main(arguments: list[str] | None = None) -> None:
         sys.stdout.reconfigure(errors="backslashreplace")  # A scheduler's locale may be ASCII.
     if arguments is None:
         # Most of a daily command is imports, which make millions of objects and no garbage.
-        gc.set_threshold(100_000)
+        gc.set_threshold(1_000_000)
         atexit.register(gc.freeze)
         os.environ["OPENBLAS_NUM_THREADS"] = "1"  # As every job holds it, but without loading it.
         reuse_memory(2**27)  # Enough for a year of a block of meters.
+        may_fork.set(True)
     handler: logging.Handler = NoticeHandler()
     logger.addHandler(handler)
     try:

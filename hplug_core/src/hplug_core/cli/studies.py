@@ -48,6 +48,7 @@ def backtest(
     """
     from hplug_core.cli.summary import show_summary
     from hplug_core.jobs.backtest.output import check_output
+    from hplug_core.runtime.threads import limit_threads
     from hplug_core.study.kinds import kind_of
 
     data: dict[str, Any] = {"meters": meters, "weather": weather}
@@ -68,7 +69,8 @@ def backtest(
         progress=True,
         each_meter=out / "meters" if each_meter else None,
     )
-    result.write(out, report=report)
+    with limit_threads(workers):
+        result.write(out, report=report)
     show_summary(result, result.meter_accuracy)
     say(f"The results are in {out}.")
 

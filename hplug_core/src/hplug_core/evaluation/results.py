@@ -175,7 +175,9 @@ class Results:
     def scores(self) -> pd.DataFrame:
         """Per strategy and level: errors, the gain on the benchmark, and skill on the naive."""
         return self._by_day(
-            lambda days: score_strategies(self._rows_of(days).outputs, self.hierarchy)
+            lambda days: score_strategies(
+                self._rows_of(days).outputs, self.hierarchy, self._errors_of(days)[0]
+            )
         )
 
     @cached_property

@@ -33,26 +33,14 @@ def distinct_sets(hierarchy: Hierarchy, with_all: bool = False) -> dict[str, Ind
     return {"all": every} | own if with_all and every.tobytes() not in first else own
 
 
-def step_losses(squared: Array) -> Array:
-    """Each step's error summed over the nodes, from squared errors (steps, nodes) with NaN.
-
-    A missing observation counts at its node's mean, so that gaps do not flatter the sum. Steps
-    with no observation at all are NaN.
-    """
-    missing = np.isnan(squared)
-    means = np.nansum(squared, axis=0) / np.maximum((~missing).sum(axis=0), 1)
-    losses = np.where(missing, means, squared).sum(axis=1)
-    return np.where(missing.all(axis=1), np.nan, losses)
-
-
-def score_strategies(outputs: Outputs, hierarchy: Hierarchy) -> pd.DataFrame:
+def score_strategies(outputs: Outputs, hierarchy: Hierarchy, by_step: pd.DataFrame) -> pd.DataFrame:
+    """`by_step` is the first table of `squared_errors`."""
     rows, sets = [], node_sets(hierarchy)
     naive = error_sums(outputs.y, outputs.naive)
     for strategy in STRATEGIES:
         sums = error_sums(outputs.y, getattr(outputs, strategy))
-        squared = (outputs.y - getattr(outputs, strategy)) ** 2
         for level, nodes in sets.items():
-            losses = pd.Series(step_losses(squared[:, nodes]))
+            losses = by_step[strategy, level]
             own, plain = (figures(x[:, nodes].sum(axis=1)) for x in (sums, naive))
             rows.append(
                 {

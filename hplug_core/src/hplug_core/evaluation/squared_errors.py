@@ -14,8 +14,8 @@ BLOCK_VALUES = 1_000_000
 def squared_errors(outputs: Outputs, hierarchy: Hierarchy) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Each step's sum by strategy and level, and each node's mean by strategy.
 
-    As in the scores, a missing observation counts at its node's mean, and a step at which a whole
-    level is unobserved is NaN.
+    A missing observation counts at its node's mean, so that gaps do not flatter the sum. A step at
+    which a whole level is unobserved is NaN.
     """
     sets, (steps, nodes) = node_sets(hierarchy), outputs.y.shape
     members = np.zeros((nodes, len(sets)))

@@ -19,6 +19,7 @@ from hplug_core.report import accuracy, diagnostics, learning, patterns, regret,
 from hplug_core.report.explorer import Column, Explorer, View, pack
 from hplug_core.report.render import draw, write_page
 from hplug_core.report.wording import lead
+from hplug_core.runtime.forks import share_out
 
 FIGURES = (
     series.plot_forecasts,
@@ -45,12 +46,15 @@ def write_report(result: DistributionResults, path: str | os.PathLike[str]) -> N
     """Write the report: one HTML file that works offline."""
     # On matrices this small, more BLAS threads only wait for each other.
     with threadpool_limits(1):
-        content = {"result": result, "run": result.run, **_errors(result), **_method(result)}
-        content |= _distributions(result)
-        content["figures"] = {
-            p.__name__: partial(draw, partial(p, result), p.__name__) for p in FIGURES
-        }
-        write_page("report.html", Path(path), content)
+        drawings = [partial(draw, partial(plot, result), plot.__name__) for plot in FIGURES]
+        content, *drawn = share_out([partial(_content, result), *drawings])
+        figures = dict(zip((plot.__name__ for plot in FIGURES), drawn, strict=True))
+        write_page("report.html", Path(path), content | {"figures": figures})
+
+
+def _content(result: DistributionResults) -> dict[str, Any]:
+    tables = _errors(result) | _method(result) | _distributions(result)
+    return {"result": result, "run": result.run, **tables}
 
 
 def _errors(result: Results) -> dict[str, Any]:

@@ -13,7 +13,7 @@ from hplug_core.errors import InputError
 from hplug_core.evaluation.distribution_results import DistributionResults
 from hplug_core.hierarchy import Hierarchy
 from hplug_core.io.atomic import check_folder, replacing_files
-from hplug_core.io.writing import write_csv, write_table
+from hplug_core.io.writing import write_csv
 from hplug_core.jobs.parts import write_parquet
 from hplug_core.pipeline.distributions.tables import check_room
 from hplug_core.report.extra import attempt
@@ -29,7 +29,6 @@ _OPTIONAL = (
     "daily_scores.csv",
     "paths.parquet",
     "path_scores.csv",
-    "significance.csv",
     "report.html",
 )
 _ALWAYS = (
@@ -37,6 +36,7 @@ _ALWAYS = (
     "nodes.csv",
     "segments.csv",
     "scores.csv",
+    "significance.csv",
     "flagged.csv",
     "run.json",
 )
@@ -61,7 +61,7 @@ def write_backtest(result: DistributionResults, folder: Path, report: bool) -> N
         write_parquet(result.forecasts_in_parts(), draft / "forecasts.parquet")
         _write_summing(result.hierarchy, draft)
         tables = {"nodes": result.nodes, "segments": result.segments, "scores": result.scores}
-        tables["flagged"] = result.flagged
+        tables |= {"significance": result.significance, "flagged": result.flagged}
         if result.interval_levels:
             tables["intervals"] = result.interval_scores
         if result.quantile_levels:
@@ -85,7 +85,6 @@ def _write_report(result: DistributionResults, folder: Path) -> None:
     from hplug_core.report.page import write_report
 
     write_report(result, folder / "report.html")
-    write_table(result.significance, folder / "significance.csv")
 
 
 def _write_summing(hierarchy: Hierarchy, folder: Path) -> None:
