@@ -14,7 +14,8 @@ from core.report.cases import LABELS, Page, simulated_load, study_of
 from hplug_core.report import explorer, page
 from hplug_core.report.wording import percent
 
-TABLES = {"forecasts.parquet", "summing.csv", "nodes.csv", "segments.csv", "scores.csv", "run.json"}
+TABLES = {"forecasts.parquet", "summing.csv", "nodes.csv", "segments.csv", "run.json"}
+TABLES |= {"scores.csv", "significance.csv"}
 
 
 @pytest.fixture

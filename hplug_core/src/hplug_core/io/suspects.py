@@ -11,6 +11,7 @@ from hplug_core.errors import counted, listing
 from hplug_core.io.screening import FEED, HIGH, LOW, REASONS, Codes, Screen
 from hplug_core.protocols import Array, Indices, Mask
 from hplug_core.runtime.notices import notify
+from hplug_core.runtime.threads import by_rows
 from hplug_core.time.duration import Duration
 from hplug_core.time.grid import Grid
 from hplug_core.time.masks import marked_cells
@@ -93,12 +94,13 @@ class MeterScreen:
             return np.zeros(len(steps), dtype=bool)
         load = source.read(self.panel, steps.start, steps.stop)
         if steps.start == 0:
-            self.units = _median(np.abs(load).T, 1)
+            self.units = _median(np.abs(load), 1)
         usable = self.units > 0
-        median = _median(load[usable] / self.units[usable, None], LEAST_PANEL)
+        median = _median(load[usable].T / self.units[usable], LEAST_PANEL)
         day = len(self.profile)
         if steps.start == 0:
-            usual = _median(np.r_[median, np.full(-len(median) % day, np.nan)].reshape(-1, day), 1)
+            days = np.r_[median, np.full(-len(median) % day, np.nan)].reshape(-1, day)
+            usual = _median(days.T, 1)
             self.profile = np.where(usual > 0, usual, np.nan)
         median /= self.profile[np.array(steps) % day]
         codes = self.feed.judge(np.zeros(1, np.intp), median[None], steps.start, steps.start == 0)
@@ -116,9 +118,14 @@ class MeterScreen:
 
 
 def _median(values: Array, least: int) -> Array:
-    """Of each column, or NaN if it has fewer values than `least`."""
-    if not len(values):
-        return np.full(values.shape[1], np.nan)
-    count = (~np.isnan(values)).sum(axis=0)
-    middle = np.take_along_axis(np.sort(values, axis=0), (count // 2)[None], axis=0)[0]
-    return np.where(count >= least, middle, np.nan)
+    """Of each row, or NaN if it has fewer values than `least`."""
+
+    def of(rows: slice) -> Array:
+        ordered = values[rows].copy()
+        ordered.sort()
+        count = ordered.shape[1] - np.count_nonzero(np.isnan(ordered), axis=1)
+        return np.where(count >= least, ordered[np.arange(len(count)), count // 2], np.nan)
+
+    if not values.size:
+        return np.full(len(values), np.nan)
+    return np.concatenate(by_rows(of, values.shape))

@@ -46,17 +46,17 @@ def run_shard(task: ShardTask) -> tuple[Array, list[State]]:
     # A cluster may run a task twice, and may hand it read-only arrays.
     copies = [{key: np.array(value) for key, value in state.items()} for state in task.copies]
     forecasts, rows = np.empty(y.shape), len(task.skipped)
-    with task.rule.blamed() as rule:
-        for row in range(task.waiting, min(delay, len(y))):
-            forecasts[row] = forecast_row(rule, copies[row % count], x[row], y.shape[1])
+    with task.rule.blamed():
+        for row in range(task.waiting, min(delay, len(y), task.waiting + count)):
+            early = slice(row, delay, count)
+            forecasts[early] = _unlearning(task, copies[row % count], x[early])
         for start in range(min(count, rows)):
             state, own = copies[(task.learned + start) % count], range(start, rows, count)
             skipped = task.skipped[start::count]
             for first, stop in pairwise([0, *np.flatnonzero(np.diff(skipped)) + 1, len(own)]):
                 if skipped[first]:
-                    for row in own[first:stop]:
-                        ahead = x[row + delay]
-                        forecasts[row + delay] = forecast_row(rule, state, ahead, y.shape[1])
+                    later = slice(own[first] + delay, own[stop - 1] + delay + 1, count)
+                    forecasts[later] = _unlearning(task, state, x[later])
                 else:
                     _replay(task, state, own[first:stop], forecasts)
     new = forecasts[task.waiting :]
@@ -66,7 +66,7 @@ def run_shard(task: ShardTask) -> tuple[Array, list[State]]:
 def _replay(task: ShardTask, state: State, rows: range, forecasts: Array) -> None:
     """Gaps are left only for a rule that ignores a row of zeros."""
     rule, run = task.rule.instance, replay_plainly if task.plainly else replay
-    takes_gaps = task.plainly or hasattr(getattr(rule, "replay", None), "takes_gaps")
+    takes_gaps = task.plainly or _takes_gaps(rule)
     has_gaps = not takes_gaps and np.isnan(task.y[rows.start : rows.stop : rows.step]).any()
     size = _VALUES_AT_ONCE // (task.y.shape[1] * task.x.shape[2]) + 1 if has_gaps else len(rows)
     for part in (rows[first : first + size] for first in range(0, len(rows), size)):
@@ -77,6 +77,19 @@ def _replay(task: ShardTask, state: State, rows: range, forecasts: Array) -> Non
             x, y = zeroed(x, y)
             ahead = np.broadcast_to(ahead, x.shape)
         forecasts[later] = task.rule.checked(run(rule, state, x, y, ahead), y.shape, "forecasts")
+
+
+def _unlearning(task: ShardTask, state: State, x: Array) -> Array:
+    """Forecast rows while there is nothing to learn."""
+    rule, nodes = task.rule.instance, task.y.shape[1]
+    is_compiled = _takes_gaps(rule) and not task.plainly
+    if is_compiled and traits_of(task.rule, x.shape[2], shared=x.shape[1] == 1).ignores_zeros:
+        return replay(rule, state, x, np.full((len(x), nodes), np.nan), x)
+    return np.array([forecast_row(rule, state, row, nodes) for row in x])
+
+
+def _takes_gaps(rule: object) -> bool:
+    return hasattr(getattr(rule, "replay", None), "takes_gaps")
 
 
 @attrs.define(eq=False)

@@ -11,6 +11,7 @@ from hplug_core.io.suspects import Suspects
 from hplug_core.pipeline.inputs.as_sent import AsSent
 from hplug_core.pipeline.inputs.roster import Spell
 from hplug_core.protocols import Array, Indices, Mask
+from hplug_core.runtime.threads import by_rows
 
 Members: TypeAlias = "sparse.csc_array[np.float64]"
 
@@ -78,7 +79,11 @@ class Sums:
         """Add some meters' load, and the usual load of the cells that were missed."""
         block: Any = members.tocsr()
         nodes = np.flatnonzero(np.diff(block.indptr))
-        self.filled[nodes] += block[nodes] @ load
+
+        def add(part: slice) -> None:
+            self.filled[nodes[part]] += block[nodes[part]] @ load
+
+        by_rows(add, (len(nodes), load.shape[1]))
         if len(missed[0]):
             weights = abs(block)
             cells = sparse.csr_array((usual[missed[0]], missed), load.shape)
