@@ -88,6 +88,7 @@ class FeatureGenerator(Protocol):
     Optional methods: ``cross_fit(x, y) -> (fitted, forecasts)`` gives out-of-sample forecasts for
     the training rows; ``refit(fitted, x, y) -> fitted`` is a cheaper scheduled refit; and
     ``check_installed()`` raises, before any file is read, if fitting needs what is not there.
+    With ``fork_safe = True``, the commands may fit it in forked processes instead of threads.
 
     When a state is opened, the optional class method ``check_saved(parameters)`` and the optional
     ``check_fitted(fitted)`` raise ValueError at what is unsafe to build or to use, and

@@ -1,6 +1,6 @@
 """A generalized additive model for each slot of the day, all solved as one batch."""
 
-from typing import Literal
+from typing import ClassVar, Literal
 
 import attrs
 import numpy as np
@@ -42,6 +42,7 @@ class GAM:
     Lines and factors are shrunk like the curves, so a short history gives a small model.
     """
 
+    fork_safe: ClassVar[bool] = True
     terms: Literal["paper", "rich", "none"] = "paper"
     """The set of terms to start from; `linear`, `splines` and `factors` add to it."""
     linear: tuple[str, ...] = ()

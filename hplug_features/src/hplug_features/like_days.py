@@ -2,6 +2,7 @@
 
 from functools import cache
 from itertools import accumulate, pairwise
+from typing import ClassVar
 
 import attrs
 import numpy as np
@@ -31,6 +32,7 @@ class LikeDays:
     known load, differs from its own mean over like days.
     """
 
+    fork_safe: ClassVar[bool] = True
     half_life_days: float = attrs.field(default=5.0, validator=gt(0.1))
     """How fast a like day's weight fades with its age."""
 

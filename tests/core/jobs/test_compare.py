@@ -13,7 +13,7 @@ from core.report.cases import Page, simulated_load, simulated_weather, study_of
 from hplug_core import Backtest, InputError, Study, compare
 from hplug_core.cli import main
 from hplug_core.jobs.compare.variants import parse_vary
-from hplug_core.pipeline.base_forecasts import models
+from hplug_core.pipeline.base_forecasts import execution
 from hplug_core.pipeline.inputs.datasets import Sources
 
 LOAD = simulated_load(4)
@@ -52,8 +52,8 @@ def study(tmp_path):
 @pytest.fixture
 def fits(monkeypatch):
     """The nodes' models that were fitted, and not found in a cache."""
-    tasks, run_node = [], models.run_node
-    monkeypatch.setattr(models, "run_node", lambda task: tasks.append(task) or run_node(task))
+    tasks, run_node = [], execution.run_node
+    monkeypatch.setattr(execution, "run_node", lambda task: tasks.append(task) or run_node(task))
     return tasks
 
 
@@ -117,14 +117,14 @@ def test_no_variants_arrays_outlive_it(study, monkeypatch):
 
 
 def test_an_interrupted_comparison_resumes(study, tmp_path, fits, monkeypatch):
-    def interrupted(task, original=models.run_node):
+    def interrupted(task, original=execution.run_node):
         if len(fits) == NODES + 1:
             raise KeyboardInterrupt
         return original(task)
 
     vary, options = {"features.use": ["seasonal-naive", "ar"]}, {"cache": tmp_path / "cache"}
     with monkeypatch.context() as patch:
-        patch.setattr(models, "run_node", interrupted)
+        patch.setattr(execution, "run_node", interrupted)
         with pytest.raises(KeyboardInterrupt):
             compare(study, vary, workers=1, **options)
     resumed = compare(study, vary, **options)

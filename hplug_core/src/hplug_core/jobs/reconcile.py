@@ -10,8 +10,8 @@ from hplug_core.errors import InputError, listing
 from hplug_core.frames import Frame, as_pandas
 from hplug_core.hierarchy import Hierarchy
 from hplug_core.io import ReadOptions, read_forecasts, read_load, read_matrix
+from hplug_core.pipeline.base_forecasts.execution import Execution
 from hplug_core.pipeline.base_forecasts.fallback import fill_forecasts, report_fallbacks
-from hplug_core.pipeline.base_forecasts.models import Execution
 from hplug_core.pipeline.frames import long_table
 from hplug_core.pipeline.inputs.datasets import Sources
 from hplug_core.pipeline.inputs.intake import Tables

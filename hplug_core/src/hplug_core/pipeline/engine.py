@@ -11,8 +11,9 @@ import numpy as np
 from hplug_core.hierarchy import Hierarchy
 from hplug_core.io.suspects import Suspects
 from hplug_core.pipeline.aggregation import learners
+from hplug_core.pipeline.base_forecasts.execution import Execution
 from hplug_core.pipeline.base_forecasts.fallback import fill_forecasts, report_fallbacks
-from hplug_core.pipeline.base_forecasts.models import BandModels, Execution, Past
+from hplug_core.pipeline.base_forecasts.models import BandModels, Past
 from hplug_core.pipeline.base_forecasts.refits import Refits
 from hplug_core.pipeline.base_forecasts.sequences import SequenceForecasts
 from hplug_core.pipeline.distributions.joint import Joint
@@ -173,7 +174,8 @@ class Engine:
                     sequences = sequences[len(rows) :]
                 if load.size is not None:
                     size = load.size[rows.targets - steps.start]
-                    base, naive = base * size[:, :, None], naive * size
+                    base *= size[:, :, None]
+                    naive = naive * size
                     base[size == 0], naive[size == 0] = 0, 0
                 rivals = naive[:, :, None]
                 if driver.intake.models:

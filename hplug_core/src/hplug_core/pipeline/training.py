@@ -9,13 +9,13 @@ import pandas as pd
 
 from hplug_core.errors import InputError, listing
 from hplug_core.io.suspects import Suspects, announce, join_flagged
+from hplug_core.pipeline.base_forecasts.execution import Execution
 from hplug_core.pipeline.base_forecasts.fallback import (
     SOURCES,
     fill_forecasts,
     mean_of_models,
     report_fallbacks,
 )
-from hplug_core.pipeline.base_forecasts.models import Execution
 from hplug_core.pipeline.distributions.joint import Joint, needs_precedents
 from hplug_core.pipeline.distributions.precedents import Precedents, oldest_needed
 from hplug_core.pipeline.engine import Driver, Engine, LaneForecasts, stretch_of

@@ -47,7 +47,9 @@ def write_report(result: DistributionResults, path: str | os.PathLike[str]) -> N
     # On matrices this small, more BLAS threads only wait for each other.
     with threadpool_limits(1):
         drawings = [partial(draw, partial(plot, result), plot.__name__) for plot in FIGURES]
-        content, *drawn = share_out([partial(_content, result), *drawings])
+        # More processes would each work out the tables that the figures share.
+        done = dict(share_out([partial(_content, result), *drawings], processes=2))
+        content, *drawn = (done[number] for number in sorted(done))
         figures = dict(zip((plot.__name__ for plot in FIGURES), drawn, strict=True))
         write_page("report.html", Path(path), content | {"figures": figures})
 

@@ -13,7 +13,7 @@ from scipy import sparse
 from hplug_core.evaluation.accuracy import Errors
 from hplug_core.hierarchy import Hierarchy
 from hplug_core.jobs.parts import write_parquet
-from hplug_core.pipeline.base_forecasts.models import Execution
+from hplug_core.pipeline.base_forecasts.execution import Execution
 from hplug_core.pipeline.distributions.days import Days
 from hplug_core.pipeline.distributions.tables import IssueTables
 from hplug_core.pipeline.frames import issued_table

@@ -14,7 +14,7 @@ from hplug_core.jobs.backtest.each_meter import check_study, forecast_each_meter
 from hplug_core.jobs.backtest.output import check_output, write_backtest
 from hplug_core.jobs.drafting.opening import Subject, open_study
 from hplug_core.pipeline.base_forecasts.cache import ForecastCache
-from hplug_core.pipeline.base_forecasts.models import Execution
+from hplug_core.pipeline.base_forecasts.execution import Execution
 from hplug_core.pipeline.distributions.tables import weigh_paths
 from hplug_core.pipeline.loading import LoadedStudy, about
 from hplug_core.pipeline.preparation import prepare

@@ -20,7 +20,7 @@ from hplug_core.jobs.backtest.run import Backtest, evaluated_steps, run_backtest
 from hplug_core.jobs.compare.result import Comparison
 from hplug_core.jobs.compare.variants import Named, Variant, make_variants, outermost_first
 from hplug_core.pipeline.base_forecasts.cache import ForecastCache
-from hplug_core.pipeline.base_forecasts.models import Execution
+from hplug_core.pipeline.base_forecasts.execution import Execution
 from hplug_core.pipeline.inputs.datasets import Sources
 from hplug_core.pipeline.loading import LoadedStudy, about, load_study
 from hplug_core.pipeline.preparation import prepare

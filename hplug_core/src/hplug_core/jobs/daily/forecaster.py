@@ -21,7 +21,7 @@ from hplug_core.jobs.daily.files import read_tables
 from hplug_core.jobs.daily.issue import Issue
 from hplug_core.jobs.daily.status import Status, backtest_steps
 from hplug_core.jobs.daily.updating import Arrival, Update, journal_of, learn, renewed, take
-from hplug_core.pipeline.base_forecasts.models import Execution
+from hplug_core.pipeline.base_forecasts.execution import Execution
 from hplug_core.pipeline.distributions.tables import IssueTables
 from hplug_core.pipeline.engine import Driver, Engine
 from hplug_core.pipeline.inputs.aligned import Aligned

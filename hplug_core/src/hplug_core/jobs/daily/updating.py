@@ -9,7 +9,7 @@ import pandas as pd
 from hplug_core.errors import InputError, counted, listing
 from hplug_core.io import Readings
 from hplug_core.io.suspects import announce, join_flagged
-from hplug_core.pipeline.base_forecasts.models import Execution
+from hplug_core.pipeline.base_forecasts.execution import Execution
 from hplug_core.pipeline.engine import Driver, Engine
 from hplug_core.pipeline.inputs.aligned import Aligned, LoadSource
 from hplug_core.pipeline.inputs.dates import active_steps

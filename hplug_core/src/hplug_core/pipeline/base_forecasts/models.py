@@ -1,51 +1,37 @@
 """The generators' models for every node in a band of lanes."""
 
-from collections import deque
-from collections.abc import Iterator, Sequence
-from functools import cache
+from collections.abc import Sequence
+from functools import cache, partial
 from typing import Any
 
 import attrs
 import numpy as np
 
 from hplug_core.errors import InputError, PluginError
-from hplug_core.pipeline.base_forecasts.cache import ForecastCache
+from hplug_core.pipeline.base_forecasts.execution import Execution, Models
 from hplug_core.pipeline.base_forecasts.fitting import (
     IN_SAMPLE,
     LEAST_ROWS,
     UNASKED,
     NodeTask,
     View,
-    run_node,
 )
 from hplug_core.pipeline.base_forecasts.refits import Epochs
 from hplug_core.pipeline.inputs.conditions import Outlook
 from hplug_core.pipeline.inputs.variables import LOAD, Variable
 from hplug_core.plugins.component import Component
 from hplug_core.plugins.discovery import is_sequence_generator
-from hplug_core.protocols import Array, FeatureGenerator, Fitted, Mask, Setting
+from hplug_core.protocols import Array, FeatureGenerator, Mask, Setting
 from hplug_core.runtime.progress import track
 from hplug_core.runtime.threads import limit_threads, thread_count
-from hplug_core.runtime.workers import Workers
 from hplug_core.time.lanes import Band, Rows
 from hplug_core.time.timeline import Timeline
 
-Models = dict[int, Fitted | None]
-"""One node's, of one generator, by epoch."""
 _STEPS_FOR_THREADS = 1000
 """Fewer forecasts than this are mostly Python, where threads only contend for its lock."""
 _VALUES_TOGETHER = 200_000
 """Up to this many of those, over all nodes, have their variables computed for all nodes at once."""
-
-
-@attrs.frozen
-class Execution:
-    """How the tasks are run."""
-
-    workers: Workers
-    keep: bool = True
-    """False when the run ends here, so that the models need not be held."""
-    cache: ForecastCache | None = None
+_ROWS_IN_CACHE = 256
 
 
 @attrs.frozen(eq=False)
@@ -200,39 +186,41 @@ class BandModels:
             rows = sight.rows
             return View(rows.targets - origin, rows.cutoffs - origin, columns, sight.epochs)
 
-        def tasks() -> Iterator[NodeTask]:
-            for index in indexes:
-                node, which = divmod(index, len(generators))
-                variables, models = self.variables[which], self.models[index]
-                steps = slice(origin - past.origin, None)
-                own = past.load[steps, node].copy(), past.known[steps, node].copy()
-                views = [view(sight, variables, node) for sight in sights]
-                yield NodeTask(
-                    generators[which],
-                    variables,
-                    calendar,
-                    origin,
-                    *own,
-                    views,
-                    fits,
-                    models,
-                    execution.keep,
-                )
+        def task(index: int) -> NodeTask:
+            node, which = divmod(index, len(generators))
+            variables, steps = self.variables[which], slice(origin - past.origin, None)
+            return NodeTask(
+                generators[which],
+                variables,
+                calendar,
+                origin,
+                past.load[steps, node].copy(),
+                past.known[steps, node].copy(),
+                [view(sight, variables, node) for sight in sights],
+                fits,
+                self.models[index],
+                execution.keep,
+            )
 
-        forecasts = np.empty((len(self.models), count))
-        kept = list(self.models)
-        results = track(_cached(tasks(), execution), "Base forecasts", len(indexes))
+        forecasts, kept = np.empty((len(self.models), count)), list(self.models)
+        fitted = [generators[which] for which in chosen] if fits else []
+        results = execution.run([partial(task, index) for index in indexes], fitted)
         with limit_threads(1 if brief else thread_count()):
-            for number, values, models in results:
+            for number, (values, models) in track(results, "Base forecasts", len(indexes)):
                 forecasts[indexes[number]], kept[indexes[number]] = values, models
         self.models = kept
         return forecasts
 
 
 def _by_node(values: Array, rows: np.ndarray, past: Past) -> Array:
+    """(rows, nodes, generators). Each generator's lie together, which makes their mean quick."""
     nodes = past.load.shape[1]
-    own = values if len(rows) == values.shape[1] else values[:, rows]
-    return own.T.reshape(len(rows), nodes, len(values) // nodes)
+    by_generator = values.reshape(nodes, len(values) // nodes, -1).transpose(1, 2, 0)
+    own = np.empty((len(by_generator), len(rows), nodes))
+    for first in range(0, len(rows), _ROWS_IN_CACHE):
+        part = slice(first, first + _ROWS_IN_CACHE)
+        own[:, part] = by_generator[:, rows[part]]
+    return own.transpose(1, 2, 0)
 
 
 def request_variables(
@@ -266,27 +254,3 @@ def request_variables(
                 f"[periods] train gives {step * timeline.training}."
             )
     return variables
-
-
-def _cached(tasks: Iterator[NodeTask], execution: Execution) -> Iterator[tuple[int, Array, Models]]:
-    """Give each task's number and results, from the cache where it has them."""
-    cache = None if execution.keep else execution.cache
-    found: list[tuple[int, Array]] = []
-    sent: deque[tuple[int, str | None]] = deque()
-
-    def uncached() -> Iterator[NodeTask]:
-        for index, task in enumerate(tasks):
-            key = cache.key(task) if cache else None
-            if cache and key and (values := cache.get(key)) is not None:
-                found.append((index, values))
-            else:
-                sent.append((index, key))
-                yield task
-
-    for values, models in execution.workers.map(run_node, uncached()):
-        index, key = sent.popleft()
-        if cache and key:
-            cache.put(key, values)
-        yield index, values, models
-    for index, values in found:
-        yield index, values, {}

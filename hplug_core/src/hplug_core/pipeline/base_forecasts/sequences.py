@@ -7,7 +7,8 @@ import attrs
 import numpy as np
 
 from hplug_core.errors import PluginError, counted
-from hplug_core.pipeline.base_forecasts.models import Execution, Past
+from hplug_core.pipeline.base_forecasts.execution import Execution
+from hplug_core.pipeline.base_forecasts.models import Past
 from hplug_core.pipeline.inputs.variables import LOAD, Variable
 from hplug_core.plugins.component import Component
 from hplug_core.protocols import Array, History, Indices, SequenceGenerator
