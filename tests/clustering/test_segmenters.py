@@ -11,10 +11,11 @@ from sklearn.metrics import adjusted_rand_score
 from threadpoolctl import threadpool_limits
 
 from hplug_clustering import NMF, Qualitative, Random, hplug_segmenters
-from hplug_clustering.compression import BLOCK, compress
+from hplug_clustering.compression import BLOCK, Compressed, compress
 from hplug_clustering.factorization import factorize
 from hplug_core import InputError, Population, Segmenter, simulate
 from hplug_core.runtime.notices import collect_notices
+from hplug_core.runtime.threads import limit_threads
 
 
 def population(load, **attributes):
@@ -146,3 +147,16 @@ def test_nmf_streams_the_meters_twice_in_blocks():
     assert labels == ["1", "2", "3"] * (meters // 3)
     assert (max(asked), sum(asked)) == (BLOCK, 2 * meters)
     assert peak < 8 * meters * steps / 2
+
+
+def test_the_factors_of_a_long_history_do_not_depend_on_the_threads():
+    random = np.random.default_rng(0)
+    load = random.random((20, 3)) @ random.random((3, 5000))
+    left, strengths, right = np.linalg.svd(load, full_matrices=False)
+    found = []
+    for threads in (1, 2):
+        with limit_threads(threads):
+            found.append(factorize(Compressed(left[:, :3], strengths[:3], right[:3]), 3))
+    for one, two in zip(*found, strict=True):
+        np.testing.assert_array_equal(one, two)
+    assert np.abs(np.matmul(*found[1]) - load).mean() < 0.01 * load.mean()

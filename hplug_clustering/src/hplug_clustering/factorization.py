@@ -3,10 +3,14 @@
 The descent is scikit-learn's, but each product with the matrix goes through its thin factors.
 """
 
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import NamedTuple
+
 import numpy as np
 
 from hplug_clustering.compression import Compressed
-from hplug_core import Array
+from hplug_core import Array, thread_count
 
 _SWEEPS = 200
 _PANEL = 512
@@ -17,14 +21,41 @@ def factorize(matrix: Compressed, rank: int) -> tuple[Array, Array]:
     """W, (meters, rank), and H, (rank, steps), non-negative and with W H close to the matrix."""
     left, steps = np.ascontiguousarray((matrix.left * matrix.strengths).T), matrix.right.shape[1]
     weights, profiles = _start(matrix, rank)
-    right, profiles = (np.pad(x, ((0, 0), (0, -steps % _PANEL))) for x in (matrix.right, profiles))
-    right, target = np.ascontiguousarray(_panels(right)), np.empty(profiles.shape)
-    own = _panels(profiles)
-    for _ in range(_SWEEPS):
-        _descend(weights, (own @ own.mT).sum(axis=0), (own @ right.mT).sum(axis=0) @ left)
-        np.matmul(weights @ left.T, right, out=_panels(target))
-        _descend(profiles, weights @ weights.T, target)
-    return weights.T, profiles[:, :steps]
+    halves = [
+        _Half(np.ascontiguousarray(_panels(right)), own.copy())
+        for right, own in zip(_halved(matrix.right), _halved(profiles), strict=True)
+    ]
+    sums, is_shared = [half.sums() for half in halves], thread_count() > 1 and steps > 8 * _PANEL
+    with ThreadPoolExecutor(1) as helper:
+        for _ in range(_SWEEPS):
+            gram, products = map(np.add, *sums)
+            _descend(weights, gram, products @ left)
+            first, second = (partial(half.follow, weights, left) for half in halves)
+            finish = helper.submit(second).result if is_shared else second
+            sums = [first(), finish()]
+    return weights.T, np.hstack([half.profiles for half in halves])[:, :steps]
+
+
+class _Half(NamedTuple):
+    """Of the steps. There are always two, so that no sum depends on the number of threads."""
+
+    right: Array
+    profiles: Array
+
+    def follow(self, weights: Array, left: Array) -> tuple[Array, Array]:
+        """Fit the profiles to these weights, and give their sums."""
+        target = np.empty(self.profiles.shape)
+        np.matmul(weights @ left.T, self.right, out=_panels(target))
+        _descend(self.profiles, weights @ weights.T, target)
+        return self.sums()
+
+    def sums(self) -> tuple[Array, Array]:
+        own = _panels(self.profiles)
+        return (own @ own.mT).sum(axis=0), (own @ self.right.mT).sum(axis=0)
+
+
+def _halved(rows: Array) -> list[Array]:
+    return np.hsplit(np.pad(rows, ((0, 0), (0, -rows.shape[1] % (2 * _PANEL)))), 2)
 
 
 def _panels(rows: Array) -> Array:

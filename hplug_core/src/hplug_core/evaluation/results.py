@@ -26,6 +26,7 @@ from hplug_core.pipeline.training import Trained
 from hplug_core.protocols import Indices
 from hplug_core.study.recipe import unique_names
 from hplug_core.time.duration import DAY, Duration
+from hplug_core.time.masks import as_slice
 
 
 @attrs.frozen(eq=False)
@@ -341,7 +342,7 @@ class Results:
             return {None: slice(self.warm_up, None)}
         scored = self._issued.rows.targets >= self._first
         found = np.unique(self._days[scored]).tolist()
-        return {days: np.flatnonzero(scored & (self._days == days)) for days in found}
+        return {days: as_slice(np.flatnonzero(scored & (self._days == days))) for days in found}
 
     def _rows_of(self, days: int | None) -> Issued:
         return self._issued[self._scored[days]]

@@ -28,3 +28,10 @@ def marked_at_end(mask: Mask) -> Indices:
     own = mask[rows, ::-1]
     lengths[rows] = np.where(own.all(axis=1), mask.shape[1], own.argmin(axis=1))
     return lengths
+
+
+def as_slice(positions: Indices) -> slice | Indices:
+    """A slice if they are consecutive, which is several times faster than a list of positions."""
+    if len(positions) and (np.diff(positions) == 1).all():
+        return slice(positions[0], positions[-1] + 1)
+    return positions

@@ -133,3 +133,22 @@ def test_the_table_shows_a_suspect_as_it_was_sent_and_the_scores_leave_it_out(cl
     assert result.scores["error"].max() < 1.5 * clean.scores["error"].max()
     parts = pd.concat(result.forecasts_in_parts(1), ignore_index=True)
     pd.testing.assert_frame_equal(parts, result.forecasts)
+
+
+def test_a_segmenter_gets_the_same_repaired_load_each_time_it_reads():
+    seen = []
+
+    class Rereads:
+        def segment(self, population):
+            for meters in ([0, 1], [0, 1], [1, 0], [0, 1]):
+                load = population.load(np.array(meters))
+                seen.append(load[np.argsort(meters)].copy())
+                load[:] = -1
+            return ["all"] * len(population.meters)
+
+    load = LOAD.copy()
+    load.iloc[100, 0], load.iloc[200:203, 1] = 1e6, np.nan
+    backtest(town.study(DATA | {"load": load}, segmentation=Rereads()))
+    assert 0 < seen[0].min() < seen[0].max() <= LOAD.max(axis=None)
+    for again in seen[1:]:
+        np.testing.assert_array_equal(again, seen[0])

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from hplug_core.io.cells.numbers import Floats
 from hplug_core.io.load.spool import InMemory, Kept
 from hplug_core.protocols import Array, Indices
+from hplug_core.time.masks import as_slice
 
 Codes = NDArray[np.int32]
 Cells = tuple[Indices, Codes, Floats]
@@ -43,8 +44,8 @@ class Block:
         inside = np.flatnonzero(columns >= 0)
         if not len(inside):
             return
-        values = self.fetch(members)[:, _as_slice(inside)]
-        down, across = _as_slice(rows), _as_slice(columns[inside])
+        values = self.fetch(members)[:, as_slice(inside)]
+        down, across = as_slice(rows), as_slice(columns[inside])
         if isinstance(down, slice) and isinstance(across, slice):
             # NumPy's loop runs along rows, which are short if a file is sorted by time.
             own = out[down, across]
@@ -104,10 +105,3 @@ class Scatter:
 
 def rows_of(kept: Kept, rows: Indices) -> Floats:
     return kept.ranges(rows, rows + 1)
-
-
-def _as_slice(positions: Indices) -> slice | Indices:
-    """Slices are several times faster than lists of positions."""
-    if (np.diff(positions) == 1).all():
-        return slice(positions[0], positions[-1] + 1)
-    return positions
