@@ -60,10 +60,11 @@ def _products(probes: Array, population: Population) -> tuple[Array, Array]:
     with ThreadPoolExecutor(thread_count()) as pool:
         for start in range(0, meters, BLOCK):
             load = population.load(np.arange(start, min(start + BLOCK, meters)))
-            parts = (load[first : first + _PART] for first in range(0, len(load), _PART))
+            parts = np.split(load, range(_PART, len(load), _PART))
             for own, part in pool.map(partial(_of_shapes, probes), parts):
                 scores.append(own)
                 returned += part
+            del load, parts  # So that the next block can take its memory.
     return np.vstack(scores), returned.T
 
 

@@ -122,6 +122,7 @@ class Meters:
                 missed = marked_cells(np.where(counts, gaps, ~absent))
             sums.tally.gaps[own] = np.bincount(filled[0], minlength=len(meters))
             sums.take(members[:, own], load, missed, self.usual[meters])
+            del load  # So that the next block can take its memory.
         return sums
 
     def here(self) -> "Meters":
