@@ -57,8 +57,8 @@ class Block:
             out[index] = np.fmax(out[index], values)
 
     def only(self, members: Indices) -> "Block":
-        """A copy of these meters, in memory."""
-        values = InMemory(np.array(self.fetch(members)))
+        """These meters alone, in memory."""
+        values = _apart(self.fetch(members))
         return Block(InMemory(self._times()), self.length, partial(rows_of, values))
 
     def recoded(self, codes: Codes) -> "Block":
@@ -92,11 +92,11 @@ class Scatter:
         out[rows[at[inside]], columns[inside]] = values[inside]
 
     def only(self, members: Indices) -> "Scatter":
-        """A copy of these meters, in memory."""
+        """These meters alone, in memory."""
         bounds = np.r_[0, np.diff(self.bounds)[members].cumsum()].astype(np.int32)
         starts, stops = (self.bounds[members + side].astype(np.intp) for side in (0, 1))
-        kept = (np.array(own.ranges(starts, stops)) for own in (self.times, self.values))
-        return Scatter(bounds, *map(InMemory, kept))
+        kept = (own.ranges(starts, stops) for own in (self.times, self.values))
+        return Scatter(bounds, *map(_apart, kept))
 
     def recoded(self, codes: Codes) -> "Scatter":
         times = self.times.ranges(np.array([0]), np.array([self.bounds[-1]]))
@@ -105,3 +105,9 @@ class Scatter:
 
 def rows_of(kept: Kept, rows: Indices) -> Floats:
     return kept.ranges(rows, rows + 1)
+
+
+def _apart(array: NDArray[Any]) -> InMemory:
+    """A view of a larger array is copied, or it would keep all of that alive."""
+    is_part = isinstance(array.base, np.ndarray) and array.base.nbytes > array.nbytes
+    return InMemory(array.copy() if is_part else array)

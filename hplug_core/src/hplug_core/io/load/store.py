@@ -152,7 +152,7 @@ class Store:
         return cls(tuple(meters), times, np.zeros(len(times), np.intp), pieces)
 
     def between(self, first: str = "", last: str | None = None) -> "Store":
-        """A copy of the meters from `first` to `last`, in memory, so that it can be sent."""
+        """The meters from `first` to `last`, in memory, so that they can be sent."""
         start = bisect_left(self.meters, first)
         stop = len(self.meters) if last is None else bisect_right(self.meters, last)
         holders = self._holders(np.arange(start, stop))

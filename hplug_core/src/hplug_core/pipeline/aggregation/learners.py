@@ -16,7 +16,7 @@ from hplug_core.errors import PluginError
 from hplug_core.mixing.replay import forecast_row, replay, replay_plainly, zeroed
 from hplug_core.pipeline.aggregation.cohorts import Cohort, Rule, traits_of
 from hplug_core.protocols import Array, Mask, State
-from hplug_core.runtime.workers import Workers
+from hplug_core.runtime.workers import LocalWorkers, Workers
 
 SHARD = 512
 """The most nodes in a cohort. Fixed, so that no result depends on the number of workers."""
@@ -151,7 +151,9 @@ class Learners:
                 lags = waiting, self.delay, self.learned
                 yield ShardTask(rules[n], cohort.copies, own_x, own_y, skipped, *lags, plainly)
 
-        results = workers.map(run_shard, tasks(), threaded=True)
+        # A lone task would only wait for a cluster's answer.
+        own = workers if len(places) > 1 else LocalWorkers()
+        results = own.map(run_shard, tasks(), threaded=True)
         for (n, c), (values, copies) in zip(places, results, strict=True):
             cohort = self.cohorts[n][c]
             forecasts[n][:, cohort.nodes] = values[:, cohort.columns(cohort.nodes)]
