@@ -30,6 +30,7 @@ from hplug_core.pipeline.record import RecentScores
 from hplug_core.protocols import Array, Mask
 from hplug_core.study.recipe import Recipe
 from hplug_core.time.lanes import Band, Lane, Rows
+from hplug_core.time.masks import as_slice
 from hplug_core.time.timeline import Timeline
 from hplug_core.time.windows import picked, sliding
 
@@ -173,9 +174,9 @@ class Engine:
                     base = np.concatenate([base, sequences[: len(rows)]], axis=2)
                     sequences = sequences[len(rows) :]
                 if load.size is not None:
-                    size = load.size[rows.targets - steps.start]
+                    size = load.size[as_slice(rows.targets - steps.start)]
                     base *= size[:, :, None]
-                    naive = naive * size
+                    naive *= size
                     base[size == 0], naive[size == 0] = 0, 0
                 rivals = naive[:, :, None]
                 if driver.intake.models:
@@ -198,8 +199,11 @@ class Engine:
 def stretch_of(lane: LaneForecasts, load: NodeLoad, steps: range, errors: Array) -> Stretch:
     """Also lay the lane's errors over `errors`, which hold those of the lanes before it."""
     at = lane.rows.targets - steps.start
-    y, empty = np.where(load.known[at], load.filled[at], np.nan), None
+    y, empty = load.filled[at], None
+    y[~load.known[at]] = np.nan
     if load.size is not None and not load.size.all():
         empty = load.size[at] == 0
-    errors[at] = np.where(np.isnan(y), 0, y - lane.base.mean(axis=2))
+    own = y - lane.base.mean(axis=2)
+    own[np.isnan(y)] = 0
+    errors[at] = own
     return Stretch(steps, lane.rows, lane.base, y, errors, empty)

@@ -23,6 +23,7 @@ from hplug_core.runtime.progress import track
 from hplug_core.runtime.workers import Workers
 from hplug_core.study.recipe import Recipe
 from hplug_core.time.lanes import Lane, Rows
+from hplug_core.time.masks import as_slice
 from hplug_core.time.timeline import Timeline
 
 BLOCKS = 40
@@ -110,7 +111,8 @@ class Loop:
         observed = np.where(usable[:, None], observed, np.nan)
         features: AllNodes | PerNode | OwnHistory
         if recipe.method.features == "all-nodes":
-            features = AllNodes.fit(base[usable], observed[usable])
+            own = as_slice(np.flatnonzero(usable))
+            features = AllNodes.fit(base[own], observed[own])
         else:
             kind = PerNode if recipe.method.features == "per-node" else OwnHistory
             features = kind.fit(base, observed, usual, lane.lead)

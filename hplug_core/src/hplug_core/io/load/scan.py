@@ -75,7 +75,8 @@ class Scan:
             self._direction = rows.direction
             stamps = rows.stamps.take(rows.at)
             instants = self._intake.place(stamps)
-            for group in self._groups(max(BATCH_CELLS // len(rows.at), 1)):
+            # Arrow's buffers are several times the size of what it reads.
+            for group in self._groups(max(BATCH_CELLS // 4 // len(rows.at), 1)):
                 fetch = partial(self._columns, np.array(group), rows.kept)
                 values = fetch(np.arange(len(group)))
                 reload = fetch if may_reload else None

@@ -39,7 +39,7 @@ class AllNodes:
     def fit(cls, base: Array, observed: Array) -> Self:
         x = base.reshape(len(base), base.shape[1] * base.shape[2])
         unit = np.abs(x).max(initial=0) or 1.0
-        values, vectors = np.linalg.eigh((x.T / unit) @ (x / unit) / max(len(x), 1))
+        values, vectors = np.linalg.eigh(_gram(x / unit))
         kept = values > CUT_OFF * values[-1]
         whitening = (vectors[:, kept] / np.sqrt(values[kept])) @ vectors[:, kept].T / unit
         return cls(np.abs(_errors(base, observed)).max(axis=0, initial=0), whitening)
@@ -117,9 +117,14 @@ def model_gaps(base: Array, inverse: Array) -> list[Array]:
     return [(base[:, :, model] - mean) * inverse for model in models]
 
 
+def _gram(x: Array) -> Array:
+    return x.T @ x / max(len(x), 1)
+
+
 def _errors(base: Array, observed: Array) -> Array:
     """Training errors, with zero where unobserved or no more than rounding."""
     mean = base.mean(axis=2)
-    errors: Array = np.nan_to_num(observed - mean, copy=False)
-    errors[np.abs(errors) <= CUT_OFF * np.abs(mean).max(axis=0, initial=0)] = 0
+    rounding = CUT_OFF * np.abs(mean).max(axis=0, initial=0)
+    errors: Array = np.subtract(observed, mean, out=mean)
+    errors[~(np.abs(errors) > rounding)] = 0
     return errors

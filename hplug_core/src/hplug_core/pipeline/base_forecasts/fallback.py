@@ -50,9 +50,11 @@ def report_fallbacks(counts: dict[str, int]) -> None:
 
 def mean_of_models(base: Array) -> Array:
     """The mean of the models that have a forecast (NaN if none has)."""
-    present = (~np.isnan(base)).sum(axis=2)
+    mean: Array = base.mean(axis=2)
+    some = base[lacking := np.isnan(mean)]
     with np.errstate(invalid="ignore"):
-        return np.asarray(np.nansum(base, axis=2) / present)
+        mean[lacking] = np.nansum(some, axis=1) / (~np.isnan(some)).sum(axis=1)
+    return mean
 
 
 def _imply(forecasts: Array, hierarchy: Hierarchy) -> None:
