@@ -14,7 +14,7 @@ from hplug_core.io.cells.clock import Ticks
 from hplug_core.io.cells.numbers import Floats
 from hplug_core.io.job import Job
 from hplug_core.io.load.pieces import Block, Cells, Codes, Scatter, rows_of
-from hplug_core.io.load.spool import Spool
+from hplug_core.io.load.spool import InMemory, Kept, Spool
 from hplug_core.protocols import Array, Indices
 from hplug_core.runtime.threads import Result
 from hplug_core.time.grid import MOST_STEPS
@@ -42,7 +42,8 @@ class Collector:
         self._pieces: list[tuple[Codes, Block | Scatter]] = []
         self._last: tuple[Sequence[str], Codes] = ([], np.zeros(0, dtype=np.int32))
         self._times = pd.Index([], dtype=np.int64)
-        self._rows = np.zeros(0, dtype=np.int64)
+        self._rows, none = np.zeros(0, dtype=np.int64), np.zeros(0, np.int32)
+        self._last_times: tuple[Codes, Kept] = none, InMemory(none)
 
     def add_block(
         self,
@@ -100,9 +101,11 @@ class Collector:
         values: Floats,
         fetch: Callable[[Indices], Floats] | None = None,
     ) -> None:
+        if not np.array_equal(codes, self._last_times[0]):  # A wide file's blocks share them.
+            self._last_times = codes, self._spool.keep(codes)
         if fetch is None or self._spool.has_room(values):
             fetch = partial(rows_of, self._spool.keep(values))
-        block = Block(self._spool.keep(codes), len(codes), fetch)
+        block = Block(self._last_times[1], len(codes), fetch)
         self._pieces.append((self._code_meters(meters), block))
 
     def _code_meters(self, meters: Sequence[str]) -> Codes:
