@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 
 import hplug_core
-from hplug_core.runtime.forks import may_fork, share_out
+from hplug_core.runtime.forks import may_fork, meanwhile, share_out
 from hplug_core.runtime.notices import collect_notices, notify
 from hplug_core.runtime.threads import limit_threads, thread_count
 
@@ -91,6 +91,16 @@ def test_a_copys_notices_reach_the_job(allowed, tmp_path):
         list(share_out(tasks, 2))
     assert len(notices) == 1
     assert notices != [f"From {os.getpid()}"]
+
+
+def test_chores_are_done_only_beside_copies_and_may_fail(allowed):
+    done = []
+    with meanwhile(lambda: 1 / 0), meanwhile(lambda: done.append(os.getpid())):
+        assert dict(share_out([int, float], 1)) == {0: 0, 1: 0.0}
+        assert not done
+        assert dict(share_out([int, float], 2)) == {0: 0, 1: 0.0}
+    list(share_out([int, float], 2))
+    assert done == [os.getpid()]
 
 
 def test_a_refused_fork_costs_nothing(allowed, monkeypatch):

@@ -1,6 +1,7 @@
 """Starting an engine: train, then run to a given step."""
 
 from collections import Counter
+from functools import partial
 from typing import Any
 
 import attrs
@@ -9,6 +10,7 @@ import pandas as pd
 
 from hplug_core.errors import InputError, listing
 from hplug_core.io.suspects import Suspects, announce, join_flagged
+from hplug_core.pipeline.aggregation.learners import load_kernel
 from hplug_core.pipeline.base_forecasts.execution import Execution
 from hplug_core.pipeline.base_forecasts.fallback import (
     SOURCES,
@@ -32,6 +34,7 @@ from hplug_core.pipeline.loop import Loop, Surroundings
 from hplug_core.pipeline.outputs import Issued, Trace
 from hplug_core.pipeline.preparation import Untrained
 from hplug_core.protocols import Array, Mask
+from hplug_core.runtime.forks import meanwhile
 from hplug_core.runtime.notices import notify
 from hplug_core.runtime.progress import timed
 from hplug_core.study.recipe import unique_names
@@ -85,7 +88,7 @@ def train(
     precedents: list[Precedents] = []
     history = None
     while True:
-        with timed("base forecasts"):
+        with timed("base forecasts"), meanwhile(partial(load_kernel, recipe.rules[0])):
             if (own := next(forecasts, None)) is None:
                 break
         with timed("online loop"):

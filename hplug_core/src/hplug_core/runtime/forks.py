@@ -4,11 +4,11 @@ import os
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
 from typing import TYPE_CHECKING, Any
 
-from hplug_core.runtime.notices import notify, withheld
+from hplug_core.runtime.notices import muted, notify, withheld
 from hplug_core.runtime.threads import limit_threads, thread_count
 
 if TYPE_CHECKING:
@@ -18,11 +18,22 @@ Tasks = Sequence[Callable[[], Any]]
 Done = Iterator[tuple[int, Any]]
 may_fork = ContextVar("may_fork", default=False)
 """Set by the commands alone: in someone else's program, a thread may be holding a lock."""
+_chores: ContextVar[Tasks] = ContextVar("chores", default=())
 _TICKETS = 256
 
 
 def can_fork() -> bool:
     return may_fork.get() and sys.platform == "linux" and thread_count() > 1
+
+
+@contextmanager
+def meanwhile(*chores: Callable[[], object]) -> Iterator[None]:
+    """If copies are made in the block, load code for later while they keep the other cores busy."""
+    token = _chores.set([*_chores.get(), *chores])
+    try:
+        yield
+    finally:
+        _chores.reset(token)
 
 
 def share_out(tasks: Tasks, processes: int) -> Done:
@@ -60,6 +71,9 @@ def _with_copies(tasks: Tasks, copies: int) -> Done:
                 ending.callback(copy.kill)
                 outlet.close()
                 lines.append(line)
+        for chore in _chores.get():
+            with suppress(Exception), muted():  # It fails again when the code is needed.
+                chore()
         yield 0, _alone(tasks[0])
         for number in _claimed(tickets, len(tasks)):
             yield number, _alone(tasks[number])

@@ -88,6 +88,12 @@ def _unlearning(task: ShardTask, state: State, x: Array) -> Array:
     return np.array([forecast_row(rule, state, row, nodes) for row in x])
 
 
+def load_kernel(rule: Rule) -> None:
+    """Replay a row for nothing, since a rule compiles or loads its kernel at its first use."""
+    x = np.zeros((1, 1, 2))
+    replay(rule.instance, rule.instance.start(1, 2), x, np.zeros((1, 1)), x)
+
+
 def _takes_gaps(rule: object) -> bool:
     return hasattr(getattr(rule, "replay", None), "takes_gaps")
 
