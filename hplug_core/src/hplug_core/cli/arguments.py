@@ -26,7 +26,7 @@ Timezone = Annotated[
 Country = Annotated[
     str | None, Option(help="With a load file: whose public holidays, as GB.", metavar="CODE")
 ]
-Workers = Annotated[int | None, Option(help="The most threads to use; every core by default.")]
+Workers = Annotated[int | None, Option(help="The most cores to use; all by default.")]
 Scheduler = Annotated[
     str | None, Option(help="Run on the Dask cluster at this address.", metavar="ADDRESS")
 ]

@@ -21,7 +21,7 @@ class Workers(Protocol):
 
 @attrs.frozen
 class LocalWorkers:
-    """Threads suffice: NumPy, scikit-learn, LightGBM and the replays all release the GIL."""
+    """Threads, since NumPy, scikit-learn, LightGBM and the replays all release the GIL."""
 
     def map(
         self, function: Callable[[Task], Result], tasks: Iterable[Task], *, threaded: bool = False
