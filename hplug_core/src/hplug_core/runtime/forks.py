@@ -27,9 +27,9 @@ def can_fork() -> bool:
 
 
 @contextmanager
-def meanwhile(*chores: Callable[[], object]) -> Iterator[None]:
+def meanwhile(chore: Callable[[], object]) -> Iterator[None]:
     """If copies are made in the block, load code for later while they keep the other cores busy."""
-    token = _chores.set([*_chores.get(), *chores])
+    token = _chores.set([*_chores.get(), chore])
     try:
         yield
     finally:

@@ -27,8 +27,7 @@ def fill_forecasts(base: Array, naive: Array, hierarchy: Hierarchy) -> dict[str,
     for part in (rows[start : start + size] for start in range(0, len(rows), size)):
         missing = np.isnan(base[part])
         lacking = missing.sum(axis=2)
-        with np.errstate(invalid="ignore"):
-            mean = np.nansum(base[part], axis=2) / (base.shape[2] - lacking)
+        mean = mean_of_models(base[part])
         for source in SOURCES:
             if source == "leaves":
                 mean = np.where(np.isnan(mean), hierarchy.bottom_up(mean), mean)
