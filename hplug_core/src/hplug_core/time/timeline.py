@@ -6,6 +6,7 @@ import numpy as np
 from hplug_core.time.calendar import Calendar
 from hplug_core.time.duration import DAY, WEEK, Duration
 from hplug_core.time.grid import Grid
+from hplug_core.time.masks import unrolled
 from hplug_core.time.schedule import Issues, Timetable
 
 
@@ -33,10 +34,9 @@ class Timeline:
             return 1
         issues, grid = self.issues(0, self.training), self.grid
         issues = issues[-200:]
-        sizes = issues.stops - issues.cutoffs - 1
-        leads = np.arange(sizes.sum()) - np.repeat(sizes.cumsum() - sizes, sizes) + 1
-        days = grid.days_of(grid.seconds_at(np.repeat(issues.cutoffs, sizes) + leads))
-        counts = np.bincount((days - np.repeat(grid.days_of(issues.issued), sizes)).clip(0))
+        issue, along = unrolled(issues.stops - issues.cutoffs - 1)
+        days = grid.days_of(grid.seconds_at(issues.cutoffs[issue] + along + 1))
+        counts = np.bincount((days - grid.days_of(issues.issued)[issue]).clip(0))
         return int(len(counts) > 1 and counts[1] >= counts[0])
 
     @property

@@ -11,6 +11,7 @@ from hplug_core.io.load.spacing import steady_runs
 from hplug_core.protocols import Array, Indices
 from hplug_core.time.duration import DAY, WEEK, Duration
 from hplug_core.time.grid import Grid
+from hplug_core.time.masks import unrolled
 
 _FIRST_MONDAY = 4 * DAY
 
@@ -86,8 +87,8 @@ def _stretch(row: Array, holder: Indices, is_sum: bool) -> int:
     # A reading is never split between two coarse steps.
     fits = (last < len(row)) & (holder[last.clip(max=len(row) - 1)] == holder[at])
     at, lengths = at[fits & (lengths > 1)], lengths[fits & (lengths > 1)]
-    owners = np.repeat(at, lengths)
-    within = np.arange(len(owners)) - np.repeat(lengths.cumsum() - lengths, lengths)
+    reading, within = unrolled(lengths)
+    owners = at[reading]
     row[owners + within] = np.where(is_sum & (within > 0), 0, row[owners])
     return len(at)
 

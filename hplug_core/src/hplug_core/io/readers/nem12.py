@@ -17,6 +17,7 @@ from hplug_core.io.job import quoted
 from hplug_core.protocols import Array
 from hplug_core.runtime.notices import notify
 from hplug_core.time.duration import HOUR
+from hplug_core.time.masks import unrolled
 
 _START = re.compile(
     rb'(\xef\xbb\xbf)?(sep=.)?\s*"?(100"?[,;\t] ?"?NEM1[23]\b|200"?[,;\t].*\s+"?300"?\W+\d{8}\b)'
@@ -195,6 +196,6 @@ def _table(sites: dict[tuple[str, dt.date], dict[str, _Day]]) -> pd.DataFrame:
         )
     lengths = np.repeat(_DAY_MINUTES // counts, counts).astype("m8[m]")
     starts = np.repeat(np.array([date for _, date, _ in blocks], "M8[s]"), counts)
-    starts += lengths * (np.arange(len(starts)) - np.repeat(counts.cumsum() - counts, counts))
+    starts += lengths * unrolled(counts)[1]
     ids = pd.Categorical([site for site, *_ in blocks]).repeat(counts)
     return pd.DataFrame({"nmi": ids, "start": starts, "end": starts + lengths, **columns})

@@ -8,6 +8,7 @@ from hplug_core.pipeline.inputs.stations import HOLD, Stations
 from hplug_core.protocols import Array, Indices
 from hplug_core.time.duration import HOUR
 from hplug_core.time.grid import Grid, seconds_of
+from hplug_core.time.masks import unrolled
 
 ISSUED = "issued"
 BRIDGE = 12 * HOUR
@@ -41,8 +42,8 @@ def on_steps(frame: pd.DataFrame, column: str, stations: Stations, grid: Grid) -
     alone = ~joined & ~np.r_[False, joined[:-1]]
     firsts = steps + (~exact & ~alone)
     counts = np.where(joined, (steps + ~exact)[after] - firsts, exact | alone)
-    source = np.repeat(np.arange(len(times)), counts)
-    at = firsts[source] + np.arange(len(source)) - (counts.cumsum() - counts)[source]
+    source, along = unrolled(counts)
+    at = firsts[source] + along
     share = ((grid.seconds_at(at) - times[source]) / np.maximum(gap, 1)[source]) * joined[source]
     mixed = values[source] + share * (values[after] - values)[source]
     return Runs.of(width, at * width + station[source], issued[source], mixed)
