@@ -1,10 +1,9 @@
 """Running tasks on Dask distributed, and leaving their results there."""
 
-import operator
 import sys
 import uuid
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
@@ -19,6 +18,7 @@ from hplug_core.errors import HplugError, InputError
 from hplug_core.runtime.allocator import reuse_memory
 from hplug_core.runtime.notices import notify, withheld
 from hplug_core.runtime.threads import Result, Task, limit_threads
+from hplug_core.runtime.workers import hold_blas
 
 CONNECT_SECONDS = 10
 WAIT_SECONDS = 30
@@ -63,26 +63,75 @@ class ClusterWorkers:
     def hold(
         self, function: Callable[..., Result], task: Any, *held: Held[Any], on: str | None = None
     ) -> Held[Result]:
-        """Start ``function(task, *the held values)``, on the worker at `on` if that is given."""
-        # Bound in a partial, the task is opaque: Dask would search its lists and dicts.
-        call, futures = partial(_run, function, task), (part.future for part in held)
-        return self._keep(self.client.submit(call, *futures, key=_key(function), workers=on))
+        """Start ``function(task, *the held values)``, on the worker at `on` while that lives."""
+        place = {"workers": on, "allow_other_workers": True} if on else {}
+        return self._submit(partial(_run, function, task), held, **place)
 
     def ask(
-        self, function: Callable[[Task, Any], Result], tasks: Sequence[tuple[Task, Held[Any]]]
-    ) -> list[Result]:
-        """For brief tasks with small results, which are sent together and fetched together."""
+        self,
+        function: Callable[[Task, Any], Result],
+        tasks: Sequence[tuple[Task, Held[Any]]],
+        together: int | None = None,
+    ) -> Iterator[Result]:
+        """For brief tasks, which cost less than Dask's handling of them: each worker's go as one.
+
+        The results come in order, and the client holds `together` of them at a time, or all.
+        """
+        size = together or len(tasks) or 1
+        for first in range(0, len(tasks), size):
+            own, inputs = zip(*tasks[first : first + size], strict=True)
+            groups: dict[str | None, list[int]] = {}
+            for number, home in enumerate(self.homes(inputs)):
+                groups.setdefault(home, []).append(number)
+            sent = [
+                self._submit(
+                    partial(_run_each, function, [own[n] for n in group]),
+                    [inputs[n] for n in group],
+                    priority=1,
+                )
+                for group in groups.values()
+            ]
+            answers = dict[int, _Done | HplugError]()
+            for group, held in zip(groups.values(), sent, strict=True):
+                answers.update(zip(group, self._result(held), strict=True))
+            for number in range(len(own)):
+                if isinstance(answer := answers.pop(number), HplugError):
+                    raise answer
+                yield answer.told()
+
+    def homes(self, results: Sequence[Held[Any]]) -> list[str | None]:
+        """Wait for these, and give the address of a worker that holds each, unless it is lost."""
         from distributed import wait
 
-        calls = [partial(_run, function, task) for task, _ in tasks]
-        inputs, keys = [held.future for _, held in tasks], [_key(function) for _ in tasks]
-        futures = self.client.map(operator.call, calls, inputs, key=keys)
-        results = [self._keep(future) for future in futures]
-        with suppress(TimeoutError, CancelledError), self.client.as_current():
-            wait(futures, WAIT_SECONDS)
-        if any(future.status != "finished" for future in futures):
-            return list(self.fetch(results))
-        return [done.told() for done in self.client.gather(futures)]
+        futures = [held.future for held in results]
+        while any(future.status == "pending" for future in futures):
+            try:
+                with suppress(CancelledError), self.client.as_current():
+                    wait(futures, WAIT_SECONDS)
+            except TimeoutError:
+                _await_a_worker(self.client)
+        for held in results:
+            if held.future.status in ("error", "cancelled"):
+                self._result(held)
+        found = self.client.who_has(futures)
+        return [min(found.get(future.key, ()), default=None) for future in futures]
+
+    def deal(self, shares: Sequence[Mapping[str | None, int]]) -> list[str]:
+        """A worker for each task, so that all threads get alike many, and few inputs must move.
+
+        Each task's `shares` say how much of its input each worker holds.
+        """
+        threads = self._threads()
+        room = {worker: len(shares) * n / sum(threads.values()) for worker, n in threads.items()}
+        wishes = [(-size, n, w) for n, own in enumerate(shares) for w, size in own.items() if w]
+        chosen: dict[int, str] = {}
+        for _, number, worker in sorted(wishes):
+            if number not in chosen and room.get(worker, 0) >= 1:
+                chosen[number], room[worker] = worker, room[worker] - 1
+        for number in (n for n in range(len(shares)) if n not in chosen):
+            worker = max(room, key=lambda w: (round(room[w], 6), shares[number].get(w, 0)))
+            chosen[number], room[worker] = worker, room[worker] - 1
+        return [chosen[number] for number in range(len(shares))]
 
     def release(self) -> None:
         """Free the workers of all that they hold or still have to do."""
@@ -94,12 +143,12 @@ class ClusterWorkers:
         return self.hold(_same, value)
 
     def pick(self, held: Held[tuple[Any, ...]], position: int) -> Held[Any]:
-        return self.hold(_pick, position, held)
+        return self.hold(pick, position, held)
 
     def fetch(self, results: Iterable[Held[Result]]) -> Iterator[Result]:
         """Bring them here one at a time, in order, and pass on what their tasks notified."""
         # A few tasks per thread keep the workers busy without piling inputs on the scheduler.
-        ahead = 4 * max(sum(self.client.nthreads().values()), 1)
+        ahead = 4 * sum(self._threads().values())
         waiting: deque[Held[Result]] = deque()
         for held in results:
             waiting.append(held)
@@ -108,41 +157,38 @@ class ClusterWorkers:
         while waiting:
             yield self._result(waiting.popleft())
 
-    def poll(self, held: Held[Result], seconds: float) -> list[Result]:
-        """The result, or nothing if it does not come in time."""
-        from distributed import KilledWorker
-        from distributed.client import FutureCancelledError
-
-        try:
-            done = held.future.result(timeout=seconds)
-        except TimeoutError:
-            if held.future.status == "error":
-                raise
-            return []
-        except (KilledWorker, FutureCancelledError) as error:
-            raise HplugError(f"The Dask cluster could not finish a task: {error}") from None
-        return [done.told()]
-
-    def threads(self) -> dict[str, int]:
-        """Of each worker, by its address."""
-        if not (found := self.client.nthreads()):
-            _await_a_worker(self.client)
-        return dict(found or self.client.nthreads())
-
     def all_find(self, function: Callable[[], object], expected: object) -> bool:
         """Whether every worker gets this, as when they all see the same file."""
         answers = self.client.run(function, on_error="ignore").values()
         return bool(answers) and all(answer == expected for answer in answers)
 
-    def _keep(self, future: Any) -> Held[Any]:
-        held: Held[Any] = Held(future)
+    def _threads(self) -> dict[str, int]:
+        """Of each worker, by its address."""
+        while not (found := self.client.nthreads()):
+            _await_a_worker(self.client)
+        return dict(found)
+
+    def _submit(self, call: partial[Any], inputs: Iterable[Held[Any]], **how: Any) -> Held[Any]:
+        """Bound in a partial, the task is opaque: Dask would search its lists and dicts."""
+        futures = (held.future for held in inputs)
+        held: Held[Any] = Held(self.client.submit(call, *futures, key=_key(call.args[0]), **how))
         self._held.add(held)
         return held
 
     def _result(self, held: Held[Result]) -> Result:
-        while not (results := self.poll(held, WAIT_SECONDS)):
-            _await_a_worker(self.client)
-        return results[0]
+        from distributed import KilledWorker
+        from distributed.client import FutureCancelledError
+
+        while True:
+            try:
+                result: Result = held.future.result(timeout=WAIT_SECONDS).told()
+                return result
+            except TimeoutError:
+                if held.future.status == "error":
+                    raise
+                _await_a_worker(self.client)
+            except (KilledWorker, FutureCancelledError) as error:
+                raise HplugError(f"The Dask cluster could not finish a task: {error}") from None
 
 
 def _key(function: Callable[..., Any]) -> str:
@@ -158,20 +204,28 @@ def _run(function: Callable[..., Any], task: Any, *inputs: _Done) -> _Done:
     return _Done(value, list(dict.fromkeys([*earlier, *notices])))
 
 
+def _run_each(function: Callable[..., Any], tasks: list[Any], *inputs: _Done) -> _Done:
+    """A fault is kept with its task, so that the one reported does not depend on the workers."""
+    answers: list[_Done | HplugError] = []
+    for task, done in zip(tasks, inputs, strict=True):
+        try:
+            answers.append(_run(function, task, done))
+        except HplugError as error:
+            answers.append(error)
+    return _Done(answers, [])
+
+
 @cache
 def _limit_blas(modules: int) -> None:
     """The limit is the process's, and is left in place. A new module may bring a new library."""
-    import scipy.linalg  # noqa: F401  # As on the client: load BLAS, then limit it.
-    from threadpoolctl import threadpool_limits
-
-    threadpool_limits(1)
+    hold_blas()
 
 
 def _same(value: Result) -> Result:
     return value
 
 
-def _pick(position: int, values: tuple[Any, ...]) -> Any:
+def pick(position: int, values: tuple[Any, ...]) -> Any:
     return values[position]
 
 

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any, Protocol
 
 import attrs
@@ -39,17 +39,21 @@ class LocalWorkers:
         return results
 
 
-@contextmanager
-def open_workers(count: int | None = None, scheduler: Any = None) -> Iterator[Workers]:
-    """Use `count` threads here, and the cluster of `scheduler` (an address or client) if given.
-
-    BLAS is held to one thread: its sums, and so the results, would depend on the number.
-    """
-    if count is not None and count < 1:
-        raise InputError(f"workers must be at least 1, not {count}.")
+def hold_blas() -> AbstractContextManager[object]:
+    """Hold BLAS to one thread from now on, or in a `with` for the block: its sums, and so the
+    results, would depend on the number."""
     if os.environ.get("OPENBLAS_NUM_THREADS") != "1":
         import scipy.linalg  # noqa: F401  # Loads SciPy's BLAS, so that the limit reaches it.
-    with limit_threads(count), threadpool_limits(1):
+    limit: AbstractContextManager[object] = threadpool_limits(1)
+    return limit
+
+
+@contextmanager
+def open_workers(count: int | None = None, scheduler: Any = None) -> Iterator[Workers]:
+    """Use `count` threads here, and the cluster of `scheduler` (an address or client) if given."""
+    if count is not None and count < 1:
+        raise InputError(f"workers must be at least 1, not {count}.")
+    with limit_threads(count), hold_blas():
         if scheduler is None:
             yield LocalWorkers()
         else:

@@ -10,7 +10,7 @@ from hplug_core.io.cells.clock import Ticks
 from hplug_core.io.job import Job, about
 from hplug_core.io.load.store import Store
 from hplug_core.protocols import Array, Indices
-from hplug_core.runtime.cluster import ClusterWorkers, Held
+from hplug_core.runtime.cluster import ClusterWorkers, Held, pick
 from hplug_core.runtime.threads import Result
 
 Notes = list[tuple[str, str]]
@@ -57,9 +57,8 @@ class SpreadStore:
         self, check: Callable[[Store, Any, Job], Result], given: Any, job: Job
     ) -> list[Result]:
         task = check, given, Relay.of(job)
-        return list(
-            self._told(self.cluster.ask(_check, [(task, part) for part in self.parts]), job)
-        )
+        checks = list(self.cluster.ask(_check, [(task, part) for part in self.parts]))
+        return list(self._told(checks, job))
 
     def changed(
         self, change: Callable[[Store, Any, Job], tuple[Result, Store]], given: Any, job: Job
@@ -68,8 +67,8 @@ class SpreadStore:
         cluster, task = self.cluster, (change, given, Relay.of(job))
         both = [cluster.hold(_change, task, part) for part in self.parts]
         parts = [cluster.pick(pair, 1) for pair in both]
-        results = list(self._told(list(cluster.fetch(cluster.pick(pair, 0) for pair in both)), job))
-        return results, attrs.evolve(self, parts=parts)
+        checks = list(cluster.ask(pick, [(0, pair) for pair in both]))
+        return list(self._told(checks, job)), attrs.evolve(self, parts=parts)
 
     def holding(self, rows: Indices) -> tuple[list[Held[Store]], Indices]:
         """The parts with these meters, and the meters' rows once those are joined. -1 stays."""

@@ -1,7 +1,8 @@
 """Reading load on a cluster: a task scans each file, and others regroup the readings by meter."""
 
 import zlib
-from bisect import bisect_left
+from bisect import bisect_left, bisect_right
+from collections import Counter
 from collections.abc import Sequence
 from functools import partial
 
@@ -22,12 +23,14 @@ from hplug_core.io.load.spread import Notes, Relay, SpreadStore
 from hplug_core.io.load.store import Store
 from hplug_core.io.options import ReadOptions
 from hplug_core.protocols import Indices
-from hplug_core.runtime.cluster import ClusterWorkers, Held
+from hplug_core.runtime.cluster import ClusterWorkers, Held, pick
 from hplug_core.runtime.notices import notify
 from hplug_core.runtime.progress import track
 
 LARGEST_FILE = 2**30
 """A worker holds all the readings of the file that it scans."""
+_SUMMARIES = 8
+"""Fetched at a time. If the files are split by time, each names every meter."""
 
 Stamp = tuple[int, int]
 """A Parquet file's size, and the checksum of its end, where its statistics are."""
@@ -92,7 +95,7 @@ def _scan_apart(
         files.append(cluster.hold(_scan, (tables.only(number, Relay.of(job)), stamp)))
     names, times, counts = dict[str, str](), pd.Index([], dtype=np.int64), np.zeros(0, np.int64)
     surveys, kinds, kind_of = [], dict[tuple[str, ...], int](), []
-    summaries = cluster.fetch(cluster.hold(_summary, None, file) for file in files)
+    summaries = cluster.ask(pick, [(1, file) for file in files], _SUMMARIES)
     for scanned in track(summaries, "Reading", len(files)):
         for note in scanned.notes:
             job.note(*note)
@@ -108,16 +111,41 @@ def _scan_apart(
         survey, meters = Survey.join(surveys), tuple(sorted(names))
         stores.check_size(len(meters), len(times))
 
-    size, instants, parts = stores.PARTITION, times.to_numpy().view("M8[us]"), []
-    for first in range(0, len(meters), size):
-        span = meters[first], meters[min(first + size, len(meters)) - 1]
-        inside = [
-            (n := bisect_left(own, span[0])) < len(own) and own[n] <= span[1] for own in kinds
+    instants, listed = times.to_numpy().view("M8[us]"), list(kinds)
+    parts = _regroup(files, [listed[kind] for kind in kind_of], meters, instants, cluster)
+    return SpreadStore(meters, instants, counts, cluster, parts, stores.PARTITION), survey
+
+
+def _regroup(
+    files: list[Held[tuple[Store, _Scanned]]],
+    rolls: list[tuple[str, ...]],
+    meters: tuple[str, ...],
+    times: Ticks,
+    cluster: ClusterWorkers,
+) -> list[Held[Store]]:
+    """Each partition's readings, dealt evenly among the workers. `rolls` are the files' meters."""
+    size, homes = stores.PARTITION, cluster.homes(files)
+    spans = [
+        (own[0], own[-1]) for own in (meters[n : n + size] for n in range(0, len(meters), size))
+    ]
+    sources, shares = [], []
+    for first, last in spans:
+        counts = (bisect_right(own, last) - bisect_left(own, first) for own in rolls)
+        sources.append({n: count for n, count in enumerate(counts) if count})
+        shares.append(Counter[str | None]())
+        for n, count in sources[-1].items():
+            shares[-1][homes[n]] += count
+    parts = []
+    for span, own, home in zip(spans, sources, cluster.deal(shares), strict=True):
+        # A file is cut where it lies, unless it is at hand, and cheap to move if the task does.
+        inputs = [
+            files[n]
+            if homes[n] == home and len(rolls[n]) <= 2 * size
+            else cluster.hold(_cut, span, files[n])
+            for n in own
         ]
-        sources = [file for file, kind in zip(files, kind_of, strict=True) if inside[kind]]
-        cuts: list[Held[Store]] = [cluster.hold(_cut, span, file) for file in sources]
-        parts.append(cluster.hold(_join, instants, *cuts))
-    return SpreadStore(meters, instants, counts, cluster, parts, size), survey
+        parts.append(cluster.hold(_join, (span, times), *inputs, on=home))
+    return parts
 
 
 def _scan(task: tuple[Tables, Stamp]) -> tuple[Store, _Scanned]:
@@ -133,16 +161,12 @@ def _scan(task: tuple[Tables, Stamp]) -> tuple[Store, _Scanned]:
     return store.between(), scanned
 
 
-def _summary(_: None, file: tuple[Store, _Scanned]) -> _Scanned:
-    return file[1]
+def _cut(span: tuple[str, str], file: tuple[Store, object]) -> tuple[Store, None]:
+    return file[0].between(*span), None
 
 
-def _cut(span: tuple[str, str], file: tuple[Store, _Scanned]) -> Store:
-    return file[0].between(*span)
-
-
-def _join(times: Ticks, *cuts: Store) -> Store:
-    return Store.join(cuts, times)
+def _join(task: tuple[tuple[str, str], Ticks], *files: tuple[Store, object]) -> Store:
+    return Store.join([store.between(*task[0]) for store, _ in files], task[1])
 
 
 def _as_load(store: Store, shell: Readings, job: Job) -> tuple[Readings, Store]:

@@ -145,10 +145,11 @@ class Store:
     @classmethod
     def join(cls, stores: Sequence["Store"], times: Ticks) -> "Store":
         """One store of all their readings, in which the codes stand for these `times`."""
-        meters = pd.Index(sorted({meter for store in stores for meter in store.meters}))
+        meters = sorted({meter for store in stores for meter in store.meters})
+        row_of = {meter: row for row, meter in enumerate(meters)}
         ticks, pieces = pd.Index(times.view(np.int64)), []
         for store in stores:
-            rows = meters.get_indexer(pd.Index(store.meters)).astype(np.int32)
+            rows = np.array([row_of[meter] for meter in store.meters], np.int32)
             codes = ticks.get_indexer(pd.Index(store.times.view(np.int64))).astype(np.int32)
             same = np.array_equal(codes, np.arange(len(codes)))
             pieces += [(rows[own], p if same else p.recoded(codes)) for own, p in store._pieces]

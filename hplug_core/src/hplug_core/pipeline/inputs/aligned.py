@@ -112,19 +112,14 @@ class Aligned(LoadSource):
         return track(results, label, len(self.partitions))
 
     def hold(
-        self,
-        function: Callable[..., Result],
-        task: Any,
-        rows: range,
-        *held: Held[Any],
-        on: str | None = None,
+        self, function: Callable[..., Result], task: Any, rows: range, *held: Held[Any]
     ) -> Held[Result]:
         """Start ``function(task, these meters' readings, *the held values)`` on the cluster."""
         store = self.readings.store
         assert isinstance(store, SpreadStore)
         parts, places = store.holding(self.rows[rows.start : rows.stop])
         own = function, task, Aligned(self.readings.shell(), places, self.offset), len(parts)
-        return store.cluster.hold(_with_readings, own, *parts, *held, on=on)
+        return store.cluster.hold(_with_readings, own, *parts, *held)
 
     def heard(self, first: int, stop: int) -> Mask:
         if not self.cluster:

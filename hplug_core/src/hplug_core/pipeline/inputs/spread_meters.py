@@ -18,6 +18,8 @@ from hplug_core.runtime.paged import Paged
 from hplug_core.time.duration import Duration
 
 _WEEKS = ("recent", "recent_gaps", "recent_counted")
+_FETCHED, _VALUES_FETCHED = 16, 1_000_000
+"""The most partitions, and about the most sums, that the client takes at a time."""
 
 
 @attrs.frozen(eq=False)
@@ -81,17 +83,15 @@ class SpreadMeters(Meters):
     def _sum_parts(self, source: LoadSource, plan: Plan) -> Iterator[tuple[Indices, Sums]]:
         assert isinstance(source, Aligned)
         assert source.cluster
-        cluster, earlier = source.cluster, (held for _, held in self._memories)
-        parts, memories = list(self._memberships(source)), []
-
-        def summaries() -> Iterator[Held[_Summary]]:
-            for rows, _, members in parts:
-                task = _Task(self._part(rows), members, plan, source.readings.grid.step)
-                held = source.hold(_sum, task, rows, *([next(earlier)] if self._memories else []))
-                memories.append((rows, held))
-                yield cluster.hold(_summary, None, held)
-
-        for summary, (rows, nodes, _) in zip(cluster.fetch(summaries()), parts, strict=True):
+        cluster, parts, memories = source.cluster, list(self._memberships(source)), []
+        for number, (rows, _, members) in enumerate(parts):
+            task = _Task(self._part(rows), members, plan, source.readings.grid.step)
+            earlier = (held for _, held in self._memories[number : number + 1])
+            memories.append((rows, source.hold(_sum, task, rows, *earlier)))
+        largest = max(len(nodes) for _, nodes, _ in parts) * len(plan.steps)
+        asked = [(None, held) for _, held in memories]
+        summaries = cluster.ask(_summary, asked, min(_VALUES_FETCHED // largest + 1, _FETCHED))
+        for summary, (rows, nodes, _) in zip(summaries, parts, strict=True):
             own = slice(rows.start, rows.stop)
             self.usual[own], self.silence[own] = summary.usual, summary.silence
             self.roster.retired[own] = summary.retired
