@@ -9,6 +9,7 @@ import io
 import logging
 import os
 import sys
+from collections.abc import Callable, Iterable
 from typing import Annotated
 
 import typer
@@ -20,13 +21,7 @@ from hplug_core.runtime.allocator import reuse_memory
 from hplug_core.runtime.forks import may_fork
 from hplug_core.runtime.notices import logger
 
-app = typer.Typer(
-    no_args_is_help=True,
-    add_completion=False,
-    pretty_exceptions_enable=False,
-    rich_markup_mode=None,
-)
-for _command in (
+_COMMANDS = (
     studies.demo,
     init.init,
     studies.backtest,
@@ -40,8 +35,7 @@ for _command in (
     plugins.plugins,
     authoring.new_plugin,
     authoring.check_plugin,
-):
-    app.command()(_command)
+)
 
 
 def _show_version(wanted: bool) -> None:
@@ -53,13 +47,28 @@ def _show_version(wanted: bool) -> None:
         raise typer.Exit
 
 
-@app.callback()
 def _options(
     version: Annotated[
         bool, typer.Option("--version", callback=_show_version, help="Show the version.")
     ] = False,
 ) -> None:
     """Online hierarchical forecasting of electricity load."""
+
+
+def _app(commands: Iterable[Callable[..., None]]) -> typer.Typer:
+    app = typer.Typer(
+        no_args_is_help=True,
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+    )
+    app.callback()(_options)
+    for command in commands:
+        app.command()(command)
+    return app
+
+
+app = _app(_COMMANDS)
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -75,9 +84,12 @@ def main(arguments: list[str] | None = None) -> None:
         may_fork.set(True)
     handler: logging.Handler = NoticeHandler()
     logger.addHandler(handler)
+    # Typer builds a parser for every option of every command that it is given.
+    first = (sys.argv[1:] if arguments is None else arguments)[:1]
+    named = [command for command in _COMMANDS if [command.__name__] == first]
     try:
         with guarded_output():
-            app(arguments, prog_name="hplug")
+            (_app(named) if named else app)(arguments, prog_name="hplug")
     except HplugError as error:
         if os.environ.get("HPLUG_TRACEBACK"):
             raise

@@ -3,16 +3,20 @@
 import os
 import shutil
 import sys
+import threading
 import time
 import uuid
 from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import IO
 
 from hplug_core.errors import InputError, WriteError
 
 PATIENCE = 10.0 if sys.platform == "win32" else 0.0
 """The seconds to wait for a file that is open elsewhere, which Windows does not let us replace."""
+_DRAIN_SECONDS = 0.01
 
 
 @contextmanager
@@ -39,6 +43,24 @@ def replacing(target: Path, *, durable: bool = True) -> Iterator[Path]:
     if durable:
         with suppress(OSError):  # Windows cannot flush a folder.
             _flush(target.parent)
+
+
+@contextmanager
+def draining(file: IO[bytes]) -> Iterator[None]:
+    """Have the disk take a large file while it is written, so that its last flush is brief."""
+    done = threading.Event()
+
+    def drain() -> None:
+        while not done.wait(_DRAIN_SECONDS):
+            os.fsync(file.fileno())
+
+    with ThreadPoolExecutor(1) as pool:
+        drained = pool.submit(drain)
+        try:
+            yield
+        finally:
+            done.set()
+    drained.result()  # Linux reports a failed write only once.
 
 
 def remove_drafts(target: Path) -> None:

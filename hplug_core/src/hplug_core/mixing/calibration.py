@@ -28,6 +28,10 @@ class Calibration:
     def start(cls, candidates: int, delay: int) -> Self:
         return cls(np.zeros(candidates), np.zeros(delay, dtype=np.intp))
 
+    def in_view(self) -> set[int]:
+        """The candidates that can be chosen while no further loss is seen."""
+        return {*self.queue.tolist(), *leaders(self.totals[None]).tolist()}
+
     def advance(self, losses: Array) -> Indices:
         """Take each step's losses, (steps, candidates), and return each step's choice.
 

@@ -125,9 +125,13 @@ class Engine:
 
         An engine that has left some out cannot go on.
         """
-        cost = sum(loop.learners.plain_cost(len(batch.steps)) for loop in self.loops)
-        workers, is_brief = driver.execution.workers, cost <= learners.PLAIN_STEPS
-        around = Surroundings(driver.recipe, self.hierarchy, self.timeline, workers, None, is_brief)
+        is_blind = until is not None and not load.known.any()
+        cost = sum(
+            loop.learners.plain_cost(len(batch.steps)) * len(loop.candidates(is_blind))
+            for loop in self.loops
+        )
+        setting = driver.recipe, self.hierarchy, self.timeline, driver.execution.workers
+        around = Surroundings(*setting, plainly=cost <= learners.PLAIN_STEPS, is_blind=is_blind)
         errors, lanes, replaced = np.zeros(load.filled.shape), [], Counter[str]()
         for loop, own in zip(
             self.loops, self.base_forecasts(driver, load, batch, until), strict=True

@@ -1,7 +1,7 @@
 """One lane's online loop: from base forecasts to coherent forecasts with intervals."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import Self
 
 import attrs
@@ -43,6 +43,8 @@ class Surroundings:
     trace: Trace | None = None
     plainly: bool = False
     """True if the run is too brief to repay loading a rule's compiled replay."""
+    is_blind: bool = False
+    """True if nothing more will be observed."""
 
     def blank(self, rows: int) -> Outputs:
         recipe, spread = self.recipe, needs_precedents(self.recipe, self.timeline)
@@ -140,6 +142,10 @@ class Loop:
             outputs[own] = self._block(around, block)
         return outputs
 
+    def candidates(self, is_blind: bool) -> Collection[int]:
+        """Those worth running: with no more losses to come, the choices among them are made."""
+        return self.calibration.in_view() if is_blind else range(len(self.learners.cohorts))
+
     def warm_up(self, around: Surroundings, stretch: Stretch) -> list[Precedents]:
         """Learn from the next rows, keeping only their errors, if days or paths need them."""
         kept = []
@@ -184,8 +190,8 @@ class Loop:
         target.clip(-features.largest_target, features.largest_target, out=target)
         target[~seen] = np.nan
 
-        rules, x = around.recipe.rules, features.x
-        corrections = self.learners.advance(rules, x, target, around.workers, around.plainly)
+        how = around.workers, around.plainly, self.candidates(around.is_blind)
+        corrections = self.learners.advance(around.recipe.rules, features.x, target, *how)
         corrections *= scale
         losses = [((errors - own) ** 2 * seen).sum(axis=1) for own in corrections]
         choice = self.calibration.advance(np.column_stack(losses))

@@ -1,5 +1,6 @@
 """Progress bars on standard error, and the time that each stage takes."""
 
+import sys
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -16,18 +17,14 @@ _timings: ContextVar[dict[str, float] | None] = ContextVar("timings", default=No
 
 @contextmanager
 def show_progress(enabled: bool) -> Iterator[None]:
-    if not enabled or _bars.get():
+    is_watched = (sys.stderr and sys.stderr.isatty()) or "ipykernel" in sys.modules
+    if not (enabled and is_watched) or _bars.get():
         yield
         return
     from rich.console import Console
-
-    console = Console(stderr=True)
-    if not (console.is_terminal or console.is_jupyter):
-        yield
-        return
     from rich.progress import Progress
 
-    with Progress(console=console, transient=True) as bars:
+    with Progress(console=Console(stderr=True), transient=True) as bars:
         token = _bars.set(bars)
         try:
             yield

@@ -7,11 +7,15 @@ bytes and arrays, so it runs no code.
 import json
 import math
 import os
+import struct
 import weakref
 import zipfile
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import cached_property, partial
+from io import BufferedReader, BytesIO
 from itertools import groupby, islice
 from typing import IO, Any, SupportsBytes
 
@@ -24,8 +28,10 @@ from hplug_core.runtime.paged import ROWS, Page, Paged
 _KINDS = "biufcUSMm"
 """The dtypes that hold no Python objects."""
 _TAGS = ("$array", "$bytes", "$pairs", "$tuple", "$scalar", "$sparse", "$paged")
-_JSON, _NUMPY = str | int | float | None, np.ndarray | np.generic
-_ALIGNMENT, _PIECE = 16, 2**20
+_JSON, _NUMPY, _MAPPING = str | int | float | None, np.ndarray | np.generic, dict | Mapping
+_ALIGNMENT = 16
+_LENGTHS_IN_HEADER = 26
+"""Where a member's header has the lengths of its name and its extra field (APPNOTE 4.3.7)."""
 _SMALL, _TOGETHER = 2**16, 1000
 """Arrays of fewer bytes are written together, this many at a time."""
 _FAULTS = (
@@ -64,12 +70,12 @@ def write_archive(content: Any, file: IO[bytes]) -> None:
         return [start, size]
 
     def encode(value: Any) -> Any:
-        if isinstance(value, _JSON) and not isinstance(value, np.generic):
-            return value
         if isinstance(value, _NUMPY) and value.dtype.kind in _KINDS:
             tag = "$array" if isinstance(value, np.ndarray) else "$scalar"
             return {tag: [value.dtype.str, value.shape, *store(np.asarray(value))]}
-        if isinstance(value, Mapping):
+        if isinstance(value, _JSON):
+            return value
+        if isinstance(value, _MAPPING):
             if all(isinstance(key, str) and key not in _TAGS for key in value):
                 return {key: encode(item) for key, item in value.items()}
             return {"$pairs": [[encode(key), encode(item)] for key, item in value.items()]}
@@ -88,7 +94,7 @@ def write_archive(content: Any, file: IO[bytes]) -> None:
         kind = "an array of objects" if isinstance(value, np.ndarray) else type(value).__name__
         raise NotPlainError(f"{kind} is not an array of numbers, a JSON value or bytes")
 
-    text = json.dumps(encode(content), separators=(",", ":"))
+    text = json.dumps(encode(content), separators=(",", ":"), check_circular=False)
     with zipfile.ZipFile(file, "w") as archive:
         # The members carry no date, so that equal states are equal files.
         archive.writestr(zipfile.ZipInfo("state.json"), text)
@@ -104,16 +110,18 @@ def write_archive(content: Any, file: IO[bytes]) -> None:
                 archive.writestr(zipfile.ZipInfo(f"pages/{number}/{rows[0]}"), page.tobytes())
 
 
-def read_archive(file: IO[bytes]) -> Any:
+def read_archive(file: BufferedReader | BytesIO) -> Any:
     """A member is checked against its checksum as it is read: a large array's, when it is used."""
 
     def decode(table: dict[str, Any]) -> Any:
-        match next(iter(table.items()), None):
+        if (entry := next(iter(table.items()), None)) is None or entry[0] not in _TAGS:
+            return table
+        match entry:
             case ("$array" | "$scalar" as tag, [dtype, shape, start, stop]):
                 kind = np.dtype(dtype)
                 if kind.kind not in _KINDS or kind.itemsize * math.prod(shape) != stop - start:
                     raise ValueError("an array does not match its description")
-                array = np.frombuffer(blob[start:stop], kind).reshape(shape)
+                array = np.ndarray(shape, kind, blob[start:stop])
                 array = array if array.flags.aligned else array.copy()
                 return array if tag == "$array" else array[()]
             case ("$sparse", [data, indices, pointers, [rows, columns]]):
@@ -131,24 +139,35 @@ def read_archive(file: IO[bytes]) -> Any:
         return table
 
     try:
-        with zipfile.ZipFile(file) as archive:
-            blob = _whole(archive, "arrays.bin", file.seek(0, os.SEEK_END))
+        with zipfile.ZipFile(file) as archive, _whole(archive, "arrays.bin", file) as blob:
             pages = _Pages(archive, file)
             return json.loads(archive.read("state.json"), object_hook=decode)
     except _FAULTS as error:
         raise DamagedError(str(error)) from error
 
 
-def _whole(archive: zipfile.ZipFile, name: str, most: int) -> memoryview:
-    """A member in memory that the arrays can share, and write to, with no second copy."""
-    size = archive.getinfo(name).file_size
-    if size > most:  # Someone has compressed it.
-        return memoryview(bytearray(archive.read(name)))
-    blob = np.empty(size, np.uint8).data
-    with archive.open(name) as member:
-        for start in range(0, size, _PIECE):
-            blob[start : start + _PIECE] = member.read(_PIECE)
-    return blob
+@contextmanager
+def _whole(
+    archive: zipfile.ZipFile, name: str, file: BufferedReader | BytesIO
+) -> Iterator[memoryview]:
+    """A member in memory that the arrays can share, and write to, with no second copy.
+
+    Another thread checks it while the block runs.
+    """
+    member = archive.getinfo(name)
+    if member.compress_type != zipfile.ZIP_STORED or member.file_size > file.seek(0, os.SEEK_END):
+        yield memoryview(bytearray(archive.read(name)))
+        return
+    archive.open(member).close()  # This checks its header, which ends with two lengths.
+    file.seek(member.header_offset + _LENGTHS_IN_HEADER)
+    file.seek(sum(struct.unpack("<HH", file.read(4))), os.SEEK_CUR)
+    blob = np.empty(member.file_size, np.uint8).data
+    size = file.readinto(blob)
+    with ThreadPoolExecutor(1) as pool:
+        checksum = pool.submit(zlib.crc32, blob[:size])
+        yield blob
+    if (size, checksum.result()) != (member.file_size, member.CRC):
+        raise zipfile.BadZipFile(f"Bad CRC-32 for file {name!r}")
 
 
 class _Pages:
@@ -165,7 +184,11 @@ class _Pages:
             if kind.kind not in "bf" or self._archive.getinfo(name).file_size != size:
                 raise ValueError("a page does not match its description")
         array = Paged.full(shape, kind.type().item())
-        if array.is_large and _CAN_REPLACE_OPEN_FILES:
+        if not array.is_large:
+            read = (np.frombuffer(self._archive.read(name), kind) for name in names.values())
+            sizes = ((len(rows), shape[1]) for rows, _ in array.pages())
+            return Paged(shape, kind, list(map(np.reshape, read, sizes)))
+        if _CAN_REPLACE_OPEN_FILES:
             pages: list[Page] = [partial(self._read, self._kept, name) for name in names.values()]
             return Paged(shape, kind, pages)
         for first, name in names.items():

@@ -10,7 +10,7 @@ import attrs
 import numpy as np
 
 from hplug_core.errors import HplugError, InputError, PluginError
-from hplug_core.io.atomic import check_file, replacing
+from hplug_core.io.atomic import check_file, draining, replacing
 from hplug_core.pipeline.engine import Engine
 from hplug_core.pipeline.inputs.enrolment import Enrolment
 from hplug_core.pipeline.inputs.feed import Feed
@@ -60,7 +60,7 @@ def save_state(saved: Saved, path: Path) -> None:
         **{name: getattr(saved, name) for name in _KEPT},
     )
     try:
-        with replacing(path) as draft, draft.open("wb") as file:
+        with replacing(path) as draft, draft.open("wb") as file, draining(file):
             write_archive({"format": FORMAT, **STATE.write(content)}, file)
     except NotPlainError as error:
         raise PluginError(f"The {_culprit(saved)} cannot be saved: {error}.") from None

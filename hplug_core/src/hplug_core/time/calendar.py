@@ -3,7 +3,7 @@
 import datetime as dt
 import math
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cache
 
 import attrs
@@ -96,10 +96,10 @@ class Calendar:
         weekend = self._listed(_weekends, days) if self.country else ~np.is_busday(days)
         return np.asarray(weekend | self._is_holiday(days))
 
-    def _listed(self, of_year: Callable[..., list[dt.date]], days: np.ndarray) -> np.ndarray:
+    def _listed(self, of_year: Callable[..., np.ndarray], days: np.ndarray) -> np.ndarray:
         years = (np.unique(days.astype("M8[Y]")).astype(int) + 1970).tolist()
-        dates = [day for year in years for day in of_year(self.country, self.subdivision, year)]
-        return np.isin(days, np.array(dates, dtype="M8[D]"))
+        listed = [of_year(self.country, self.subdivision, year) for year in years]
+        return np.isin(days.astype(np.int64), np.concatenate([np.zeros(0, np.int64), *listed]))
 
 
 def find_place(country: str | None, subdivision: str | None) -> tuple[str | None, str | None]:
@@ -129,21 +129,21 @@ def find_place(country: str | None, subdivision: str | None) -> tuple[str | None
 
 
 @cache
-def _weekends(country: str, subdivision: str | None, year: int) -> list[dt.date]:
+def _weekends(country: str, subdivision: str | None, year: int) -> np.ndarray:
     """Some places have moved their weekend, and some work on one to make up for a holiday."""
     import holidays
 
     place = holidays.country_holidays(country, subdivision, years=year)
     days = (dt.date(year, 1, 1) + dt.timedelta(n) for n in range(366))
-    return [
+    return _since_1970(
         day
         for day in days
         if day.year == year and place.is_weekend(day) and not place.is_working_day(day)
-    ]
+    )
 
 
 @cache
-def _holidays(country: str, subdivision: str | None, year: int) -> list[dt.date]:
+def _holidays(country: str, subdivision: str | None, year: int) -> np.ndarray:
     """With no subdivision named, a day that most subdivisions keep counts too.
 
     The national list alone would miss Easter Monday in Britain, for one.
@@ -155,4 +155,8 @@ def _holidays(country: str, subdivision: str | None, year: int) -> list[dt.date]
     votes = Counter(
         day for part in parts for day in holidays.country_holidays(country, part, years=year)
     )
-    return sorted({*named, *(day for day, count in votes.items() if 2 * count > len(parts))})
+    return _since_1970({*named, *(day for day, count in votes.items() if 2 * count > len(parts))})
+
+
+def _since_1970(days: Iterable[dt.date]) -> np.ndarray:
+    return np.array(list(days), dtype="M8[D]").astype(np.int64)

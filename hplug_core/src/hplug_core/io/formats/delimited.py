@@ -4,9 +4,9 @@ import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import closing
-from functools import cache
+from functools import cache, partial
 from itertools import chain, islice
 from typing import TextIO
 
@@ -33,6 +33,8 @@ _SEPARATORS = "\t;|,"
 _DECLARATION = re.compile(r'"?sep=(.)"?[\s,;]*', re.IGNORECASE)
 _FENCE = re.compile(r"^```\w*$", re.MULTILINE)
 _PROSE = re.compile(r"#|.*: |\S+ \S+ \S")
+_Rows = list[tuple[int, list[str]]]
+"""Each row's cells, with the number of the line on which it ends."""
 
 
 class DelimitedTable(Table):
@@ -48,8 +50,10 @@ class DelimitedTable(Table):
             raise InputError("this looks like HTML, XML or JSON. Export it as CSV.")
         if declared := lines and _DECLARATION.fullmatch(lines[0]):
             lines[0] = "\n"
-        self.separator = _find_separator(lines, declared[1] if declared else job.options.separator)
-        rows = _split(lines, self.separator)
+        split = cache(partial(_split, lines))
+        given = declared[1] if declared else job.options.separator
+        self.separator = _find_separator(lines, split, given)
+        rows = split(self.separator)
         top, columns, self.offset = find_header([cells for _, cells in rows], job)
         self._lines_above, header = rows[top - 1][0] if top else 0, max(top - 1, 0)
         # Rows can end with a separator that the header lacks.
@@ -179,8 +183,7 @@ def _tidy(text: str) -> str:
     return _FENCE.sub("", text) if "```" in text else text
 
 
-def _split(lines: list[str], separator: str) -> list[tuple[int, list[str]]]:
-    """Each row's cells, with the number of the line on which it ends."""
+def _split(lines: list[str], separator: str) -> _Rows:
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
     try:
         return [(reader.line_num, cells) for cells in reader]
@@ -190,11 +193,11 @@ def _split(lines: list[str], separator: str) -> list[tuple[int, list[str]]]:
         ]
 
 
-def _is_used(rows: list[tuple[int, list[str]]], position: int) -> bool:
+def _is_used(rows: _Rows, position: int) -> bool:
     return any(cells[position].strip() for _, cells in rows if len(cells) > position)
 
 
-def _find_separator(lines: list[str], given: str | None) -> str:
+def _find_separator(lines: list[str], split: Callable[[str], _Rows], given: str | None) -> str:
     """The mark that splits the most rows alike. A study's other files may not use the given one."""
     given = "\t" if given in ("tab", r"\t") else given
     if given and given.isascii() and given != '"' and any(given in line for line in lines):
@@ -207,7 +210,7 @@ def _find_separator(lines: list[str], given: str | None) -> str:
     def merit(separator: str) -> tuple[bool, int]:
         if not any(separator in line for line in lines):
             return False, 0
-        rows = [cells for _, cells in _split(lines, separator) if len(cells) > 1]
+        rows = [cells for _, cells in split(separator) if len(cells) > 1]
         widths = Counter(map(len, rows))
         if len(rows) < 2 and sum(1 for line in lines if line.strip()) > 3:
             return False, 0  # A single column, with the mark in a title or in one label.

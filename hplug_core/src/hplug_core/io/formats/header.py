@@ -55,7 +55,7 @@ class _Head:
     """The first rows of a file."""
 
     def __init__(self, rows: Sequence[Row], *, has_times: bool) -> None:
-        self.filled = [[cell.strip() for cell in row if cell.strip()] for row in rows]
+        self.filled = [list(filter(None, map(str.strip, row))) for row in rows]
         self.widest = max(map(len, self.filled), default=0)
         self._rows, self.has_times = rows, has_times
         self._dates = [sum(map(has_date, ends(cells))) for cells in self.filled]

@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING, Any, Self
 import attrs
 import pandas as pd
 
-from hplug_core.errors import InputError
 from hplug_core.hierarchy import Hierarchy
 from hplug_core.io import Source, read_meters
 from hplug_core.io.formats.offered import readers_of
@@ -19,21 +18,21 @@ from hplug_core.io.suspects import announce
 from hplug_core.jobs.daily.alarms import JUMP, jumped_errors, stale_feed
 from hplug_core.jobs.daily.files import read_tables
 from hplug_core.jobs.daily.issue import Issue
-from hplug_core.jobs.daily.status import Status, backtest_steps
-from hplug_core.jobs.daily.updating import Arrival, Update, journal_of, learn, renewed, take
+from hplug_core.jobs.daily.status import Status
+from hplug_core.jobs.daily.updating import (
+    Arrival,
+    Update,
+    horizon_of,
+    journal_of,
+    renewed,
+    take,
+)
 from hplug_core.pipeline.base_forecasts.execution import Execution
 from hplug_core.pipeline.distributions.tables import IssueTables
-from hplug_core.pipeline.engine import Driver, Engine
-from hplug_core.pipeline.inputs.aligned import Aligned
-from hplug_core.pipeline.inputs.enrolment import Enrolment
-from hplug_core.pipeline.inputs.feed import Feed
+from hplug_core.pipeline.engine import Driver
 from hplug_core.pipeline.issuing import forecast_issue, naming_the_issue, rows_of_issue
-from hplug_core.pipeline.journal import anchorage
-from hplug_core.pipeline.loading import LoadedStudy, about
-from hplug_core.pipeline.preparation import prepare
-from hplug_core.pipeline.training import train
 from hplug_core.plugins.registry import Registry
-from hplug_core.runtime.notices import collect_notices, muted
+from hplug_core.runtime.notices import collect_notices
 from hplug_core.runtime.progress import show_progress
 from hplug_core.runtime.workers import open_workers
 from hplug_core.state.file import Saved, check_state_path, load_state, save_state
@@ -66,26 +65,16 @@ class Forecaster:
         progress: bool = False,
     ) -> Self:
         """Train, then learn online to the end of the local day `until`, or of the load."""
-        from hplug_core.jobs.drafting.opening import open_study  # No daily command needs it.
+        from hplug_core.jobs.daily.fitting import fit_study  # No daily command needs it.
 
         with show_progress(progress), collect_notices(), open_workers(workers, scheduler) as pool:
-            last = _day(until)
-            loaded = open_study(study, registry, last)
-            with about(loaded.study):
-                saved = _fit(loaded, _last_step(loaded, last), Execution(pool))
-            if saved.feed.options.cumulative or (saved.feed.resamples and until is None):
-                with readers_of(registry), muted():
-                    native = saved.feed.native(loaded.study.data.load)
-                # After `until`, only the register that opens the next step is known.
-                limit = None if until is None else 1
-                feed = saved.feed.holding(native, *_horizon(saved.engine), limit)
-                saved = attrs.evolve(saved, feed=feed)
-        return cls(saved, registry)
+            return cls(fit_study(study, until, registry, Execution(pool)), registry)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], *, registry: Registry | None = None) -> Self:
         """Open a state file. It holds only data, and needs none of the training files."""
-        return cls(load_state(Path(path), registry or Registry()), registry)
+        registry = registry or Registry()
+        return cls(load_state(Path(path), registry), registry)
 
     @classmethod
     @contextmanager
@@ -195,7 +184,7 @@ class Forecaster:
             tables = read_tables(saved, files, read_as)
             arrival = Arrival(feed.at_study_step(native), tables, table, keep_first, trust_weather)
             saved, done = take(renewed(saved, Execution(pool)), arrival, Execution(pool))
-            held = feed.holding(native, *_horizon(saved.engine))
+            held = feed.holding(native, *horizon_of(saved.engine))
             self._saved = saved if held is feed else attrs.evolve(saved, feed=held)
         return attrs.evolve(done, notices=notices)
 
@@ -256,47 +245,3 @@ class Forecaster:
                 result = forecast_issue(engine, journal_of(saved), driver, tables, rows)
             engine.meters.report_silence(engine.position)
         return Issue(IssueTables(saved.recipe, engine.hierarchy, engine.timeline, result))
-
-
-def _fit(loaded: LoadedStudy, stop: int, execution: Execution) -> Saved:
-    """Train up to where the window for corrections opens, and take the rest as an update."""
-    start, data, timeline = prepare(loaded, stop), loaded.study.data, loaded.timeline
-    revise = timeline.steps(loaded.cleaning.revise)
-    opens = anchorage(timeline, stop, revise)
-    start.engine.scores.nodes.backtest_steps = backtest_steps(loaded)
-    trained = train(loaded, start, opens, execution)
-    dropped = [meter for ids in start.dropped.values() for meter in ids]
-    feed = Feed.of(data.options, loaded.sources.readings, dropped)
-    enrolment = Enrolment(tuple(start.attributes.columns), data.active)
-    saved = Saved(loaded.recipe, feed, enrolment, trained.intake, trained.engine, revise, None)
-    saved = learn(saved, start.source, start.batch.part(opens, stop), opens, execution)
-    suspects, meters = saved.engine.scores.suspects, saved.engine.meters
-    announce(suspects[suspects.steps >= opens].frame(meters.ids, timeline.grid))
-    meters.report_silence(stop)
-    return saved
-
-
-def _horizon(engine: Engine) -> tuple[pd.Timestamp, tuple[str, ...]]:
-    """The start of the next step, and the meters that it waits for."""
-    return engine.timeline.grid.time(engine.position), engine.meters.ids
-
-
-def _day(until: dt.date | str | None) -> dt.date | None:
-    try:
-        return (
-            None if until is None else dt.date.fromisoformat(str(until).removesuffix(" 00:00:00"))
-        )
-    except ValueError:
-        raise InputError(f'until = "{until}" is not a date such as 2024-01-31.') from None
-
-
-def _last_step(loaded: LoadedStudy, day: dt.date | None) -> int:
-    """One past the last step to learn."""
-    sources, (first, last) = loaded.sources, loaded.study.periods.training
-    origin = sources.period(first, last, "[periods] train")[0]
-    if day is None:
-        source = Aligned.of(sources.readings, sources.readings.meters, loaded.timeline.grid)
-        return max(source.end_of_readings(), loaded.timeline.training)
-    if day < last:
-        raise InputError(f"until = {day} is before the end of [periods] train, {last}.")
-    return sources.period(first, day, "The period to learn from")[1] - origin

@@ -104,6 +104,11 @@ def journal_of(saved: Saved) -> Journal:
     return saved.journal or Journal.start(saved.engine, saved.intake)
 
 
+def horizon_of(engine: Engine) -> tuple[pd.Timestamp, tuple[str, ...]]:
+    """The start of the next step, and the meters that it waits for."""
+    return engine.timeline.grid.time(engine.position), engine.meters.ids
+
+
 def learn(
     saved: Saved, source: LoadSource, batch: Batch, changed: int, execution: Execution
 ) -> Saved:

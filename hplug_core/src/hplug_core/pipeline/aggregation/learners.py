@@ -4,7 +4,7 @@ Their states stay one delay behind the last row. When row t arrives, they learn 
 t - delay and forecast row t. A target is NaN where the node was not observed.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from functools import lru_cache
 from itertools import pairwise
 from typing import Self
@@ -119,27 +119,34 @@ class Learners:
         return cls(delay, cohorts, np.empty((0, *row)), np.empty((0, nodes)))
 
     def plain_cost(self, rows: int) -> float:
-        """Of these many rows, in the unit of `PLAIN_STEPS`."""
+        """Of these many rows for one candidate, in the unit of `PLAIN_STEPS`."""
         weights: int = self.y.shape[1] * self.x.shape[2]
-        return rows * len(self.cohorts) * (1 + weights / _WEIGHTS_PER_STEP)
+        return rows * (1 + weights / _WEIGHTS_PER_STEP)
 
     def advance(
-        self, rules: Sequence[Rule], x: Array, y: Array, workers: Workers, plainly: bool = False
+        self,
+        rules: Sequence[Rule],
+        x: Array,
+        y: Array,
+        workers: Workers,
+        plainly: bool = False,
+        only: Collection[int] | None = None,
     ) -> Array:
         """Take new rows, and return each candidate's forecasts: (candidates, steps, nodes).
 
-        `plainly` passes over a rule's own `replay`.
+        `plainly` passes over a rule's own `replay`. With `only`, the other candidates forecast
+        zero, and fall behind for good.
         """
-        waiting, forecasts = len(self.y), np.empty((len(rules), *y.shape))
+        waiting, forecasts = len(self.y), np.zeros((len(rules), *y.shape))
         x, y = np.concatenate([self.x, x]), np.concatenate([self.y, y])
         seen = ~np.isnan(y[: max(len(y) - self.delay, 0)])
-        skips = [False] * len(rules)
-        for candidate, rule in enumerate(rules if not seen.all() else ()):
-            traits = traits_of(rule, x.shape[2], shared=x.shape[1] == 1)
+        skips, run = [False] * len(rules), range(len(rules)) if only is None else sorted(only)
+        for candidate in run if not seen.all() else ():
+            traits = traits_of(rules[candidate], x.shape[2], shared=x.shape[1] == 1)
             if not traits.ignores_zeros:
                 parts = (cohort.split(seen, traits.axes) for cohort in self.cohorts[candidate])
                 self.cohorts[candidate], skips[candidate] = [c for p in parts for c in p], True
-        places = [(n, c) for n, cohorts in enumerate(self.cohorts) for c in range(len(cohorts))]
+        places = [(n, c) for n in run for c in range(len(self.cohorts[n]))]
         places.sort(key=lambda place: place[1])
 
         @lru_cache(1)

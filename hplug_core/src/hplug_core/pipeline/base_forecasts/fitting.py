@@ -21,8 +21,8 @@ class View:
 
     targets: Indices
     cutoffs: Indices
-    columns: dict[str, Array]
-    """The variables. Those of the load may be left for the task to compute."""
+    columns: dict[str, Array] | Array
+    """The variables by name, but for the load's, which the task computes; or all, as its rows."""
     epochs: Indices
     """Whose model forecasts each row; `IN_SAMPLE` in training, and `UNASKED` for none."""
 
@@ -95,16 +95,13 @@ def run_node(task: NodeTask) -> tuple[Array, dict[int, Fitted | None]]:
 
 def _table(task: NodeTask, view: View) -> tuple[Array, Mask]:
     """(variables, rows), and the rows that have them all."""
-    rows = view.targets + task.origin, view.cutoffs + task.origin
-    table = np.array(
-        [
-            view.columns[name]
-            if name in view.columns
-            else variable.at(task.load, task.origin, *rows, task.calendar)
-            for name, variable in task.variables.items()
-        ],
-        dtype=float,
-    )
+    if isinstance(table := view.columns, dict):
+        rows = view.targets + task.origin, view.cutoffs + task.origin
+        columns = [
+            table[name] if name in table else own.at(task.load, task.origin, *rows, task.calendar)
+            for name, own in task.variables.items()
+        ]
+        table = np.array(columns, dtype=float)
     return table, np.asarray(~np.isnan(table.sum(axis=0)))
 
 

@@ -174,13 +174,20 @@ class BandModels:
             rows = sight.rows
             return variable.at(past.load, past.origin, rows.targets, rows.cutoffs, calendar).T
 
-        def view(sight: _Sight, variables: dict[str, Variable], node: int) -> View:
+        @cache
+        def tables(sight: _Sight, which: int) -> Array:
+            """(nodes, variables, rows)."""
+            columns = [by_node(variable, sight) for variable in self.variables[which].values()]
+            return np.stack(columns, axis=1, dtype=float)
+
+        def view(sight: _Sight, which: int, node: int) -> View:
+            columns: dict[str, Array] | Array
             if brief and count * nodes <= _VALUES_TOGETHER:
-                columns = {name: by_node(v, sight)[node] for name, v in variables.items()}
+                columns = tables(sight, which)[node]
             else:
                 columns = {
                     name: outlook.of_node(variable, for_all_nodes(variable, sight), node)
-                    for name, variable in variables.items()
+                    for name, variable in self.variables[which].items()
                     if variable.source != LOAD
                 }
             rows = sight.rows
@@ -196,7 +203,7 @@ class BandModels:
                 origin,
                 past.load[steps, node].copy(),
                 past.known[steps, node].copy(),
-                [view(sight, variables, node) for sight in sights],
+                [view(sight, which, node) for sight in sights],
                 fits,
                 self.models[index],
                 execution.keep,

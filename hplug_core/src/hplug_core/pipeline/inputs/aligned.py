@@ -201,4 +201,6 @@ class Overlay(LoadSource):
 
 def differs(new: Array, old: Array) -> Mask:
     """A file saved in single precision repeats a reading to about seven digits."""
-    return np.asarray(~np.isnan(new) & ~np.isclose(new, old, rtol=1e-6, atol=0))
+    changed: Mask = ~np.isnan(new) & (new != old)
+    changed[changed] = ~np.isclose(new[changed], old[changed], rtol=1e-6, atol=0)
+    return changed
