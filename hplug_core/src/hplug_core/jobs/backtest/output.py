@@ -1,6 +1,7 @@
 """The files that a backtest writes."""
 
 import json
+from concurrent.futures import ThreadPoolExecutor
 from fnmatch import fnmatch
 from pathlib import Path
 from typing import Any
@@ -57,8 +58,9 @@ def check_output(study: Study, folder: Path) -> None:
 
 def write_backtest(result: DistributionResults, folder: Path, report: bool) -> None:
     check_room(result.path_rows, folder / "paths.parquet")
-    with replacing_files(folder, _OPTIONAL) as draft:
-        write_parquet(result.forecasts_in_parts(), draft / "forecasts.parquet")
+    with replacing_files(folder, _OPTIONAL) as draft, ThreadPoolExecutor(1) as pool:
+        # Arrow does not hold Python's lock, so the scores are worked out meanwhile.
+        large = pool.submit(write_parquet, result.forecasts_in_parts(), draft / "forecasts.parquet")
         _write_summing(result.hierarchy, draft)
         tables = {"nodes": result.nodes, "segments": result.segments, "scores": result.scores}
         tables |= {"significance": result.significance, "flagged": result.flagged}
@@ -76,6 +78,7 @@ def write_backtest(result: DistributionResults, folder: Path, report: bool) -> N
             write_csv(table, draft / f"{name}.csv")
         text = json.dumps(result.run, indent=2, default=str, ensure_ascii=False)
         (draft / "run.json").write_text(text + "\n", encoding="utf-8")
+        large.result()
     # Last and apart, so that not even an interruption while drawing loses the tables.
     if report:
         attempt(lambda: _write_report(result, folder), "report.html")

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from hplug_core.pipeline.distributions.levels import gaussian
-from hplug_core.protocols import Array, Indices
+from hplug_core.protocols import Array, Indices, Mask
 
 SLOW_DAYS, FAST_DAYS = 14, 2
 """The memories of the spread, and of the factor that widens it in a rough spell."""
@@ -71,8 +71,9 @@ class Intervals:
         trend = np.tile(overall.to_numpy(), (2, 1))
         multiples, none = multiples * (1 + DOUBTED_START * doubt), np.empty(0)
         self = cls(ordered, spread, trend, multiples, none, neighbours, per_day, none, doubt)
-        self.coming = np.stack([self._spread(s) for s in slot[len(errors) :]])
-        self.queue = np.stack([self._margins(own) for own in self.coming])
+        sums = np.stack([self._around(own) for own in slot[len(errors) :]])
+        self.coming = self._spreads(sums, trend[None])
+        self.queue = _margins(multiples[None], self.coming)
         return self
 
     def advance(self, errors: Array, slot: Indices) -> tuple[Array, Array]:
@@ -80,43 +81,59 @@ class Intervals:
 
         `slot` runs on for one delay past the errors: step t sets the margins of t + delay.
         """
-        delay, slots = len(self.queue), self.per_day
+        delay, seen = len(self.queue), ~np.isnan(errors)
+        trends, sums = self._follow(np.abs(errors), seen, slot)
+        spreads = np.concatenate([self.coming, self._spreads(sums, trends[1:])])
         margins = np.concatenate([self.queue, np.empty((len(errors), *self.queue.shape[1:]))])
-        spreads = np.concatenate([self.coming, np.empty(errors.shape)])
         tails, usual = _tails(self.levels), _gaussian(self.levels)
-        rate = RATE * (1 + DOUBTED_RATE * self.doubt) / np.sqrt(tails * (1 - tails)) / slots
+        rate = RATE * (1 + DOUBTED_RATE * self.doubt) / np.sqrt(tails * (1 - tails)) / self.per_day
         up, down = np.exp(rate * (1 - tails)), np.exp(-rate * tails)
-        least, most = LEEWAY[0] * usual, LEEWAY[1] * usual
-        memory = slots * np.array([[FAST_DAYS], [SLOW_DAYS]])
+        least, most = (np.broadcast_to(end * usual, self.multiples.shape).copy() for end in LEEWAY)
         signed = errors[:, None, None] * np.array([-1.0, 1.0])[:, None, None]
-        sizes, seen, at = np.abs(errors), ~np.isnan(errors), slot.tolist()
-        for t, size in enumerate(sizes):
-            moved = self.multiples * np.where(signed[t] > margins[t], up, down)
-            moved = np.minimum(np.maximum(moved, least), most)
-            np.copyto(self.multiples, moved, where=seen[t] & (self.trend[1] > 0))
-            spread = self.spread[at[t]]
-            np.copyto(spread, spread + (size - spread) / SLOW_DAYS, where=seen[t])
-            np.copyto(self.trend, self.trend + (size - self.trend) / memory, where=seen[t])
-            spreads[t + delay] = spread = self._spread(at[t + delay])
-            margins[t + delay] = self._margins(spread)
+        moves = (seen & (trends[:-1, 1] > 0))[:, None, None]
+        # The margins are set for one delay ahead, and so are known for that many steps at a time.
+        for first in range(0, len(errors), delay):
+            own = slice(first, min(first + delay, len(errors)))
+            path = np.where(moves[own], np.where(signed[own] > margins[own], up, down), 1)
+            for row in path:
+                row *= self.multiples
+                self.multiples = np.minimum(np.maximum(row, least, out=row), most, out=row)
+            later = slice(own.start + delay, own.stop + delay)
+            margins[later] = _margins(path, spreads[later])
+        self.multiples = self.multiples.copy()
         self.queue, self.coming = margins[len(errors) :].copy(), spreads[len(errors) :].copy()
         return margins[: len(errors)], spreads[: len(errors)]
 
-    def _spread(self, slot: int) -> Array:
-        """Neighbouring slots steady it."""
+    def _follow(self, sizes: Array, seen: Mask, slot: Indices) -> tuple[Array, Array]:
+        """The trend before the first step and after each, and each one's `_around` a delay on."""
+        trends, sums = np.empty((len(sizes) + 1, *self.trend.shape)), np.empty(sizes.shape)
+        memory = self.per_day * np.array([[FAST_DAYS], [SLOW_DAYS]], dtype=float)
+        trends[0], ahead = self.trend, slot[len(self.queue) :].tolist()
+        for t, (size, own, at) in enumerate(zip(sizes, seen, slot.tolist(), strict=False)):
+            spread, trend = self.spread[at], self.trend
+            np.add(spread, (size - spread) / SLOW_DAYS, out=spread, where=own)
+            trends[t + 1] = np.add(trend, (size - trend) / memory, out=trend, where=own)
+            sums[t] = self._around(ahead[t])
+        return trends, sums
+
+    def _around(self, slot: int) -> Array:
+        """The sum of a slot's spread and its neighbours', which steady it."""
         before, after = self.neighbours[slot].tolist()
-        fast, slow = self.trend[0], self.trend[1]
-        roughness = np.sqrt(np.divide(fast, slow, out=np.ones(len(slow)), where=slow > 0))
+        return np.asarray(self.spread[before] + self.spread[slot] + self.spread[after])
+
+    def _spreads(self, sums: Array, trends: Array) -> Array:
+        fast, slow = trends[:, 0], trends[:, 1]
+        roughness = np.sqrt(np.divide(fast, slow, out=np.ones(slow.shape), where=slow > 0))
         if self.doubt:
             roughness *= np.maximum(roughness, 1) ** self.doubt
-        spread = self.spread[before] + self.spread[slot] + self.spread[after]
-        return np.asarray(spread / 3 * roughness)
+        return np.asarray(sums / 3 * roughness)
 
-    def _margins(self, spread: Array) -> Array:
-        """A higher level is never the narrower."""
-        is_alone = len(self.levels) < 2
-        multiples = self.multiples if is_alone else np.maximum.accumulate(self.multiples, axis=1)
-        return np.asarray(multiples * spread)
+
+def _margins(multiples: Array, spreads: Array) -> Array:
+    """(steps, 2, levels, nodes). A higher level is never the narrower."""
+    if multiples.shape[2] > 1:
+        multiples = np.maximum.accumulate(multiples, axis=2)
+    return np.asarray(multiples * spreads[:, None, None])
 
 
 def _tails(levels: Sequence[float]) -> Array:
