@@ -74,6 +74,17 @@ def test_a_conflict_between_distant_batches_is_found(truth):
         read_load(pd.concat([rows, rows[:1].assign(value=-1)]), ReadOptions())
 
 
+@pytest.mark.parametrize("share", [1, 0.2], ids=["dense", "sparse"])
+def test_only_the_times_that_files_share_can_repeat(truth, share):
+    rows = melted(truth).dropna().sample(frac=share, random_state=0).sort_values("time")
+    shared = rows["time"].iloc[len(rows) // 2]
+    early, late = rows[rows["time"] <= shared], rows[rows["time"] >= shared]
+    repeated = (rows["time"] == shared).sum()
+    assert read_load([early, late], ReadOptions()).counts["duplicates_merged"] == repeated
+    with pytest.raises(InputError, match=f": {repeated} conflict"):
+        read_load([early, late.assign(value=late["value"] + 1)], ReadOptions())
+
+
 def test_wide_parquet_needs_no_copy_on_disk_but_long_does(tmp_path, truth, monkeypatch):
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "absent"))
     monkeypatch.setattr(spool, "MEMORY", 2000)

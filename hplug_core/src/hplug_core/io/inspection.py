@@ -13,6 +13,7 @@ from hplug_core.io.load.audit import in_chunks
 from hplug_core.io.load.reader import read_load
 from hplug_core.io.load.readings import Readings
 from hplug_core.io.options import ReadOptions
+from hplug_core.io.screening import Screen
 from hplug_core.io.suspects import MeterScreen, Suspects, join_flagged
 from hplug_core.plugins.registry import Registry
 from hplug_core.protocols import Array, Mask
@@ -76,33 +77,23 @@ def inspect_load(source: Source, *, registry: Registry | None = None, **options:
     with collect_notices() as notices, readers_of(registry):
         readings = read_load(source, ReadOptions(**options))
     times = readings.grid.times(0, readings.steps)
-    # The summary's temporary arrays are several times the size of the readings.
-    chunks = in_chunks(np.arange(len(readings.meters)), 4 * readings.steps)
-    meters = pd.concat(
-        _summary(readings.read(rows, 0, len(times)), times, readings) for rows in chunks
-    )
-    meters.index = pd.Index(readings.meters, name="meter")
-    return Inspection(
-        readings.details,
-        readings.grid.step,
-        times,
-        meters,
-        readings.counts,
-        tuple(notices),
-        _flagged(readings),
-    )
+    meters, flagged = _examine(readings, times)
+    details, step = readings.details, readings.grid.step
+    return Inspection(details, step, times, meters, readings.counts, tuple(notices), flagged)
 
 
-def _flagged(readings: Readings) -> pd.DataFrame:
-    """As if all of the readings were the training period."""
-    count, steps = len(readings.meters), range(readings.steps)
-    screen = MeterScreen.start(count, readings.grid.step)
-    feed_is_off = screen.feed_is_off(readings, steps)
-    parts = [
-        screen.set_aside(rows, readings.read(rows, 0, len(steps)), 0, feed_is_off)
-        for rows in in_chunks(np.arange(count), 4 * max(len(steps), 200))
-    ]
-    return join_flagged([Suspects.join(parts).frame(readings.meters, readings.grid)], readings.grid)
+def _examine(readings: Readings, times: pd.DatetimeIndex) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """A row for each meter, and what is set aside if all the readings are the training period."""
+    count, grid, summaries, suspects = len(readings.meters), readings.grid, [], []
+    screen = MeterScreen.start(count, grid.step, judges=False)
+    feed_is_off = screen.feed_is_off(readings, range(len(times)))
+    # The temporary arrays are several times the size of the readings.
+    for rows in in_chunks(np.arange(count), 4 * max(len(times), 200)):
+        load, screen.meters = readings.read(rows, 0, len(times)), Screen.start(len(rows), grid.step)
+        summaries.append(_summary(load, times, readings))
+        suspects.append(screen.set_aside(rows - rows[0], load, 0, feed_is_off).moved(rows[0]))
+    meters = pd.concat(summaries).set_axis(pd.Index(readings.meters, name="meter"))
+    return meters, join_flagged([Suspects.join(suspects).frame(readings.meters, grid)], grid)
 
 
 def _summary(load: Array, times: pd.DatetimeIndex, readings: Readings) -> pd.DataFrame:

@@ -43,6 +43,10 @@ class Suspects:
     def __getitem__(self, which: Mask | Indices) -> "Suspects":
         return Suspects(*(column[which] for column in attrs.astuple(self, recurse=False)))
 
+    def moved(self, by: int) -> "Suspects":
+        """With the meters numbered from `by` on."""
+        return attrs.evolve(self, meters=self.meters + by)
+
     def frame(self, ids: Sequence[str], grid: Grid) -> pd.DataFrame:
         series, reasons = np.array(ids, dtype=object)[self.meters], np.array(REASONS)[self.reasons]
         columns = (series, grid.times_at(self.steps), self.values, reasons)

@@ -87,17 +87,17 @@ def count_off_grid(store: Store, spacing: Spacing, job: Job) -> int:
 
 def count_duplicates(store: Store, spacing: Spacing, job: Job) -> int:
     """Identical readings merge. Conflicting ones are refused."""
-    times = len(store.times)
-    order = store.times.argsort()
-    column_of = order.argsort()
+    meters, times = store.may_repeat()
+    order, column_of = store.times.argsort(), np.full(len(times), -1)
+    column_of[order[times[order]]] = np.arange(width := int(times.sum()))
     duplicates, conflicts, examples = 0, 0, list[str]()
-    for rows in in_chunks(store.may_repeat(), times):
-        merged = store.assemble(rows, column_of, times)
-        surplus = store.count(rows) - int(np.count_nonzero(~np.isnan(merged)))
+    for rows in in_chunks(meters, len(times)) if width else ():
+        merged = store.assemble(rows, column_of, width)
+        surplus = store.count(rows, times) - int(np.count_nonzero(~np.isnan(merged)))
         duplicates += surplus
         for at, codes, values in store.cells(rows) if surplus else ():
             kept = merged[at, column_of[codes]]
-            clashes = np.flatnonzero(kept != values)
+            clashes = np.flatnonzero((kept != values) & times[codes])
             conflicts += len(clashes)
             for i in clashes[: _EXAMPLES - len(examples)]:
                 place = _place(store, spacing, rows[at[i]], codes[i])

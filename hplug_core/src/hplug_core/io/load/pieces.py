@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from hplug_core.io.cells.numbers import Floats
 from hplug_core.io.load.spool import InMemory, Kept
-from hplug_core.protocols import Array, Indices
+from hplug_core.protocols import Array, Indices, Mask
 from hplug_core.time.masks import as_slice
 
 Codes = NDArray[np.int32]
@@ -30,17 +30,19 @@ class Block:
     fetch: Callable[[Indices], Floats]
     """Gives the rows at these positions."""
 
-    def count(self, members: Indices) -> int:
-        return int(np.count_nonzero(~np.isnan(self.fetch(members))))
+    def count(self, members: Indices, times: Mask) -> int:
+        if not len(wanted := np.flatnonzero(times[self.codes()])):
+            return 0
+        return int(np.count_nonzero(~np.isnan(self.fetch(members))[:, as_slice(wanted)]))
 
     def cells(self, members: Indices) -> Cells:
         values = self.fetch(members)
         rows, columns = np.nonzero(~np.isnan(values))
-        return rows, self._times()[columns], values[rows, columns]
+        return rows, self.codes()[columns], values[rows, columns]
 
     def paste(self, members: Indices, out: Array, rows: Indices, column_of: Indices) -> None:
         """Write these meters to `rows` of `out`. A gap never hides another piece's reading."""
-        columns = column_of[self._times()]
+        columns = column_of[self.codes()]
         inside = np.flatnonzero(columns >= 0)
         if not len(inside):
             return
@@ -59,12 +61,13 @@ class Block:
     def only(self, members: Indices) -> "Block":
         """These meters alone, in memory."""
         values = _apart(self.fetch(members))
-        return Block(InMemory(self._times()), self.length, partial(rows_of, values))
+        return Block(InMemory(self.codes()), self.length, partial(rows_of, values))
 
     def recoded(self, codes: Codes) -> "Block":
-        return Block(InMemory(codes[self._times()]), self.length, self.fetch)
+        return Block(InMemory(codes[self.codes()]), self.length, self.fetch)
 
-    def _times(self) -> Codes:
+    def codes(self) -> Codes:
+        """Of its times."""
         return self.times.ranges(np.array([0]), np.array([self.length]))
 
 
@@ -77,7 +80,9 @@ class Scatter:
     times: Kept
     values: Kept
 
-    def count(self, members: Indices) -> int:
+    def count(self, members: Indices, times: Mask) -> int:
+        if not times.all():
+            return int(np.count_nonzero(times[self.cells(members)[1]]))
         return int((self.bounds[members + 1] - self.bounds[members]).sum())
 
     def cells(self, members: Indices) -> Cells:
@@ -99,8 +104,11 @@ class Scatter:
         return Scatter(bounds, *map(_apart, kept))
 
     def recoded(self, codes: Codes) -> "Scatter":
-        times = self.times.ranges(np.array([0]), np.array([self.bounds[-1]]))
-        return Scatter(self.bounds, InMemory(codes[times]), self.values)
+        return Scatter(self.bounds, InMemory(codes[self.codes()]), self.values)
+
+    def codes(self) -> Codes:
+        """Of each reading's time."""
+        return self.times.ranges(np.array([0]), np.array([self.bounds[-1]]))
 
 
 def rows_of(kept: Kept, rows: Indices) -> Floats:

@@ -15,9 +15,10 @@ from hplug_core.io.cells.numbers import Floats
 from hplug_core.io.job import Job
 from hplug_core.io.load.pieces import Block, Cells, Codes, Scatter, rows_of
 from hplug_core.io.load.spool import InMemory, Kept, Spool
-from hplug_core.protocols import Array, Indices
+from hplug_core.protocols import Array, Indices, Mask
 from hplug_core.runtime.threads import Result
 from hplug_core.time.grid import MOST_STEPS
+from hplug_core.time.masks import as_slice
 
 MOST_METERS = 5_000_000
 PARTITION = 2048
@@ -87,11 +88,12 @@ class Collector:
 
     def finish(self) -> "Store":
         meters = sorted(self._meters)
-        rank = np.empty(len(meters), dtype=np.int32)
-        rank[[self._meters[meter] for meter in meters]] = np.arange(len(meters))
         pieces = [(codes, piece) for codes, piece in self._pieces if len(codes)]
-        for codes in {id(codes): codes for codes, _ in pieces}.values():
-            codes[:] = rank[codes]
+        if meters != list(self._meters):
+            rank = np.empty(len(meters), dtype=np.int32)
+            rank[[self._meters[meter] for meter in meters]] = np.arange(len(meters))
+            for codes in {id(codes): codes for codes, _ in pieces}.values():
+                codes[:] = rank[codes]
         return Store(tuple(meters), self._times.to_numpy().view("M8[us]"), self._rows, pieces)
 
     def _keep_block(
@@ -110,7 +112,7 @@ class Collector:
 
     def _code_meters(self, meters: Sequence[str]) -> Codes:
         """The batches of a file that is sorted by time all have the same meters, and share."""
-        if meters == self._last[0]:
+        if meters is self._last[0] or meters == self._last[0]:
             return self._last[1]
         codes = [self._meters.setdefault(meter, len(self._meters)) for meter in meters]
         check_size(len(self._meters), 0)
@@ -182,16 +184,17 @@ class Store:
             at, times, values = piece.cells(members)
             yield found[at], times, values
 
-    def count(self, rows: Indices) -> int:
-        """The number of readings that were given for these meters."""
-        return sum(piece.count(members) for piece, members, _ in self._holders(rows))
+    def count(self, rows: Indices, times: Mask) -> int:
+        """The number of readings that were given for these meters and time codes."""
+        return sum(piece.count(members, times) for piece, members, _ in self._holders(rows))
 
-    def may_repeat(self) -> Indices:
-        """The meters that could have two readings for one time."""
-        chances = np.zeros(len(self.meters), dtype=np.intp)
+    def may_repeat(self) -> tuple[Indices, Mask]:
+        """The meters, and the time codes, that could have two readings."""
+        by_meter, by_time = np.zeros(len(self.meters), np.intp), np.zeros(len(self.times), np.intp)
         for meters, piece in self._pieces:
-            chances[meters] += 1 if isinstance(piece, Block) else np.diff(piece.bounds)
-        return np.flatnonzero(chances > 1)
+            by_meter[as_slice(meters)] += 1 if isinstance(piece, Block) else np.diff(piece.bounds)
+            np.add.at(by_time, piece.codes(), 1)
+        return np.flatnonzero(by_meter > 1), by_time > 1
 
     def _holders(self, rows: Indices) -> Iterator[tuple[Block | Scatter, Indices, Indices]]:
         """The pieces that have some of `rows`: their positions in the piece, and in `rows`."""

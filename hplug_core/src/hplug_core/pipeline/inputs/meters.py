@@ -15,7 +15,7 @@ from hplug_core.pipeline.inputs.as_sent import AsSent
 from hplug_core.pipeline.inputs.gaps import fill_from_past, fill_training
 from hplug_core.pipeline.inputs.node_load import NodeLoad
 from hplug_core.pipeline.inputs.roster import NEVER, Roster, Spell, with_everyone
-from hplug_core.pipeline.inputs.sums import Members, Plan, Sums, Tally, moved, season_ends
+from hplug_core.pipeline.inputs.sums import Members, Plan, Sums, Tally, season_ends
 from hplug_core.protocols import Array, Indices, Mask
 from hplug_core.runtime.notices import notify
 from hplug_core.runtime.paged import Paged
@@ -113,7 +113,7 @@ class Meters:
             sums.levels[own] = self._remember(meters, before, load, gaps, counts, ends)
 
             at = suspects.meters - meters[0], suspects.steps - steps.start
-            sums.tally.suspects.append(moved(suspects, -rows.start))
+            sums.tally.suspects.append(suspects.moved(-rows.start))
             sums.tally.stand_ins.append(np.where(counts[at], load[at], np.nan))
             missed = filled = marked_cells(gaps & counts)
             if not counts.all():

@@ -70,7 +70,7 @@ class Sums:
         self.spells.extend((meter + first, start, stop) for meter, start, stop in part.spells)
         self.tally.gaps[meters] += part.tally.gaps
         self.tally.inactive[meters] += part.tally.inactive
-        self.tally.suspects.extend(moved(own, first) for own in part.tally.suspects)
+        self.tally.suspects.extend(own.moved(first) for own in part.tally.suspects)
         self.tally.stand_ins.extend(part.tally.stand_ins)
 
     def take(
@@ -91,10 +91,6 @@ class Sums:
             self.lost[lost.coords] += lost.data
             cells.data[:] = 1
             self.silent[(weights @ cells).tocoo().coords] = True
-
-
-def moved(suspects: Suspects, by: int) -> Suspects:
-    return attrs.evolve(suspects, meters=suspects.meters + by)
 
 
 def season_ends(steps: range, season: int) -> range:
