@@ -170,8 +170,9 @@ class ClusterWorkers:
 
     def _submit(self, call: partial[Any], inputs: Iterable[Held[Any]], **how: Any) -> Held[Any]:
         """Bound in a partial, the task is opaque: Dask would search its lists and dicts."""
-        futures = (held.future for held in inputs)
-        held: Held[Any] = Held(self.client.submit(call, *futures, key=_key(call.args[0]), **how))
+        futures, key = (held.future for held in inputs), _key(call.args[0])
+        # With no timeout, tasks that are sent at one go still run in their order.
+        held: Held[Any] = Held(self.client.submit(call, *futures, key=key, fifo_timeout=0, **how))
         self._held.add(held)
         return held
 

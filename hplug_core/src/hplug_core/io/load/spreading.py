@@ -91,8 +91,10 @@ def _scan_apart(
     tables: Tables, stamps: Sequence[Stamp | None], cluster: ClusterWorkers
 ) -> tuple[SpreadStore, Survey]:
     job, files = tables.job, []
-    for number, stamp in enumerate(stamps):
-        files.append(cluster.hold(_scan, (tables.only(number, Relay.of(job)), stamp)))
+    # Files that follow each other often share a partition, so they start on the same worker.
+    for number, worker in enumerate(sorted(cluster.deal([{}] * len(stamps)))):
+        task = tables.only(number, Relay.of(job)), stamps[number]
+        files.append(cluster.hold(_scan, task, on=worker))
     names, times, counts = dict[str, str](), pd.Index([], dtype=np.int64), np.zeros(0, np.int64)
     surveys, kinds, kind_of = [], dict[tuple[str, ...], int](), []
     summaries = cluster.ask(pick, [(1, file) for file in files], _SUMMARIES)
