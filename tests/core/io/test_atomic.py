@@ -1,5 +1,8 @@
-"""Windows refuses to replace a file that is open. These tests imitate that."""
+"""A disk that fails, and Windows refusing to replace a file that is open, by imitation."""
 
+import errno
+import os
+import threading
 from pathlib import Path
 
 import pytest
@@ -52,3 +55,22 @@ def test_one_open_file_leaves_all_the_old_results(tmp_path, write, keep_open, mo
     keep_open({name: 0})
     run()
     assert contents(tmp_path) == {"a.csv": "new", "b.csv": "new"}
+
+
+def test_a_fault_that_only_an_early_flush_meets_keeps_the_old_file(write, monkeypatch):
+    target, flushed = write("old", "state"), threading.Event()
+
+    def fail_once(descriptor):
+        if not flushed.is_set():
+            flushed.set()
+            raise OSError(errno.EIO, "Input/output error")
+
+    def save():
+        with atomic.replacing(target) as draft, draft.open("wb") as file, atomic.draining(file):
+            file.write(b"new")
+            assert flushed.wait(30)
+
+    monkeypatch.setattr(os, "fsync", fail_once)
+    with pytest.raises(WriteError, match=r"unchanged.*Input/output"):
+        save()
+    assert contents(target.parent) == {"state": "old"}

@@ -21,3 +21,4 @@ def test_a_forecast_of_the_default_recipe_imports_no_library_of_fitting():
     assert "hplug_features.trees" in modules
     assert not modules & {"lightgbm", "matplotlib", "scipy.optimize", "sklearn", "statsmodels"}
     assert not [name for name in modules if re.match(r"hplug_core.(report|jobs.drafting)", name)]
+    assert "hplug_core.pipeline.training" not in modules

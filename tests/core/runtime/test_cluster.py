@@ -2,6 +2,7 @@
 
 import pickle
 import socket
+from types import SimpleNamespace
 
 import attrs
 import pytest
@@ -63,3 +64,30 @@ def test_an_address_with_no_scheduler_gets_a_clear_message(monkeypatch):
         address = f"tcp://127.0.0.1:{unused.getsockname()[1]}"
         with pytest.raises(InputError, match="No Dask scheduler answers"):
             backtest(world.study(**RECIPE), scheduler=address)
+
+
+def test_brief_tasks_go_as_one_to_each_worker_and_answer_in_order(client, sent):
+    def even(divisor, number):
+        if number % divisor:
+            raise InputError(f"{number} is left over")
+        return number // divisor
+
+    client.wait_for_workers(2)
+    with cluster.open_cluster(client) as own:
+        workers = own.deal([{}] * 12)
+        numbers = [own.hold(abs, 2 * n, on=worker) for n, worker in enumerate(workers)]
+        homes = set(own.homes(numbers))
+        sent.clear()
+        assert list(own.ask(even, [(2, held) for held in numbers])) == list(range(12))
+        assert len(sent) == len(homes) <= 2
+        assert list(own.ask(even, [(2, held) for held in numbers], together=5)) == list(range(12))
+        with pytest.raises(InputError, match=r"^6 is left over"):
+            list(own.ask(even, [(2 if n < 3 else 7, held) for n, held in enumerate(numbers)]))
+
+
+def test_tasks_are_dealt_by_threads_and_stay_with_most_of_their_input():
+    own = cluster.ClusterWorkers(SimpleNamespace(nthreads=lambda: {"a": 1, "b": 2}))
+    assert sorted(own.deal([{}] * 9)) == ["a"] * 3 + ["b"] * 6
+    assert own.deal([{"a": 5}, {"a": 9}, {"a": 1, "b": 2}]) == ["b", "a", "b"]
+    assert sorted(own.deal([{"gone": 1}, {None: 1}, {"b": 1}])) == ["a", "b", "b"]
+    assert cluster.in_turns(["a", "a", "a", "b", "b"]) == [0, 3, 1, 4, 2]

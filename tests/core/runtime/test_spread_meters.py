@@ -53,6 +53,13 @@ def test_a_worker_killed_between_the_sums_changes_nothing(client, kill, tmp_path
     estate.assert_alike(backtest(study, scheduler=client), backtest(study), 1e-12)
 
 
+@pytest.mark.parametrize("task", ["_scan", "_join", "_check", "_summary"])
+def test_a_worker_killed_while_it_holds_readings_changes_nothing(client, kill, tmp_path, task):
+    study = estate.study(estate.by_meter(tmp_path / "load"), **QUICK)
+    kill(lambda sent: sent[-1][0].__name__ == task)
+    estate.assert_alike(backtest(study, scheduler=client), backtest(study), 1e-12)
+
+
 def test_each_meters_forecast_stays_on_the_workers_and_survives_the_death_of_one(
     client, kill, tmp_path, monkeypatch
 ):

@@ -25,7 +25,7 @@ import hplug_core.pipeline.builtin
 import world
 from hplug_aggregators import NLRidge
 from hplug_core import BusyError, Forecaster, InputError, PluginError, Registry
-from hplug_core.state.archive import read_archive, write_archive
+from hplug_core.state.archive import DamagedError, read_archive, write_archive
 
 LOAD, WEATHER = world.load(), world.weather()
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs fork and POSIX limits")
@@ -277,3 +277,20 @@ def test_plain_data_come_back_as_they_went(value):
     back, array_back = read_archive(file)
     assert repr(back) == repr(value)
     np.testing.assert_array_equal(array_back, array, strict=True)
+
+
+@pytest.mark.parametrize("compression", [zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED])
+def test_a_state_that_was_zipped_again_still_opens(states, state, compression):
+    with zipfile.ZipFile(states / "old") as old, zipfile.ZipFile(state, "w", compression) as new:
+        for name in old.namelist():
+            new.writestr(name, old.read(name))
+    Forecaster.load(state).save(state)
+    assert state.read_bytes() == (states / "old").read_bytes()
+
+
+def test_one_changed_bit_of_an_array_is_noticed():
+    array, file = np.linspace(1, 2, 100), io.BytesIO()
+    write_archive(array, file)
+    file.getbuffer()[file.getvalue().index(array.tobytes()) + 400] ^= 1
+    with pytest.raises(DamagedError, match="CRC"):
+        read_archive(file)

@@ -1,8 +1,9 @@
 """Running tasks on Dask distributed, and leaving their results there."""
 
+import itertools
 import sys
 import uuid
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
@@ -190,6 +191,13 @@ class ClusterWorkers:
                 _await_a_worker(self.client)
             except (KilledWorker, FutureCancelledError) as error:
                 raise HplugError(f"The Dask cluster could not finish a task: {error}") from None
+
+
+def in_turns(workers: Sequence[str | None]) -> list[int]:
+    """An order for the tasks of these workers, in which none waits while the others' are sent."""
+    counts: dict[str | None, Iterator[int]] = defaultdict(itertools.count)
+    turns = [next(counts[worker]) for worker in workers]
+    return sorted(range(len(workers)), key=turns.__getitem__)
 
 
 def _key(function: Callable[..., Any]) -> str:

@@ -39,6 +39,8 @@ class SpreadStore:
     rows_per_time: Indices
     cluster: ClusterWorkers
     parts: list[Held[Store]]
+    workers: list[str]
+    """Where each part was made. It may have moved since."""
     size: int
     """The meters in each part but the last."""
 

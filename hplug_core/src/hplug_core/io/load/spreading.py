@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from hplug_core.errors import InputError
+from hplug_core.hierarchy.nodes import natural
 from hplug_core.io.cells.clock import Ticks
 from hplug_core.io.formats.sources import Source, Tables
 from hplug_core.io.formats.streams import File
@@ -23,7 +24,7 @@ from hplug_core.io.load.spread import Notes, Relay, SpreadStore
 from hplug_core.io.load.store import Store
 from hplug_core.io.options import ReadOptions
 from hplug_core.protocols import Indices
-from hplug_core.runtime.cluster import ClusterWorkers, Held, pick
+from hplug_core.runtime.cluster import ClusterWorkers, Held, in_turns, pick
 from hplug_core.runtime.notices import notify
 from hplug_core.runtime.progress import track
 
@@ -90,11 +91,7 @@ def _stamp(file: File) -> Stamp | None:
 def _scan_apart(
     tables: Tables, stamps: Sequence[Stamp | None], cluster: ClusterWorkers
 ) -> tuple[SpreadStore, Survey]:
-    job, files = tables.job, []
-    # Files that follow each other often share a partition, so they start on the same worker.
-    for number, worker in enumerate(sorted(cluster.deal([{}] * len(stamps)))):
-        task = tables.only(number, Relay.of(job)), stamps[number]
-        files.append(cluster.hold(_scan, task, on=worker))
+    job, files = tables.job, _start_scans(tables, stamps, cluster)
     names, times, counts = dict[str, str](), pd.Index([], dtype=np.int64), np.zeros(0, np.int64)
     surveys, kinds, kind_of = [], dict[tuple[str, ...], int](), []
     summaries = cluster.ask(pick, [(1, file) for file in files], _SUMMARIES)
@@ -114,8 +111,22 @@ def _scan_apart(
         stores.check_size(len(meters), len(times))
 
     instants, listed = times.to_numpy().view("M8[us]"), list(kinds)
-    parts = _regroup(files, [listed[kind] for kind in kind_of], meters, instants, cluster)
-    return SpreadStore(meters, instants, counts, cluster, parts, stores.PARTITION), survey
+    parts, homes = _regroup(files, [listed[kind] for kind in kind_of], meters, instants, cluster)
+    return SpreadStore(meters, instants, counts, cluster, parts, homes, stores.PARTITION), survey
+
+
+def _start_scans(
+    tables: Tables, stamps: Sequence[Stamp | None], cluster: ClusterWorkers
+) -> list[Held[tuple[Store, _Scanned]]]:
+    """Files whose names follow each other often share a partition, so they share a worker too."""
+    workers, started = sorted(cluster.deal([{}] * len(stamps))), {}
+    names = [natural(file.name) for file in tables.files]
+    by_name = sorted(range(len(names)), key=names.__getitem__)
+    for place in in_turns(workers):
+        number = by_name[place]
+        task = tables.only(number, Relay.of(tables.job)), stamps[number]
+        started[number] = cluster.hold(_scan, task, on=workers[place])
+    return [started[number] for number in sorted(started)]
 
 
 def _regroup(
@@ -124,8 +135,8 @@ def _regroup(
     meters: tuple[str, ...],
     times: Ticks,
     cluster: ClusterWorkers,
-) -> list[Held[Store]]:
-    """Each partition's readings, dealt evenly among the workers. `rolls` are the files' meters."""
+) -> tuple[list[Held[Store]], list[str]]:
+    """Each partition's readings, and the worker that is dealt it. `rolls` are the files' meters."""
     size, homes = stores.PARTITION, cluster.homes(files)
     spans = [
         (own[0], own[-1]) for own in (meters[n : n + size] for n in range(0, len(meters), size))
@@ -137,8 +148,9 @@ def _regroup(
         shares.append(Counter[str | None]())
         for n, count in sources[-1].items():
             shares[-1][homes[n]] += count
-    parts = []
-    for span, own, home in zip(spans, sources, cluster.deal(shares), strict=True):
+    parts, workers = {}, cluster.deal(shares)
+    for part in in_turns(workers):
+        span, own, home = spans[part], sources[part], workers[part]
         # A file is cut where it lies, unless it is at hand, and cheap to move if the task does.
         inputs = [
             files[n]
@@ -146,8 +158,8 @@ def _regroup(
             else cluster.hold(_cut, span, files[n])
             for n in own
         ]
-        parts.append(cluster.hold(_join, (span, times), *inputs, on=home))
-    return parts
+        parts[part] = cluster.hold(_join, (span, times), *inputs, on=home)
+    return [parts[part] for part in sorted(parts)], workers
 
 
 def _scan(task: tuple[Tables, Stamp]) -> tuple[Store, _Scanned]:

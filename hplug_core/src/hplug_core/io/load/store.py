@@ -18,7 +18,6 @@ from hplug_core.io.load.spool import InMemory, Kept, Spool
 from hplug_core.protocols import Array, Indices, Mask
 from hplug_core.runtime.threads import Result
 from hplug_core.time.grid import MOST_STEPS
-from hplug_core.time.masks import as_slice
 
 MOST_METERS = 5_000_000
 PARTITION = 2048
@@ -192,7 +191,7 @@ class Store:
         """The meters, and the time codes, that could have two readings."""
         by_meter, by_time = np.zeros(len(self.meters), np.intp), np.zeros(len(self.times), np.intp)
         for meters, piece in self._pieces:
-            by_meter[as_slice(meters)] += 1 if isinstance(piece, Block) else np.diff(piece.bounds)
+            by_meter[meters] += 1 if isinstance(piece, Block) else np.diff(piece.bounds)
             np.add.at(by_time, piece.codes(), 1)
         return np.flatnonzero(by_meter > 1), by_time > 1
 

@@ -14,7 +14,7 @@ from hplug_core.io.load import store as stores
 from hplug_core.io.load.spread import SpreadStore
 from hplug_core.io.load.store import Store
 from hplug_core.protocols import Array, Indices, Mask
-from hplug_core.runtime.cluster import ClusterWorkers, Held
+from hplug_core.runtime.cluster import ClusterWorkers, Held, in_turns
 from hplug_core.runtime.paged import Paged
 from hplug_core.runtime.progress import track
 from hplug_core.runtime.threads import Result
@@ -72,6 +72,8 @@ class Aligned(LoadSource):
                 f"The load has steps of {readings.grid.step} from {first[0]}, which do not fit "
                 f"the study's steps of {grid.step} from {grid.time(0)}."
             )
+        if meters == readings.meters:
+            return cls(readings, np.arange(len(meters)), int(positions[0]))
         row_of = {meter: row for row, meter in enumerate(readings.meters)}
         rows = np.array([row_of.get(meter, -1) for meter in meters], dtype=np.intp)
         return cls(readings, rows, int(positions[0]))
@@ -101,15 +103,30 @@ class Aligned(LoadSource):
         return store.cluster if isinstance(store, SpreadStore) else None
 
     def each(
-        self, function: Callable[[Any, "Aligned"], Result], tasks: Iterable[Any], label: str
+        self, function: Callable[..., Result], tasks: Iterable[Any], label: str, *common: Any
     ) -> Iterator[Result]:
-        """Call a function with each partition's task and readings, wherever those are."""
-        pairs = zip(tasks, self.partitions, strict=False)
+        """``function(task, readings, *common)`` for each partition, wherever its readings are."""
         if cluster := self.cluster:
-            results = cluster.fetch(self.hold(function, task, rows) for task, rows in pairs)
+            sent = [cluster.put(value) for value in common]
+            started = self.hold_each(function, tasks, repeat(sent))
+            results = cluster.fetch(started.pop(0) for _ in self.partitions)
         else:
-            results = (function(task, self.part(rows)) for task, rows in pairs)
+            pairs = zip(tasks, self.partitions, strict=False)
+            results = (function(task, self.part(rows), *common) for task, rows in pairs)
         return track(results, label, len(self.partitions))
+
+    def hold_each(
+        self,
+        function: Callable[..., Result],
+        tasks: Iterable[Any],
+        held: Iterable[Sequence[Held[Any]]],
+    ) -> list[Held[Result]]:
+        """`hold` for each partition, with its own task and held values."""
+        store, calls = self.readings.store, list(zip(tasks, self.partitions, held, strict=False))
+        assert isinstance(store, SpreadStore)
+        homes = [store.workers[self.rows[rows].max() // store.size] for _, rows, _ in calls]
+        started = {n: self.hold(function, *calls[n][:2], *calls[n][2]) for n in in_turns(homes)}
+        return [started[n] for n in sorted(started)]
 
     def hold(
         self, function: Callable[..., Result], task: Any, rows: range, *held: Held[Any]
@@ -122,8 +139,11 @@ class Aligned(LoadSource):
         return store.cluster.hold(_with_readings, own, *parts, *held)
 
     def heard(self, first: int, stop: int) -> Mask:
-        if not self.cluster:
+        if not (cluster := self.cluster):
             return super().heard(first, stop)
+        (found,) = cluster.fetch([self.hold(_heard, (first, stop), self.partitions[0])])
+        if found.all():  # As is usual, and then the other partitions need not be asked.
+            return found
         return _any(self.each(_heard, repeat((first, stop)), "Looking for readings"))
 
     def gaps(self, stop: int) -> Indices:

@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any, Self
 
 import attrs
+import numpy as np
 import pandas as pd
 
 from hplug_core.errors import InputError, counted, listing
@@ -149,14 +150,17 @@ def _attributes(data: Data, readings: Readings) -> pd.DataFrame:
         return pd.DataFrame({"meter": meters}, index=meters)
     table = read_meters(data.meters, data.options)
     name = "The table of meters" if is_frame(data.meters) else str(data.meters)
-    if absent := sorted(set(meters) - set(table.index.to_numpy(object))):
+    rows = table.index.get_indexer(pd.Index(meters, dtype="str"))
+    if absent := [meters[i] for i in np.flatnonzero(rows < 0)]:
         raise InputError(
             f"{name} has no row for {counted(len(absent), 'meter')} of the load: "
             f"{listing(absent)}. Add them; their attributes may be blank."
         )
-    others = table.drop(index=list(meters))
+    others = table.iloc[np.delete(np.arange(len(table)), rows)]
     coming = active_steps(others, data.active, readings.grid, data.options)[:, 0] >= readings.steps
-    meters = tuple(sorted([*meters, *others.index[coming]])) if coming.any() else meters
     if unused := sorted(others.index[~coming]):
         notify(f"{name} lists {counted(len(unused), 'meter')} with no load: {listing(unused)}.")
-    return table.loc[list(meters)].assign(meter=meters).rename_axis(None)
+    table = (
+        table.loc[sorted([*meters, *others.index[coming]])] if coming.any() else table.iloc[rows]
+    )
+    return table.assign(meter=table.index).rename_axis(None)

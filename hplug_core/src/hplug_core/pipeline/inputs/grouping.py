@@ -40,7 +40,7 @@ def make_population(attributes: pd.DataFrame, source: Aligned, filling: Filling)
 
     def by_partition(function: Callable[[Population], Any]) -> Iterator[Any]:
         parts = ({k: v[p.start : p.stop] for k, v in columns.items()} for p in source.partitions)
-        return source.each(_on_part, ((function, own, filling) for own in parts), "Reading meters")
+        return source.each(_on_part, ((own, filling) for own in parts), "Reading meters", function)
 
     return attrs.evolve(_population(columns, source, filling), map=by_partition)
 
@@ -52,8 +52,10 @@ def _population(columns: Columns, source: Aligned, filling: Filling) -> Populati
     )
 
 
-def _on_part(task: tuple[Callable[[Population], Any], Columns, Filling], source: Aligned) -> Any:
-    return task[0](_population(task[1], source, task[2]))
+def _on_part(
+    task: tuple[Columns, Filling], source: Aligned, function: Callable[[Population], Any]
+) -> Any:
+    return function(_population(task[0], source, task[1]))
 
 
 def segment(component: Component[Segmenter], population: Population) -> list[str]:

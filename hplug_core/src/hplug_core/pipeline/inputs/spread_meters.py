@@ -83,11 +83,11 @@ class SpreadMeters(Meters):
     def _sum_parts(self, source: LoadSource, plan: Plan) -> Iterator[tuple[Indices, Sums]]:
         assert isinstance(source, Aligned)
         assert source.cluster
-        cluster, parts, memories = source.cluster, list(self._memberships(source)), []
-        for number, (rows, _, members) in enumerate(parts):
-            task = _Task(self._part(rows), members, plan, source.readings.grid.step)
-            earlier = (held for _, held in self._memories[number : number + 1])
-            memories.append((rows, source.hold(_sum, task, rows, *earlier)))
+        cluster, parts = source.cluster, list(self._memberships(source))
+        step = source.readings.grid.step
+        tasks = (_Task(self._part(rows), members, plan, step) for rows, _, members in parts)
+        earlier = [[held] for _, held in self._memories] or [[]] * len(parts)
+        memories = list(zip(source.partitions, source.hold_each(_sum, tasks, earlier), strict=True))
         largest = max(len(nodes) for _, nodes, _ in parts) * len(plan.steps)
         asked = [(None, held) for _, held in memories]
         summaries = cluster.ask(_summary, asked, min(_VALUES_FETCHED // largest + 1, _FETCHED))
