@@ -99,8 +99,8 @@ class MeterScreen:
         load = source.read(self.panel, steps.start, steps.stop)
         if steps.start == 0:
             self.units = _median(np.abs(load), 1)
-        usable = self.units > 0
-        median = _median(load[usable].T / self.units[usable], LEAST_PANEL)
+        load /= np.where(self.units > 0, self.units, np.nan)[:, None]
+        median = _median(load.T, LEAST_PANEL)
         day = len(self.profile)
         if steps.start == 0:
             days = np.r_[median, np.full(-len(median) % day, np.nan)].reshape(-1, day)

@@ -42,8 +42,9 @@ class RecentScores:
         self, timeline: Timeline, steps: range, issued: Issued, load: Array, suspects: Suspects
     ) -> None:
         """`load` is (steps, nodes), NaN where unobserved. It may start before `steps`."""
-        known, both = ~np.isnan(load[len(load) - len(steps) :]), np.vstack([self.extremes, load])
-        self.extremes = np.stack([np.fmin.reduce(both), np.fmax.reduce(both)])
+        known = ~np.isnan(load[len(load) - len(steps) :])
+        ends = zip((np.fmin, np.fmax), self.extremes, strict=True)
+        self.extremes = np.stack([end(old, end.reduce(load, initial=np.nan)) for end, old in ends])
         since = known[::-1].argmax(axis=0) if len(steps) else 0
         self.unobserved = np.where(known.any(axis=0), since, self.unobserved + len(steps))
         suspects = Suspects.join([self.suspects, suspects])

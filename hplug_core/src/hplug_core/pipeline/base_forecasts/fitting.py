@@ -10,9 +10,11 @@ from hplug_core.pipeline.inputs.variables import Variable
 from hplug_core.plugins.component import Component
 from hplug_core.protocols import Array, FeatureGenerator, Fitted, Indices, Mask, Table
 from hplug_core.time.calendar import Calendar
+from hplug_core.time.masks import marked_runs
 
 LEAST_ROWS = 4
 """With fewer usable rows a model is not fitted, and the node falls back on other forecasts."""
+_RUN = 100
 
 
 @attrs.frozen(eq=False)
@@ -55,7 +57,7 @@ def run_node(task: NodeTask) -> tuple[Array, dict[int, Fitted | None]]:
     crossed = np.full(len(task.load), np.nan)
 
     def named(table: Array, wanted: Mask) -> Table:
-        return dict(zip(task.variables, table.take(np.flatnonzero(wanted), axis=1), strict=True))
+        return dict(zip(task.variables, _columns(table, wanted), strict=True))
 
     def predict(epoch: int, view: int, wanted: Mask) -> Array:
         table, complete = tables[view]
@@ -103,6 +105,17 @@ def _table(task: NodeTask, view: View) -> tuple[Array, Mask]:
         ]
         table = np.array(columns, dtype=float)
     return table, np.asarray(~np.isnan(table.sum(axis=0)))
+
+
+def _columns(table: Array, wanted: Mask) -> Array:
+    """A copy of them. Long runs are copied several times faster than single columns are picked."""
+    if len(wanted) > _RUN:
+        _, starts, stops = marked_runs(wanted[None])
+        if 0 < len(starts) * _RUN < (stops - starts).sum():
+            return np.hstack(
+                [table[:, start:stop] for start, stop in zip(starts, stops, strict=True)]
+            )
+    return table.take(np.flatnonzero(wanted), axis=1)
 
 
 def _first_fit(component: Component[Any], x: Table, y: Array) -> tuple[Fitted, Array]:

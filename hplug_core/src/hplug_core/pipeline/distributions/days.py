@@ -11,14 +11,17 @@ import attrs
 import numpy as np
 
 from hplug_core.pipeline.distributions.levels import bound_shares, in_order, strides
-from hplug_core.pipeline.distributions.precedents import Finder
+from hplug_core.pipeline.distributions.precedents import ENOUGH, Finder
 from hplug_core.protocols import Array, Indices, Mask
+from hplug_core.runtime.threads import by_rows
 from hplug_core.time.lanes import Rows
 from hplug_core.time.timeline import Timeline
 
 MEASURES = ("sum", "peak")
 RATE = 0.03
 """A day's step in a correction, per standard deviation of the hits."""
+_LARGEST_SHARED = 50_000
+"""Days of more steps × nodes are taken on one thread, since each thread holds a day's ways."""
 
 
 @attrs.frozen(eq=False)
@@ -93,33 +96,42 @@ class Daily:
 
         firsts, day = self._whole(rows, starts)
         ahead = dates[rows.targets[firsts] - origin] - dates[rows.cutoffs[firsts] + 1 - origin]
-        y, forecast = np.empty((2, len(firsts), len(MEASURES), new.y.shape[1]))
+        y, forecast, scatter = np.empty((3, len(firsts), len(MEASURES), new.y.shape[1]))
         values = np.empty((len(firsts), *self.corrections.shape[2:]))
         peaks = np.empty((len(firsts), new.y.shape[1]), np.intp)
+
+        def imagine(part: slice) -> None:
+            for i in range(len(firsts))[part]:
+                own = curves[firsts[i] : firsts[i] + starts[day[i] + 1] - starts[day[i]]]
+                ways = self._ways(finder, own)
+                y[i], (forecast[i], outcomes) = _measured(own.y), _expected(own.forecast, ways)
+                peaks[i] = own.rows.targets[_likeliest_peak(ways)]
+                values[i] = _quantiles(outcomes, shares)
+                scatter[i] = np.abs(outcomes - outcomes.mean(axis=0)).mean(axis=0)
+                scatter[i] *= own.spread.any(axis=0)
+
+        if (size := timeline.calendar.slots * new.y.shape[1]) <= _LARGEST_SHARED:
+            by_rows(imagine, (len(firsts), ENOUGH * size))
+        else:
+            imagine(slice(None))
         states, stride = list(self.corrections), RATE * strides(shares)[:, None]
-        for number, length in enumerate(np.diff(starts)):
+        for number in range(len(starts) - 1):
             latest, todays = states[-1].copy(), np.flatnonzero(day == number)
             for i in todays:
-                own = slice(firsts[i], firsts[i] + length)
-                leads = rows.targets[own] - rows.cutoffs[own] - 1
-                ways = finder.errors_for(rows.issued[firsts[i]], leads) * curves.spread[own]
-                ways += curves.forecast[own]
-                if self.nonnegative:
-                    np.maximum(ways, 0, out=ways)
-                y[i], (forecast[i], outcomes) = (
-                    _measured(curves.y[own]),
-                    _expected(curves.forecast[own], ways),
-                )
-                peaks[i] = starts[number] + _likeliest_peak(ways)
-                scatter = np.abs(outcomes - outcomes.mean(axis=0)).mean(axis=0)[:, None]
-                scatter *= curves.spread[own].any(axis=0)
-                values[i] = _quantiles(outcomes, shares) + scatter * states[-1 - ahead[i]][ahead[i]]
-                seen = ~np.isnan(y[i])[:, None] & (scatter > 0)
+                values[i] += scatter[i][:, None] * states[-1 - ahead[i]][ahead[i]]
+                seen = (~np.isnan(y[i]) & (scatter[i] > 0))[:, None]
                 surprise = (shares[:, None] - (y[i][:, None] <= values[i])) * seen
                 latest[ahead[i]] += stride * surprise / np.count_nonzero(ahead[todays] == ahead[i])
             states = [*states[1:], latest]
         self.corrections = np.stack(states)
         return Days(rows[firsts], y, forecast, *self._ordered(values), peaks)
+
+    def _ways(self, finder: Finder, day: Curves) -> Array:
+        """How one issue's day could go: (precedents, steps, nodes)."""
+        ways = finder.errors_for(day.rows.issued[0], day.rows.targets - day.rows.cutoffs - 1)
+        ways *= day.spread
+        ways += day.forecast
+        return np.maximum(ways, 0, out=ways) if self.nonnegative else ways
 
     @staticmethod
     def _whole(rows: Rows, starts: Indices) -> tuple[Indices, Indices]:

@@ -12,6 +12,7 @@ from typing import Self
 import attrs
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from hplug_core.pipeline.distributions.levels import gaussian
 from hplug_core.protocols import Array, Indices, Mask
@@ -53,22 +54,24 @@ class Intervals:
     ) -> Self:
         """Start from training errors, (rows, nodes) with NaN; `slot` runs one delay further."""
         ordered, past = tuple(sorted(set(levels))), slot[: len(errors)]
-        size = pd.DataFrame(np.abs(errors))
-        overall = size.mean().fillna(0)
-        spread = size.groupby(past).mean().reindex(range(slots)).fillna(overall).to_numpy(copy=True)
+        seen, member = ~np.isnan(errors), sparse.eye_array(slots, format="csc")[:, past]
+        totals, counts = member @ np.where(seen, np.abs(errors), 0), member @ seen
+        overall = totals.sum(axis=0) / np.maximum(counts.sum(axis=0), 1)
+        spread = np.where(counts > 0, totals / np.maximum(counts, 1), overall)
         usual = _gaussian(ordered)
         multiples = np.tile(usual, (2, 1, errors.shape[1]))
         if len(errors) >= 200 and ordered:
             scores, tails = pd.DataFrame(errors / _positive(spread[past])), _tails(ordered)[:, 0]
-            seen = np.stack([-scores.quantile(list(tails)), scores.quantile(list(1 - tails))])
-            multiples = np.where(np.isnan(seen), multiples, seen.clip(usual / 2, usual * 2))
+            found = scores.quantile([*tails, *(1 - tails)]).to_numpy().reshape(multiples.shape)
+            found = found * np.array([-1, 1])[:, None, None]
+            multiples = np.where(np.isnan(found), multiples, found.clip(usual / 2, usual * 2))
         own = np.arange(slots)[:, None]
         neighbours, per_day = (own + np.array([-1, 1])) % slots, slots
         if leads is not None:
             lead = pd.Series(leads).groupby(past).median().reindex(range(slots)).to_numpy()
             neighbours = np.where(np.abs(lead[neighbours] - lead[own]) <= 1, neighbours, own)
             per_day = int(np.count_nonzero(~np.isnan(lead))) or 1
-        trend = np.tile(overall.to_numpy(), (2, 1))
+        trend = np.tile(overall, (2, 1))
         multiples, none = multiples * (1 + DOUBTED_START * doubt), np.empty(0)
         self = cls(ordered, spread, trend, multiples, none, neighbours, per_day, none, doubt)
         sums = np.stack([self._around(own) for own in slot[len(errors) :]])
