@@ -20,6 +20,8 @@ SUMS = (
     'aggregator="none"',
     'segmentation={use="qualitative",by="region"}',
 )
+SIZES = (100_000, 42), (20_000, 365), (100_000, 365)
+"""The meters and days that one worker and two are timed on."""
 CASES = {
     "135 nodes, default recipe": (10_000, []),
     "a forecast for each meter too": (400, ["--each-meter"]),
@@ -65,7 +67,7 @@ def memory(folder: Path) -> None:
 
 def workers(folder: Path) -> None:
     rows, flags = [], [x for key in SUMS for x in ("--set", key)]
-    for meters, days in ((100_000, 42), (20_000, 365)):
+    for meters, days in SIZES:
         study = population(folder, meters, days)
         runs = [[run(study, count, *flags).seconds for count in (1, 2)] for _ in range(RUNS)]
         one, two = np.median(runs, axis=0)
