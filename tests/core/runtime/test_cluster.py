@@ -2,7 +2,6 @@
 
 import pickle
 import socket
-from types import SimpleNamespace
 
 import attrs
 import pytest
@@ -11,6 +10,7 @@ import world
 from hplug_core import InputError, PluginError, backtest
 from hplug_core.pipeline.aggregation import learners
 from hplug_core.runtime import cluster
+from hplug_core.runtime.placement import deal, in_turns
 
 pytest.importorskip("distributed", reason="Dask is not installed")
 RECIPE = {
@@ -74,7 +74,7 @@ def test_brief_tasks_go_as_one_to_each_worker_and_answer_in_order(client, sent):
 
     client.wait_for_workers(2)
     with cluster.open_cluster(client) as own:
-        workers = own.deal([{}] * 12)
+        workers = deal(own.threads(), [{}] * 12)
         numbers = [own.hold(abs, 2 * n, on=worker) for n, worker in enumerate(workers)]
         homes = set(own.homes(numbers))
         sent.clear()
@@ -86,8 +86,8 @@ def test_brief_tasks_go_as_one_to_each_worker_and_answer_in_order(client, sent):
 
 
 def test_tasks_are_dealt_by_threads_and_stay_with_most_of_their_input():
-    own = cluster.ClusterWorkers(SimpleNamespace(nthreads=lambda: {"a": 1, "b": 2}))
-    assert sorted(own.deal([{}] * 9)) == ["a"] * 3 + ["b"] * 6
-    assert own.deal([{"a": 5}, {"a": 9}, {"a": 1, "b": 2}]) == ["b", "a", "b"]
-    assert sorted(own.deal([{"gone": 1}, {None: 1}, {"b": 1}])) == ["a", "b", "b"]
-    assert cluster.in_turns(["a", "a", "a", "b", "b"]) == [0, 3, 1, 4, 2]
+    threads = {"a": 1, "b": 2}
+    assert sorted(deal(threads, [{}] * 9)) == ["a"] * 3 + ["b"] * 6
+    assert deal(threads, [{"a": 5}, {"a": 9}, {"a": 1, "b": 2}]) == ["b", "a", "b"]
+    assert sorted(deal(threads, [{"gone": 1}, {None: 1}, {"b": 1}])) == ["a", "b", "b"]
+    assert in_turns(["a", "a", "a", "b", "b"]) == [0, 3, 1, 4, 2]

@@ -1,10 +1,9 @@
 """Running tasks on Dask distributed, and leaving their results there."""
 
-import itertools
 import sys
 import uuid
-from collections import defaultdict, deque
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
@@ -117,22 +116,11 @@ class ClusterWorkers:
         found = self.client.who_has(futures)
         return [min(found.get(future.key, ()), default=None) for future in futures]
 
-    def deal(self, shares: Sequence[Mapping[str | None, int]]) -> list[str]:
-        """A worker for each task, so that all threads get alike many, and few inputs must move.
-
-        Each task's `shares` say how much of its input each worker holds.
-        """
-        threads = self._threads()
-        room = {worker: len(shares) * n / sum(threads.values()) for worker, n in threads.items()}
-        wishes = [(-size, n, w) for n, own in enumerate(shares) for w, size in own.items() if w]
-        chosen: dict[int, str] = {}
-        for _, number, worker in sorted(wishes):
-            if number not in chosen and room.get(worker, 0) >= 1:
-                chosen[number], room[worker] = worker, room[worker] - 1
-        for number in (n for n in range(len(shares)) if n not in chosen):
-            worker = max(room, key=lambda w: (round(room[w], 6), shares[number].get(w, 0)))
-            chosen[number], room[worker] = worker, room[worker] - 1
-        return [chosen[number] for number in range(len(shares))]
+    def threads(self) -> dict[str, int]:
+        """Of each worker, by its address."""
+        while not (found := self.client.nthreads()):
+            _await_a_worker(self.client)
+        return dict(found)
 
     def release(self) -> None:
         """Free the workers of all that they hold or still have to do."""
@@ -149,7 +137,7 @@ class ClusterWorkers:
     def fetch(self, results: Iterable[Held[Result]]) -> Iterator[Result]:
         """Bring them here one at a time, in order, and pass on what their tasks notified."""
         # A few tasks per thread keep the workers busy without piling inputs on the scheduler.
-        ahead = 4 * sum(self._threads().values())
+        ahead = 4 * sum(self.threads().values())
         waiting: deque[Held[Result]] = deque()
         for held in results:
             waiting.append(held)
@@ -162,12 +150,6 @@ class ClusterWorkers:
         """Whether every worker gets this, as when they all see the same file."""
         answers = self.client.run(function, on_error="ignore").values()
         return bool(answers) and all(answer == expected for answer in answers)
-
-    def _threads(self) -> dict[str, int]:
-        """Of each worker, by its address."""
-        while not (found := self.client.nthreads()):
-            _await_a_worker(self.client)
-        return dict(found)
 
     def _submit(self, call: partial[Any], inputs: Iterable[Held[Any]], **how: Any) -> Held[Any]:
         """Bound in a partial, the task is opaque: Dask would search its lists and dicts."""
@@ -191,13 +173,6 @@ class ClusterWorkers:
                 _await_a_worker(self.client)
             except (KilledWorker, FutureCancelledError) as error:
                 raise HplugError(f"The Dask cluster could not finish a task: {error}") from None
-
-
-def in_turns(workers: Sequence[str | None]) -> list[int]:
-    """An order for the tasks of these workers, in which none waits while the others' are sent."""
-    counts: dict[str | None, Iterator[int]] = defaultdict(itertools.count)
-    turns = [next(counts[worker]) for worker in workers]
-    return sorted(range(len(workers)), key=turns.__getitem__)
 
 
 def _key(function: Callable[..., Any]) -> str:

@@ -24,8 +24,9 @@ from hplug_core.io.load.spread import Notes, Relay, SpreadStore
 from hplug_core.io.load.store import Store
 from hplug_core.io.options import ReadOptions
 from hplug_core.protocols import Indices
-from hplug_core.runtime.cluster import ClusterWorkers, Held, in_turns, pick
+from hplug_core.runtime.cluster import ClusterWorkers, Held, pick
 from hplug_core.runtime.notices import notify
+from hplug_core.runtime.placement import deal, in_turns
 from hplug_core.runtime.progress import track
 
 LARGEST_FILE = 2**30
@@ -111,15 +112,15 @@ def _scan_apart(
         stores.check_size(len(meters), len(times))
 
     instants, listed = times.to_numpy().view("M8[us]"), list(kinds)
-    parts, homes = _regroup(files, [listed[kind] for kind in kind_of], meters, instants, cluster)
-    return SpreadStore(meters, instants, counts, cluster, parts, homes, stores.PARTITION), survey
+    parts, workers = _regroup(files, [listed[kind] for kind in kind_of], meters, instants, cluster)
+    return SpreadStore(meters, instants, counts, cluster, parts, workers, stores.PARTITION), survey
 
 
 def _start_scans(
     tables: Tables, stamps: Sequence[Stamp | None], cluster: ClusterWorkers
 ) -> list[Held[tuple[Store, _Scanned]]]:
     """Files whose names follow each other often share a partition, so they share a worker too."""
-    workers, started = sorted(cluster.deal([{}] * len(stamps))), {}
+    workers, started = sorted(deal(cluster.threads(), [{}] * len(stamps))), {}
     names = [natural(file.name) for file in tables.files]
     by_name = sorted(range(len(names)), key=names.__getitem__)
     for place in in_turns(workers):
@@ -148,7 +149,7 @@ def _regroup(
         shares.append(Counter[str | None]())
         for n, count in sources[-1].items():
             shares[-1][homes[n]] += count
-    parts, workers = {}, cluster.deal(shares)
+    parts, workers = {}, deal(cluster.threads(), shares)
     for part in in_turns(workers):
         span, own, home = spans[part], sources[part], workers[part]
         # A file is cut where it lies, unless it is at hand, and cheap to move if the task does.

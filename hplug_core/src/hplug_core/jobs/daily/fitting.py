@@ -8,10 +8,7 @@ from hplug_core.errors import InputError
 from hplug_core.io.formats.offered import readers_of
 from hplug_core.io.suspects import announce
 from hplug_core.jobs.daily.status import backtest_steps
-from hplug_core.jobs.daily.updating import (
-    horizon_of,
-    learn,
-)
+from hplug_core.jobs.daily.updating import horizon_of, learn
 from hplug_core.jobs.drafting.opening import Subject, open_study
 from hplug_core.pipeline.base_forecasts.execution import Execution
 from hplug_core.pipeline.inputs.aligned import Aligned

@@ -19,14 +19,7 @@ from hplug_core.jobs.daily.alarms import JUMP, jumped_errors, stale_feed
 from hplug_core.jobs.daily.files import read_tables
 from hplug_core.jobs.daily.issue import Issue
 from hplug_core.jobs.daily.status import Status
-from hplug_core.jobs.daily.updating import (
-    Arrival,
-    Update,
-    horizon_of,
-    journal_of,
-    renewed,
-    take,
-)
+from hplug_core.jobs.daily.updating import Arrival, Update, horizon_of, journal_of, renewed, take
 from hplug_core.pipeline.base_forecasts.execution import Execution
 from hplug_core.pipeline.distributions.tables import IssueTables
 from hplug_core.pipeline.engine import Driver

@@ -14,8 +14,9 @@ from hplug_core.io.load import store as stores
 from hplug_core.io.load.spread import SpreadStore
 from hplug_core.io.load.store import Store
 from hplug_core.protocols import Array, Indices, Mask
-from hplug_core.runtime.cluster import ClusterWorkers, Held, in_turns
+from hplug_core.runtime.cluster import ClusterWorkers, Held
 from hplug_core.runtime.paged import Paged
+from hplug_core.runtime.placement import in_turns
 from hplug_core.runtime.progress import track
 from hplug_core.runtime.threads import Result
 from hplug_core.time.grid import Grid

@@ -160,7 +160,7 @@ def _attributes(data: Data, readings: Readings) -> pd.DataFrame:
     coming = active_steps(others, data.active, readings.grid, data.options)[:, 0] >= readings.steps
     if unused := sorted(others.index[~coming]):
         notify(f"{name} lists {counted(len(unused), 'meter')} with no load: {listing(unused)}.")
-    table = (
-        table.loc[sorted([*meters, *others.index[coming]])] if coming.any() else table.iloc[rows]
-    )
+    if coming.any():
+        rows = table.index.get_indexer(pd.Index(sorted([*meters, *others.index[coming]])))
+    table = table.iloc[rows]
     return table.assign(meter=table.index).rename_axis(None)
