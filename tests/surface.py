@@ -11,7 +11,6 @@ import tempfile
 from pathlib import Path
 
 import pandas as pd
-import typer
 
 import hplug_core
 import world
@@ -58,7 +57,7 @@ def names():
 
 
 def flags():
-    for name, command in typer.main.get_command(app).commands.items():
+    for name, command in app.commands.items():
         for parameter in command.params:
             for flag in (*parameter.opts, *parameter.secondary_opts):
                 yield f"hplug {name}", flag

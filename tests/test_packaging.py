@@ -94,5 +94,5 @@ def test_help_imports_nothing_heavy():
     done = run_python("-X", "importtime", "-m", "hplug_core", "--help")
     loaded = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
     assert "backtest" in done.stdout
-    assert "typer" in loaded
+    assert "click" in loaded
     assert not loaded & {"numpy", "pandas", "scipy", "matplotlib", "numba", "sklearn"}

@@ -1,4 +1,3 @@
-import inspect as signatures
 import json
 from pathlib import Path
 
@@ -6,8 +5,7 @@ import attrs
 import numpy as np
 import pandas as pd
 import pytest
-import typer
-from typer.testing import CliRunner
+from click.testing import CliRunner
 
 from hplug_core import InputError
 from hplug_core.cli.inspect import inspect
@@ -15,9 +13,8 @@ from hplug_core.io import ReadOptions, inspect_load
 
 
 def run(*arguments, charset="utf-8"):
-    app = typer.Typer()
-    app.command()(inspect)
-    return CliRunner(charset).invoke(app, list(map(str, arguments)), catch_exceptions=False).stdout
+    runner = CliRunner(charset)
+    return runner.invoke(inspect, list(map(str, arguments)), catch_exceptions=False).stdout
 
 
 @pytest.fixture
@@ -61,7 +58,7 @@ def test_labels_survive_an_ascii_console(write, wide):
 
 
 def test_every_option_is_a_flag():
-    flags = set(signatures.signature(inspect).parameters) - {"files", "as_json"}
+    flags = {parameter.name for parameter in inspect.params} - {"files", "as_json"}
     assert flags == set(attrs.fields_dict(ReadOptions))
 
 

@@ -22,3 +22,11 @@ def test_a_forecast_of_the_default_recipe_imports_no_library_of_fitting():
     assert not modules & {"lightgbm", "matplotlib", "scipy.optimize", "sklearn", "statsmodels"}
     assert not [name for name in modules if re.match(r"hplug_core.(report|jobs.drafting)", name)]
     assert "hplug_core.pipeline.training" not in modules
+
+
+def test_an_interrupted_command_exits_as_a_shell_expects(hplug, monkeypatch):
+    def interrupt():
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("hplug_core.Registry", interrupt)
+    assert hplug("plugins") == (130, "", "")

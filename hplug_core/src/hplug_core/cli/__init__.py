@@ -8,11 +8,11 @@ import gc
 import io
 import logging
 import os
+import signal
 import sys
-from collections.abc import Callable, Iterable
-from typing import Annotated
+from typing import Any
 
-import typer
+import click
 
 from hplug_core.cli import authoring, compare, daily, init, inspect, monitoring, plugins, studies
 from hplug_core.cli.terminal import NoticeHandler, complain, guarded_output
@@ -38,37 +38,33 @@ _COMMANDS = (
 )
 
 
-def _show_version(wanted: bool) -> None:
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        """In the order in which a newcomer needs them."""
+        return list(self.commands)
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except KeyboardInterrupt:
+            ctx.exit(128 + signal.SIGINT)  # As a shell reports it. Click would give 1.
+
+
+def _show_version(context: click.Context, _: click.Parameter, wanted: bool) -> None:
     if wanted:
         from importlib.metadata import entry_points
 
-        (core, *_) = entry_points(group="hplug", name="hplug_core")
-        typer.echo(f"{core.dist.name} {core.dist.version}" if core.dist else "unknown")
-        raise typer.Exit
+        (core, *_others) = entry_points(group="hplug", name="hplug_core")
+        click.echo(f"{core.dist.name} {core.dist.version}" if core.dist else "unknown")
+        context.exit()
 
 
-def _options(
-    version: Annotated[
-        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
-    ] = False,
-) -> None:
+@click.group(cls=_Commands, commands=_COMMANDS, context_settings={"show_default": True})
+@click.option(
+    "--version", is_flag=True, expose_value=False, callback=_show_version, help="Show the version."
+)
+def app() -> None:
     """Online hierarchical forecasting of electricity load."""
-
-
-def _app(commands: Iterable[Callable[..., None]]) -> typer.Typer:
-    app = typer.Typer(
-        no_args_is_help=True,
-        add_completion=False,
-        pretty_exceptions_enable=False,
-        rich_markup_mode=None,
-    )
-    app.callback()(_options)
-    for command in commands:
-        app.command()(command)
-    return app
-
-
-app = _app(_COMMANDS)
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -84,12 +80,9 @@ def main(arguments: list[str] | None = None) -> None:
         may_fork.set(True)
     handler: logging.Handler = NoticeHandler()
     logger.addHandler(handler)
-    # Typer builds a parser for every option of every command that it is given.
-    first = (sys.argv[1:] if arguments is None else arguments)[:1]
-    named = [command for command in _COMMANDS if [command.__name__] == first]
     try:
         with guarded_output():
-            (_app(named) if named else app)(arguments, prog_name="hplug")
+            app(arguments, prog_name="hplug")
     except HplugError as error:
         if os.environ.get("HPLUG_TRACEBACK"):
             raise

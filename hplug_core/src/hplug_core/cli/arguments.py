@@ -1,44 +1,58 @@
 """Arguments and options that several commands share."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Any
 
-from typer import Argument, Option
+import click
+from click import argument, option
 
 from hplug_core.errors import InputError
 
 if TYPE_CHECKING:
     from hplug_core.study.study import Study
 
-StudyFile = Annotated[Path, Argument(help="The study file.", metavar="STUDY", show_default=False)]
-OutFolder = Annotated[Path, Option("--out", help="The folder to write to.", metavar="DIR")]
-Settings = Annotated[
-    list[str] | None,
-    Option("--set", help="Change a key, as in aggregator.use=boa.", metavar="KEY=VALUE"),
-]
-Meters = Annotated[
-    str | None, Option(help="With a load file: the meters' attributes.", metavar="FILE")
-]
-PastWeather = Annotated[str | None, Option(help="With a load file: its weather.", metavar="FILE")]
-Timezone = Annotated[
-    str | None, Option(help="With a load file: its zone, as Europe/London.", metavar="ZONE")
-]
-Country = Annotated[
-    str | None, Option(help="With a load file: whose public holidays, as GB.", metavar="CODE")
-]
-Workers = Annotated[int | None, Option(help="The most cores to use; all by default.")]
-Scheduler = Annotated[
-    str | None, Option(help="Run on the Dask cluster at this address.", metavar="ADDRESS")
-]
+PATH = click.Path(path_type=Path)
+FILE: dict[str, Any] = {"type": PATH, "metavar": "FILE"}
+FOLDER: dict[str, Any] = {"type": PATH, "metavar": "DIR"}
+KEYS: dict[str, Any] = {"multiple": True, "metavar": "KEY=VALUE"}
+Settings = tuple[str, ...]
+
+STUDY = argument("study", type=PATH, help="The study file.")
+STATE = argument("state", type=PATH, help="The state file.")
+OUT = option("--out", required=True, help="The folder to write to.", **FOLDER)
+SET = option("--set", "settings", help="Change a key, as in aggregator.use=boa.", **KEYS)
+JSON = option("--json", "as_json", is_flag=True, help="Print JSON.")
+WORKERS = option("--workers", type=int, help="The most cores to use; all by default.")
+SCHEDULER = option(
+    "--scheduler", metavar="ADDRESS", help="Run on the Dask cluster at this address."
+)
+
+METERS = option("--meters", metavar="FILE", help="With a load file: the meters' attributes.")
+PAST_WEATHER = option("--weather", metavar="FILE", help="With a load file: its weather.")
+TIMEZONE = option(
+    "--timezone", metavar="ZONE", help="With a load file: its zone, as Europe/London."
+)
+COUNTRY = option(
+    "--country", metavar="CODE", help="With a load file: whose public holidays, as GB."
+)
+
+WEATHER = option("--weather", metavar="FILE", help="The weather of those steps.")
+FORECASTS = option(
+    "--forecasts", metavar="FILE", help="Base forecasts of those steps, made elsewhere."
+)
+WEATHER_FORECASTS = option(
+    "--weather-forecasts", metavar="FILE", help="Runs of weather forecasts, with a column issued."
+)
+COVARIATES = option("--covariates", metavar="FILE", help="The covariates of those steps.")
 
 
-def overrides_of(settings: list[str] | None) -> dict[str, Any]:
+def overrides_of(settings: Settings) -> dict[str, Any]:
     from hplug_core.study.overrides import parse_overrides
 
-    return parse_overrides(settings or ())
+    return parse_overrides(settings)
 
 
-def read_study(path: Path, settings: list[str] | None) -> "Study":
+def read_study(path: Path, settings: Settings) -> "Study":
     from hplug_core.study.study import Study
 
     return Study.from_file(path, overrides_of(settings))

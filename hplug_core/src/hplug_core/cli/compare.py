@@ -1,48 +1,55 @@
 """``hplug compare``."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING
 
-from typer import Option
+from click import command, option
 
 import hplug_core
-from hplug_core.cli.arguments import OutFolder, Scheduler, Settings, StudyFile, Workers
+from hplug_core.cli import arguments as shared
+from hplug_core.cli.arguments import FILE, FOLDER, Settings, overrides_of
 from hplug_core.cli.terminal import number, say, say_table
 
 if TYPE_CHECKING:
     from hplug_core.jobs.compare.result import Comparison
 
 
+@command
+@shared.STUDY
+@shared.OUT
+@option(
+    "--vary",
+    multiple=True,
+    metavar="KEY=VALUE,...",
+    help="Try each value, as in aggregator.use=boa,ml-pol.",
+)
+@option("--variants", help="A TOML file with one table of keys per variant.", **FILE)
+@shared.SET
+@option("--report/--no-report", default=True, help="Write comparison.html.")
+@option("--cache", help="Keep base forecasts here, not in the output's cache/.", **FOLDER)
+@shared.WORKERS
+@shared.SCHEDULER
 def compare(
-    study: StudyFile,
-    out: OutFolder,
-    vary: Annotated[
-        list[str] | None,
-        Option(help="Try each value, as in aggregator.use=boa,ml-pol.", metavar="KEY=VALUE,..."),
-    ] = None,
-    variants: Annotated[
-        Path | None, Option(help="A TOML file with one table of keys per variant.", metavar="FILE")
-    ] = None,
-    settings: Settings = None,
-    report: Annotated[bool, Option(help="Write comparison.html.")] = True,
-    cache: Annotated[
-        Path | None,
-        Option(help="Keep base forecasts here, not in the output's cache/.", metavar="DIR"),
-    ] = None,
-    workers: Workers = None,
-    scheduler: Scheduler = None,
+    study: Path,
+    out: Path,
+    vary: Settings,
+    variants: Path | None,
+    settings: Settings,
+    report: bool,
+    cache: Path | None,
+    workers: int | None,
+    scheduler: str | None,
 ) -> None:
     """Backtest many variants of a study, and put their scores in one table."""
     from hplug_core.io.atomic import check_folder
     from hplug_core.jobs.compare.variants import parse_vary
-    from hplug_core.study.overrides import parse_overrides
 
     check_folder(out)
     comparison = hplug_core.compare(
         study,
-        parse_vary(vary or ()),
+        parse_vary(vary),
         variants=variants,
-        overrides=parse_overrides(settings or ()),
+        overrides=overrides_of(settings),
         workers=workers,
         scheduler=scheduler,
         cache=cache or out / "cache",

@@ -2,23 +2,13 @@
 
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Any
 
-from typer import Argument, Option
+from click import FloatRange, argument, command, option
 
 import hplug_core
-from hplug_core.cli.arguments import (
-    Country,
-    Meters,
-    Scheduler,
-    Settings,
-    StudyFile,
-    Timezone,
-    Workers,
-    overrides_of,
-    read_study,
-    refuse_flags,
-)
+from hplug_core.cli import arguments as shared
+from hplug_core.cli.arguments import FILE, KEYS, Settings, overrides_of, read_study, refuse_flags
 from hplug_core.cli.terminal import say
 from hplug_core.errors import InputError, counted
 
@@ -26,39 +16,28 @@ if TYPE_CHECKING:
     from hplug_core.jobs.daily.issue import Issue
 
 USUAL_PATHS = 200
-StateFile = Annotated[Path, Argument(help="The state file.", metavar="STATE", show_default=False)]
-Weather = Annotated[str | None, Option(help="The weather of those steps.", metavar="FILE")]
-Forecasts = Annotated[
-    str | None, Option(help="Base forecasts of those steps, made elsewhere.", metavar="FILE")
-]
-WeatherForecasts = Annotated[
-    str | None, Option(help="Runs of weather forecasts, with a column issued.", metavar="FILE")
-]
-Covariates = Annotated[str | None, Option(help="The covariates of those steps.", metavar="FILE")]
-Daily = Annotated[Path | None, Option(help="Also write each day's sum and peak.", metavar="FILE")]
-Paths = Annotated[
-    Path | None, Option(help="Also write the study's joint sample paths.", metavar="FILE")
-]
-Issued = Annotated[
-    str | None,
-    Option(help="The issue; by default the one that the last reading serves.", metavar="TIME"),
-]
-TrustWeather = Annotated[bool, Option("--trust-weather", help="Do not screen this weather.")]
-ReadAs = Annotated[
-    list[str] | None,
-    Option("--set", help="How to read these files, as in data.stamps=end.", metavar="KEY=VALUE"),
-]
+DAILY = option("--daily", help="Also write each day's sum and peak.", **FILE)
+PATHS = option("--paths", help="Also write the study's joint sample paths.", **FILE)
+ISSUED = option(
+    "--issued", metavar="TIME", help="The issue; by default the one that the last reading serves."
+)
+TRUST_WEATHER = option("--trust-weather", is_flag=True, help="Do not screen this weather.")
 
 
+@command
+@shared.STUDY
+@option("--state", required=True, help="The state file to write.", **FILE)
+@option("--until", metavar="DATE", help="The last local day to learn; all by default.")
+@shared.SET
+@shared.WORKERS
+@shared.SCHEDULER
 def fit(
-    study: StudyFile,
-    state: Annotated[Path, Option(help="The state file to write.", metavar="FILE")],
-    until: Annotated[
-        str | None, Option(help="The last local day to learn; all by default.", metavar="DATE")
-    ] = None,
-    settings: Settings = None,
-    workers: Workers = None,
-    scheduler: Scheduler = None,
+    study: Path,
+    state: Path,
+    until: str | None,
+    settings: Settings,
+    workers: int | None,
+    scheduler: str | None,
 ) -> None:
     """Train a study, learn online, and save the state."""
     from hplug_core.state.file import check_state_path
@@ -72,31 +51,42 @@ def fit(
     say(f"Saved {state}. The last observation is at {forecaster.last_observation}.")
 
 
+@command
+@shared.STATE
+@option("--load", required=True, metavar="FILE", help="The new readings: a file or a glob.")
+@shared.WEATHER
+@shared.FORECASTS
+@shared.WEATHER_FORECASTS
+@shared.COVARIATES
+@option("--meters", metavar="FILE", help="A new table of all meters, to add and retire some.")
+@option("--keep-first", is_flag=True, help="Ignore late and revised readings.")
+@TRUST_WEATHER
+@option("--out", help="Then forecast, into this .csv or .parquet file.", **FILE)
+@DAILY
+@PATHS
+@ISSUED
+@option("--set", "settings", help="How to read these files, as in data.stamps=end.", **KEYS)
+@option("--wait", type=FloatRange(min=0), default=60, help="Seconds to wait for another update.")
+@shared.WORKERS
+@shared.SCHEDULER
 def update(
-    state: StateFile,
-    load: Annotated[str, Option(help="The new readings: a file or a glob.", metavar="FILE")],
-    weather: Weather = None,
-    forecasts: Forecasts = None,
-    weather_forecasts: WeatherForecasts = None,
-    covariates: Covariates = None,
-    meters: Annotated[
-        str | None,
-        Option(help="A new table of all meters, to add and retire some.", metavar="FILE"),
-    ] = None,
-    keep_first: Annotated[
-        bool, Option("--keep-first", help="Ignore late and revised readings.")
-    ] = False,
-    trust_weather: TrustWeather = False,
-    out: Annotated[
-        Path | None, Option(help="Then forecast, into this .csv or .parquet file.", metavar="FILE")
-    ] = None,
-    daily: Daily = None,
-    paths: Paths = None,
-    issued: Issued = None,
-    settings: ReadAs = None,
-    wait: Annotated[float, Option(min=0, help="Seconds to wait for another update.")] = 60,
-    workers: Workers = None,
-    scheduler: Scheduler = None,
+    state: Path,
+    load: str,
+    weather: str | None,
+    forecasts: str | None,
+    weather_forecasts: str | None,
+    covariates: str | None,
+    meters: str | None,
+    keep_first: bool,
+    trust_weather: bool,
+    out: Path | None,
+    daily: Path | None,
+    paths: Path | None,
+    issued: str | None,
+    settings: Settings,
+    wait: float,
+    workers: int | None,
+    scheduler: str | None,
 ) -> None:
     """Learn from new readings, and apply late and revised ones.
 
@@ -152,29 +142,32 @@ def update(
         ) from None
 
 
+@command
+@argument("state", help="A state file, or a load file.", **FILE)
+@option("--out", required=True, help="The .csv or .parquet file to write.", **FILE)
+@shared.WEATHER
+@shared.FORECASTS
+@DAILY
+@PATHS
+@ISSUED
+@shared.WEATHER_FORECASTS
+@shared.COVARIATES
+@TRUST_WEATHER
+@shared.METERS
+@shared.TIMEZONE
+@shared.COUNTRY
+@option("--set", "settings", help="A key of the study; with a state, only of [data].", **KEYS)
+@shared.WORKERS
 def forecast(
-    state: Annotated[
-        Path, Argument(help="A state file, or a load file.", metavar="FILE", show_default=False)
-    ],
-    out: Annotated[Path, Option(help="The .csv or .parquet file to write.", metavar="FILE")],
-    weather: Weather = None,
-    forecasts: Forecasts = None,
-    daily: Daily = None,
-    paths: Paths = None,
-    issued: Issued = None,
-    weather_forecasts: WeatherForecasts = None,
-    covariates: Covariates = None,
-    trust_weather: TrustWeather = False,
-    meters: Meters = None,
-    timezone: Timezone = None,
-    country: Country = None,
-    settings: Annotated[
-        list[str] | None,
-        Option(
-            "--set", help="A key of the study; with a state, only of [data].", metavar="KEY=VALUE"
-        ),
-    ] = None,
-    workers: Workers = None,
+    state: Path,
+    out: Path,
+    daily: Path | None,
+    paths: Path | None,
+    issued: str | None,
+    trust_weather: bool,
+    settings: Settings,
+    workers: int | None,
+    **files: Any,
 ) -> None:
     """Forecast every node, from a state or straight from a load file.
 
@@ -183,10 +176,8 @@ def forecast(
     """
     from hplug_core.study.kinds import kind_of
 
-    files: dict[str, Any] = {"weather": weather, "forecasts": forecasts, "covariates": covariates}
-    files["weather_forecasts"] = weather_forecasts
-    place: dict[str, Any] = {"meters": meters, "timezone": timezone, "country": country}
-    _check_targets([out, daily, paths], [state, meters, *files.values()])
+    place = {name: files.pop(name) for name in ("meters", "timezone", "country")}
+    _check_targets([out, daily, paths], [state, place["meters"], *files.values()])
     if kind_of(state) == "table":
         from hplug_core.jobs.daily.once import issue_once, issuing_at
         from hplug_core.runtime.notices import collect_notices
@@ -238,5 +229,5 @@ def _write_issue(issue: "Issue", out: Path, daily: Path | None, paths: Path | No
     say(f"Wrote {names}: {nodes}, from {times.min()} to {times.max()}{when}.")
 
 
-def _read_as(settings: list[str] | None) -> dict[str, object]:
+def _read_as(settings: Settings) -> dict[str, object]:
     return {key.removeprefix("data."): value for key, value in overrides_of(settings).items()}

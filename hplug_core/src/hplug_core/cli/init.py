@@ -1,29 +1,30 @@
 """``hplug init``."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Any
 
-from typer import Argument, Option
+from click import argument, command, option
 
 import hplug_core
-from hplug_core.cli.arguments import Country, Meters, PastWeather, Settings, Timezone, overrides_of
+from hplug_core.cli import arguments as shared
+from hplug_core.cli.arguments import FILE, Settings, overrides_of
 from hplug_core.cli.terminal import say
 
 
-def init(
-    load: Annotated[str, Argument(help="The readings: a file or a glob.", show_default=False)],
-    meters: Meters = None,
-    weather: PastWeather = None,
-    timezone: Timezone = None,
-    country: Country = None,
-    settings: Settings = None,
-    out: Annotated[Path, Option(help="The study to write.", metavar="FILE")] = Path("study.toml"),
-    force: Annotated[bool, Option("--force", help="Replace that study if it exists.")] = False,
-) -> None:
+@command
+@argument("load", help="The readings: a file or a glob.")
+@shared.METERS
+@shared.PAST_WEATHER
+@shared.TIMEZONE
+@shared.COUNTRY
+@shared.SET
+@option("--out", default="study.toml", help="The study to write.", **FILE)
+@option("--force", is_flag=True, help="Replace that study if it exists.")
+def init(load: str, settings: Settings, out: Path, force: bool, **data: Any) -> None:
     """Write a study from what the files show: periods, a schedule and groups."""
     from hplug_core.jobs.drafting.draft import check_study_path
 
     check_study_path(out, force)
-    data = {"meters": meters, "weather": weather, "timezone": timezone, "country": country}
+    data = {key: data[key] for key in ("meters", "weather", "timezone", "country")}  # In order.
     hplug_core.draft_study(load, overrides=overrides_of(settings), **data).write(out, force=force)
     say(f"Wrote {out}. Read it over, then run: hplug backtest {out} --out results")

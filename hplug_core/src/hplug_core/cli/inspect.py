@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import json
 import sys
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Any
 
-import typer
+from click import argument, command, option
 
 from hplug_core.errors import counted, listing
 
@@ -22,51 +22,40 @@ _STATUSES = {
 }
 
 
-def _option(metavar: str, text: str) -> Any:
-    return typer.Option(metavar=metavar, help=text, show_default=False)
-
-
-Text = str | None
-Texts = list[str] | None
-
-
-def inspect(
-    files: Annotated[list[str], typer.Argument(metavar="FILE...", help="Load files or patterns.")],
-    as_json: Annotated[bool, typer.Option("--json", help="Print the summary as JSON.")] = False,
-    timezone: Annotated[Text, _option("ZONE", "The place's zone, as Europe/London.")] = None,
-    time: Annotated[Text, _option("COLUMN", "The column of stamps or dates.")] = None,
-    meter: Annotated[Text, _option("COLUMN", "The column of ids, or @file for file names.")] = None,
-    value: Annotated[Text, _option("COLUMN", "The column of readings.")] = None,
-    where: Annotated[Texts, _option("COLUMN=VALUE", "Keep only these rows. Repeatable.")] = None,
-    drop: Annotated[Texts, _option("COLUMN", "A column to leave out. Repeatable.")] = None,
-    rename: Annotated[Texts, _option("COLUMN=NAME", "Rename a column. Repeatable.")] = None,
-    cumulative: Annotated[
-        bool | None, typer.Option(help="Whether the readings are registers.", show_default=False)
-    ] = None,
-    layout: Annotated[Text, _option("wide|long|daily", "The shape of the table.")] = None,
-    stamps: Annotated[Text, _option("start|end", "What a stamp marks of its interval.")] = None,
-    date_format: Annotated[Text, _option("FORMAT", "The form of dates, as %d/%m/%Y.")] = None,
-    step: Annotated[Text, _option("LENGTH", "A coarser step to resample to, as 1h.")] = None,
-    resample: Annotated[Text, _option("sum|mean", "How readings make a coarser step.")] = None,
-    off_grid: Annotated[Text, _option("refuse|skip", "For readings between two steps.")] = None,
-    decimal: Annotated[Text, _option("MARK", "The decimal mark: a point or a comma.")] = None,
-    missing: Annotated[Texts, _option("TEXT", "A cell that means no reading. Repeatable.")] = None,
-    encoding: Annotated[Text, _option("NAME", "The code page, if it is not Unicode.")] = None,
-    separator: Annotated[Text, _option("MARK", "What separates cells, or the word tab.")] = None,
-    sheet: Annotated[Text, _option("NAME", "The sheet of a workbook.")] = None,
-) -> None:
+@command
+@argument("files", nargs=-1, required=True, metavar="FILE...", help="Load files or patterns.")
+@option("--json", "as_json", is_flag=True, help="Print the summary as JSON.")
+@option("--timezone", metavar="ZONE", help="The place's zone, as Europe/London.")
+@option("--time", metavar="COLUMN", help="The column of stamps or dates.")
+@option("--meter", metavar="COLUMN", help="The column of ids, or @file for file names.")
+@option("--value", metavar="COLUMN", help="The column of readings.")
+@option("--where", multiple=True, metavar="COLUMN=VALUE", help="Keep only these rows. Repeatable.")
+@option("--drop", multiple=True, metavar="COLUMN", help="A column to leave out. Repeatable.")
+@option("--rename", multiple=True, metavar="COLUMN=NAME", help="Rename a column. Repeatable.")
+@option("--cumulative/--no-cumulative", default=None, help="Whether the readings are registers.")
+@option("--layout", metavar="wide|long|daily", help="The shape of the table.")
+@option("--stamps", metavar="start|end", help="What a stamp marks of its interval.")
+@option("--date-format", metavar="FORMAT", help="The form of dates, as %d/%m/%Y.")
+@option("--step", metavar="LENGTH", help="A coarser step to resample to, as 1h.")
+@option("--resample", metavar="sum|mean", help="How readings make a coarser step.")
+@option("--off-grid", metavar="refuse|skip", help="For readings between two steps.")
+@option("--decimal", metavar="MARK", help="The decimal mark: a point or a comma.")
+@option("--missing", multiple=True, help="A cell that means no reading. Repeatable.")
+@option("--encoding", metavar="NAME", help="The code page, if it is not Unicode.")
+@option("--separator", metavar="MARK", help="What separates cells, or the word tab.")
+@option("--sheet", metavar="NAME", help="The sheet of a workbook.")
+def inspect(files: tuple[str, ...], as_json: bool, **keys: Any) -> None:
     """Say how a load file is read, and what is wrong with it.
 
     Every option but --json is also a key of a study's data table.
     """
-    given = {key: option for key, option in locals().items() if option not in (None, [])}
-    del given["files"], given["as_json"]
     from hplug_core.io import inspect_load
     from hplug_core.study.kinds import check_kind
 
     for file in files:
         check_kind(file, "table")
-    inspection = inspect_load(files, **given)
+    given = {key: value for key, value in keys.items() if value not in (None, ())}
+    inspection = inspect_load(list(files), **given)
     text = json.dumps(inspection.to_dict(), indent=2) if as_json else _report(inspection)
     # A console or a pipe may have no way to write some letters of a label.
     encoding = sys.stdout.encoding or "utf-8"

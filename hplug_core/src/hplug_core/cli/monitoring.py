@@ -2,44 +2,37 @@
 
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Any
 
-from typer import Exit, Option
+from click import command, option
 
 import hplug_core
-from hplug_core.cli.daily import Covariates, Forecasts, StateFile, Weather, WeatherForecasts
+from hplug_core.cli import arguments as shared
+from hplug_core.cli.arguments import FILE
 from hplug_core.cli.terminal import number, plain, say, say_json, say_table
 from hplug_core.errors import InputError, listing
 
 if TYPE_CHECKING:
     from hplug_core.jobs.daily.status import Status
 
-Now = Annotated[
-    str | None, Option(help="Judge the feed's age at this time, not the clock's.", metavar="TIME")
-]
+NOW = option("--now", metavar="TIME", help="Judge the feed's age at this time, not the clock's.")
 ALARM = 5
 _MOST_SILENT = 20
 
 
-def status(
-    state: StateFile,
-    as_json: Annotated[bool, Option("--json", help="Print JSON.")] = False,
-    check: Annotated[
-        bool, Option("--check", help="Exit with 5 if the feed is stale or errors have jumped.")
-    ] = False,
-    now: Now = None,
-    max_age: Annotated[
-        str | None,
-        Option(help="How old the last reading may be; by the schedule if unset.", metavar="LENGTH"),
-    ] = None,
-    jump: Annotated[
-        float | None, Option(help="How many times the usual error is a jump; 2.5 if unset.")
-    ] = None,
-) -> None:
+@command
+@shared.STATE
+@shared.JSON
+@option("--check", is_flag=True, help="Exit with 5 if the feed is stale or errors have jumped.")
+@NOW
+@option(
+    "--max-age", metavar="LENGTH", help="How old the last reading may be; by the schedule if unset."
+)
+@option("--jump", type=float, help="How many times the usual error is a jump; 2.5 if unset.")
+def status(state: Path, as_json: bool, check: bool, **limits: Any) -> None:
     """Show the last observation, recent errors, coverage and silent meters."""
     import attrs
 
-    limits: dict[str, Any] = {"now": now, "max_age": max_age, "jump": jump}
     limits = {name: value for name, value in limits.items() if value is not None}
     if limits and not check:
         raise InputError(f"--{next(iter(limits)).replace('_', '-')} goes with --check.")
@@ -55,25 +48,23 @@ def status(
     for alarm in alarms:
         print(plain(alarm), file=sys.stderr)
     if alarms:
-        raise Exit(ALARM)
+        sys.exit(ALARM)
 
 
-def report(
-    state: StateFile,
-    out: Annotated[Path, Option(help="The page to write.", metavar="FILE")] = Path("live.html"),
-    weather: Weather = None,
-    weather_forecasts: WeatherForecasts = None,
-    covariates: Covariates = None,
-    forecasts: Forecasts = None,
-    now: Now = None,
-) -> None:
+@command
+@shared.STATE
+@option("--out", default="live.html", help="The page to write.", **FILE)
+@shared.WEATHER
+@shared.WEATHER_FORECASTS
+@shared.COVARIATES
+@shared.FORECASTS
+@NOW
+def report(state: Path, out: Path, now: str | None, **files: Any) -> None:
     """Write a page of a running forecaster: its latest forecast, errors, drift and feed.
 
     The files are those that `hplug forecast` would need.
     """
-    hplug_core.Forecaster.load(state).report(
-        out, weather, forecasts, now=now, weather_forecasts=weather_forecasts, covariates=covariates
-    )
+    hplug_core.Forecaster.load(state).report(out, now=now, **files)
     say(f"Wrote {out}.")
 
 

@@ -1,16 +1,19 @@
 """``hplug plugins``."""
 
 import json
-from typing import Annotated, Any
+from typing import Any
 
-from typer import Option
+from click import command
 
 import hplug_core
+from hplug_core.cli import arguments as shared
 from hplug_core.cli.terminal import say_json, say_table
 from hplug_core.runtime.notices import notify
 
 
-def plugins(as_json: Annotated[bool, Option("--json", help="Print JSON.")] = False) -> None:
+@command
+@shared.JSON
+def plugins(as_json: bool) -> None:
     """List the installed components, with their origins, parameters and defaults."""
     registry = hplug_core.Registry()
     components = registry.describe()

@@ -2,46 +2,39 @@
 
 from importlib import import_module
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Any
 
-from typer import Argument, Option
+from click import IntRange, argument, command, get_current_context, option
 
 import hplug_core
-from hplug_core.cli.arguments import (
-    Country,
-    Meters,
-    OutFolder,
-    PastWeather,
-    Scheduler,
-    Settings,
-    Timezone,
-    Workers,
-    overrides_of,
-    read_study,
-    refuse_flags,
-)
+from hplug_core.cli import arguments as shared
+from hplug_core.cli.arguments import FILE, FOLDER, Settings, overrides_of, read_study, refuse_flags
 from hplug_core.cli.terminal import say
 
 
+@command
+@argument("study", help="A study file, or a load file.", **FILE)
+@shared.OUT
+@shared.METERS
+@shared.PAST_WEATHER
+@shared.TIMEZONE
+@shared.COUNTRY
+@shared.SET
+@option("--report/--no-report", default=True, help="Write report.html.")
+@option("--cache", help="Keep base forecasts here for later runs.", **FOLDER)
+@shared.WORKERS
+@shared.SCHEDULER
+@option("--each-meter", is_flag=True, help="Forecast every meter too, into the folder OUT/meters.")
 def backtest(
-    study: Annotated[
-        Path, Argument(help="A study file, or a load file.", metavar="FILE", show_default=False)
-    ],
-    out: OutFolder,
-    meters: Meters = None,
-    weather: PastWeather = None,
-    timezone: Timezone = None,
-    country: Country = None,
-    settings: Settings = None,
-    report: Annotated[bool, Option(help="Write report.html.")] = True,
-    cache: Annotated[
-        Path | None, Option(help="Keep base forecasts here for later runs.", metavar="DIR")
-    ] = None,
-    workers: Workers = None,
-    scheduler: Scheduler = None,
-    each_meter: Annotated[
-        bool, Option("--each-meter", help="Forecast every meter too, into the folder OUT/meters.")
-    ] = False,
+    study: Path,
+    out: Path,
+    settings: Settings,
+    report: bool,
+    cache: Path | None,
+    workers: int | None,
+    scheduler: str | None,
+    each_meter: bool,
+    **data: Any,
 ) -> None:
     """Train a study's models, run them online, and score them.
 
@@ -53,8 +46,6 @@ def backtest(
     from hplug_core.runtime.threads import limit_threads
     from hplug_core.study.kinds import kind_of
 
-    data: dict[str, Any] = {"meters": meters, "weather": weather}
-    data |= {"timezone": timezone, "country": country}
     draft = None
     if kind_of(study) == "table":
         draft = hplug_core.draft_study(str(study), overrides=overrides_of(settings), **data)
@@ -78,13 +69,14 @@ def backtest(
     say(f"The results are in {out}.")
 
 
-def demo(
-    out: OutFolder = Path("demo"),
-    households: Annotated[int, Option(help="1545 is the paper's size.")] = 300,
-    seed: Annotated[int, Option(min=0, help="The simulation's seed.")] = 0,
-    workers: Workers = None,
-) -> None:
+@command
+@option("--out", default="demo", help="The folder to write to.", **FOLDER)
+@option("--households", default=300, help="1545 is the paper's size.")
+@option("--seed", type=IntRange(min=0), default=0, help="The simulation's seed.")
+@shared.WORKERS
+def demo(out: Path, households: int, seed: int, workers: int | None) -> None:
     """Simulate a population, write studies of it, and backtest the one with a schedule."""
     hplug_core.write_demo(out, households, seed)
     say(f"Wrote {households:,} simulated households to {out}. No real meter is in these data.\n")
-    backtest(out / "scheduled.toml", out / "results", workers=workers)
+    study, results = out / "scheduled.toml", out / "results"
+    get_current_context().invoke(backtest, study=study, out=results, workers=workers)
