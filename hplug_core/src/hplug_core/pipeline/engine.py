@@ -207,7 +207,7 @@ def stretch_of(lane: LaneForecasts, load: NodeLoad, steps: range, errors: Array)
     y[~load.known[at]] = np.nan
     if load.size is not None and not load.size.all():
         empty = load.size[at] == 0
-    own = y - lane.base.mean(axis=2)
-    own[np.isnan(y)] = 0
+    own = lane.base.mean(axis=2)
+    np.subtract(y, own, out=own)[np.isnan(y)] = 0
     errors[at] = own
     return Stretch(steps, lane.rows, lane.base, y, errors, empty)

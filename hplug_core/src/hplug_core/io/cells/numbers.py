@@ -3,6 +3,7 @@
 import contextlib
 from collections import Counter
 from collections.abc import Sequence
+from itertools import chain, compress
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from hplug_core.io.cells.identifiers import is_text_type
 from hplug_core.io.formats.table import MANY_COLUMNS, Table, is_number_type, joined_text
 from hplug_core.io.job import AmbiguityError, Job, quoted
 from hplug_core.protocols import Mask
+from hplug_core.runtime.threads import by_rows
 
 LARGEST = 1e100
 """The largest magnitude; its square must not overflow."""
@@ -131,18 +133,10 @@ class Numbers:
         """The cells of these columns: (columns, rows), in single precision if they all are."""
         single = all(pa.types.is_float32(array.type) for array in arrays)
         values = np.empty((len(arrays), len(arrays[0])), np.float32 if single else np.float64)
-        written = []
         if self._units:
             arrays = [self._without_unit(*pair) for pair in zip(arrays, positions, strict=True)]
-        for i, array in enumerate(arrays):
-            if is_text_type(array.type):
-                written.append(i)
-            elif pa.types.is_floating(array.type):
-                values[i] = array.to_numpy(zero_copy_only=False)
-            elif is_number_type(array.type) or pa.types.is_boolean(array.type):
-                values[i] = array.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
-            else:
-                written.append(i)
+        parts = by_rows(lambda own: _copy_numbers(arrays[own], values[own]), values.shape)
+        written = [i for i, is_copied in enumerate(chain(*parts)) if not is_copied]
         if written and values.size:
             text = pa.chunked_array([joined_text([arrays[i] for i in written])])
             columns = [positions[i] for i in written]
@@ -248,6 +242,15 @@ class Numbers:
                 "missing values",
                 f'read {low:g} as a value. If it stands for none, set missing = ["{low:g}"].',
             )
+
+
+def _copy_numbers(arrays: Sequence[pa.Array], out: Floats) -> list[bool]:
+    """Copy the columns that store numbers to their rows, and tell which those are."""
+    stored = [is_number_type(own.type) or pa.types.is_boolean(own.type) for own in arrays]
+    for array, row in compress(zip(arrays, out, strict=True), stored):
+        floats = array if pa.types.is_floating(array.type) else array.cast(pa.float64(), safe=False)
+        row[:] = floats.to_numpy(zero_copy_only=False)
+    return stored
 
 
 def _split_units(text: pa.Array) -> tuple[pa.Array, pa.Array]:

@@ -5,7 +5,7 @@ Times are held as codes, because the grid is known only when every file has been
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import attrs
 import numpy as np
@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from hplug_core.io.cells.numbers import Floats
 from hplug_core.io.load.spool import InMemory, Kept
 from hplug_core.protocols import Array, Indices, Mask
+from hplug_core.runtime.threads import by_rows
 from hplug_core.time.masks import as_slice
 
 Codes = NDArray[np.int32]
@@ -50,8 +51,8 @@ class Block:
         down, across = as_slice(rows), as_slice(columns[inside])
         if isinstance(down, slice) and isinstance(across, slice):
             # NumPy's loop runs along rows, which are short if a file is sorted by time.
-            own = out[down, across]
-            np.fmax(own, values, out=own, order="F" if values.shape[1] < 8 else "K")
+            own, order = out[down, across], cast("Any", "F" if values.shape[1] < 8 else "K")
+            by_rows(lambda r: np.fmax(own[r], values[r], out=own[r], order=order), own.shape)
         else:
             index: Any = (down, across)
             if not (isinstance(down, slice) or isinstance(across, slice)):

@@ -16,7 +16,7 @@ from hplug_core.io.job import Job
 from hplug_core.io.load.pieces import Block, Cells, Codes, Scatter, rows_of
 from hplug_core.io.load.spool import InMemory, Kept, Spool
 from hplug_core.protocols import Array, Indices, Mask
-from hplug_core.runtime.threads import Result
+from hplug_core.runtime.threads import Result, by_rows
 from hplug_core.time.grid import MOST_STEPS
 
 MOST_METERS = 5_000_000
@@ -172,7 +172,8 @@ class Store:
 
     def assemble(self, rows: Indices, column_of: Indices, width: int) -> Array:
         """These meters, ascending and distinct, with each time code in its column (-1: nowhere)."""
-        out = np.full((len(rows), width), np.nan)
+        out = np.empty((len(rows), width))
+        by_rows(lambda part: out[part].fill(np.nan), out.shape)  # New pages are slow to get.
         for piece, members, found in self._holders(rows):
             piece.paste(members, out, found, column_of)
         return out

@@ -100,11 +100,11 @@ class Meters:
                 sums.tally.inactive[own] = (~counts & (np.abs(load) > 0)).sum(axis=1)
                 load[~counts] = np.nan
             absent = np.isnan(load)
-            sums.unheard[own] = absent.all(axis=1)
+            sums.unheard[own], silent = absent.all(axis=1), absent & counts
             if roster.patience:
-                spells = self._retire(meters, absent & counts, counts, steps, plan.heard)
+                spells = self._retire(meters, silent, counts, steps, plan.heard)
                 sums.spells.extend((m - rows.start, start, stop) for m, start, stop in spells)
-            self._count_silence(meters, absent & roster.active(meters, steps))
+            self._count_silence(meters, silent)
             suspects = Suspects.join([])
             if self.screen and plan.feed_is_off is not None:
                 suspects = self.screen.set_aside(meters, load, steps.start, plan.feed_is_off)
