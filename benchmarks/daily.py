@@ -62,7 +62,7 @@ def paper_size(folder: Path) -> None:
     for name in ("default", "scheduled"):
         issued = pd.Timestamp("2010-05-18 09:00", tz="Europe/London")
         fit_until(folder, studies[name], load, issued)
-        for label in ("a refit", "the day after", "a usual day", None, "the weekly move"):
+        for label in ("a refit", "the day after", "a usual day", None, "two days later"):
             if label:
                 runs = [
                     (run_python(*IMPORT), *(a_day(folder, "day.csv", one) for one in (False, True)))

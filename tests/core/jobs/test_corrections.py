@@ -15,6 +15,7 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, precondition,
 
 import town
 from hplug_core import Forecaster
+from hplug_core.pipeline.engine import Engine
 from town import told
 
 LOAD, WEATHER, RUNS = town.load(), town.weather(), town.runs()
@@ -50,6 +51,22 @@ def test_corrections_that_are_too_old_are_counted_and_named():
     assert (update.revised, update.corrected) == (10 * 24, 72)
     assert told(update.notices, '168 revised or late readings of "m2"', "too old to correct")
     assert told(update.notices, '480 readings of "m2"', "too old to compare")
+
+
+def test_the_oldest_day_of_the_window_can_be_corrected():
+    forecaster = fitted(cleaning={"revise": "3d"})
+    for day in DAYS[:3]:
+        forecaster.update(LOAD.loc[day] * (0.8 if day == DAYS[0] else 1), WEATHER)
+    assert forecaster.update(LOAD.loc[DAYS[0]]).corrected == 96
+    town.assert_same(forecaster.forecast(WEATHER), clean_after(DAYS[2]))
+
+
+def test_no_update_has_more_than_its_own_steps_to_catch_up_on():
+    forecaster = fitted(cleaning={"revise": "3d"})
+    for day in DAYS[:8]:
+        with mock.patch.object(Engine, "update", autospec=True, side_effect=Engine.update) as spy:
+            steps = forecaster.update(LOAD.loc[day], WEATHER).steps
+        assert [len(call.args[-1].steps) for call in spy.call_args_list] == [steps, steps]
 
 
 def test_runs_of_the_weather_that_come_late_are_learned_from_as_issued():

@@ -80,13 +80,10 @@ class Journal:
 def anchorage(timeline: Timeline, stop: int, revise: int) -> int:
     """Where the anchor stays while the engine is at `stop`, if `revise` steps can be corrected.
 
-    On a schedule, readings may run past an issue's cutoff, so it stays behind that too. It moves a
-    week at a time, which costs less than seven single days, and midway between the weeks' refits.
+    On a schedule, readings may run past an issue's cutoff, so it stays behind that too.
     """
     lag = max(revise, timeline.delay if timeline.schedule else 0)
-    stride = timeline.steps(timeline.season) if revise else 1
-    behind = stop - lag - timeline.training
-    return timeline.training + max(behind - (behind + stride // 2) % stride, 0)
+    return max(stop - lag, timeline.training)
 
 
 def _lend_models(source: Engine, anchor: Engine) -> None:
