@@ -90,6 +90,13 @@ def test_a_plugin_imports_only_the_cores_public_names(package):
     assert [found for found in used if found[1:] not in public] == []
 
 
+def test_help_gives_each_commands_summary_whole():
+    listed = " ".join(run_python("-m", "hplug_core", "--help").stdout.split("Commands:")[1].split())
+    assert listed.startswith("demo Simulate")
+    assert listed.endswith("check-plugin Check that a plugin keeps to its protocol.")
+    assert "..." not in listed
+
+
 def test_help_imports_nothing_heavy():
     done = run_python("-X", "importtime", "-m", "hplug_core", "--help")
     loaded = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
