@@ -208,6 +208,7 @@ def stretch_of(lane: LaneForecasts, load: NodeLoad, steps: range, errors: Array)
     if load.size is not None and not load.size.all():
         empty = load.size[at] == 0
     own = lane.base.mean(axis=2)
-    np.subtract(y, own, out=own)[np.isnan(y)] = 0
+    np.subtract(y, own, out=own)
+    own[np.isnan(y)] = 0
     errors[at] = own
     return Stretch(steps, lane.rows, lane.base, y, errors, empty)

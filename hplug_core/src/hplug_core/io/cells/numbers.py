@@ -3,7 +3,7 @@
 import contextlib
 from collections import Counter
 from collections.abc import Sequence
-from itertools import chain, compress
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -135,8 +135,9 @@ class Numbers:
         values = np.empty((len(arrays), len(arrays[0])), np.float32 if single else np.float64)
         if self._units:
             arrays = [self._without_unit(*pair) for pair in zip(arrays, positions, strict=True)]
-        parts = by_rows(lambda own: _copy_numbers(arrays[own], values[own]), values.shape)
-        written = [i for i, is_copied in enumerate(chain(*parts)) if not is_copied]
+        stored = [is_number_type(own.type) or pa.types.is_boolean(own.type) for own in arrays]
+        by_rows(lambda own: _copy_numbers(arrays[own], stored[own], values[own]), values.shape)
+        written = [i for i, is_stored in enumerate(stored) if not is_stored]
         if written and values.size:
             text = pa.chunked_array([joined_text([arrays[i] for i in written])])
             columns = [positions[i] for i in written]
@@ -244,13 +245,11 @@ class Numbers:
             )
 
 
-def _copy_numbers(arrays: Sequence[pa.Array], out: Floats) -> list[bool]:
-    """Copy the columns that store numbers to their rows, and tell which those are."""
-    stored = [is_number_type(own.type) or pa.types.is_boolean(own.type) for own in arrays]
+def _copy_numbers(arrays: Sequence[pa.Array], stored: list[bool], out: Floats) -> None:
+    """Copy the columns that are `stored` as numbers to their rows."""
     for array, row in compress(zip(arrays, out, strict=True), stored):
         floats = array if pa.types.is_floating(array.type) else array.cast(pa.float64(), safe=False)
         row[:] = floats.to_numpy(zero_copy_only=False)
-    return stored
 
 
 def _split_units(text: pa.Array) -> tuple[pa.Array, pa.Array]:

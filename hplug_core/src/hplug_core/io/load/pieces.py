@@ -5,7 +5,7 @@ Times are held as codes, because the grid is known only when every file has been
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, cast
+from typing import Any
 
 import attrs
 import numpy as np
@@ -51,7 +51,8 @@ class Block:
         down, across = as_slice(rows), as_slice(columns[inside])
         if isinstance(down, slice) and isinstance(across, slice):
             # NumPy's loop runs along rows, which are short if a file is sorted by time.
-            own, order = out[down, across], cast("Any", "F" if values.shape[1] < 8 else "K")
+            order: Any = "F" if values.shape[1] < 8 else "K"
+            own = out[down, across]
             by_rows(lambda r: np.fmax(own[r], values[r], out=own[r], order=order), own.shape)
         else:
             index: Any = (down, across)
