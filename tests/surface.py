@@ -3,8 +3,10 @@
 ``python tests/surface.py`` prints them, to pin a release in ``tests/data/surface.txt``.
 """
 
+import contextlib
 import importlib
 import inspect
+import io
 import itertools
 import json
 import tempfile
@@ -13,13 +15,17 @@ from pathlib import Path
 import pandas as pd
 
 import hplug_core
+import town
 import world
 from hplug_core.cli import app
+from hplug_core.plugins import hooks
 
 MODULES = ["hplug_core", "hplug_features", "hplug_aggregators", "hplug_clustering"]
 MODULES += [f"hplug_core.{m}" for m in ("report", "testing", "protocols", "errors", "hierarchy")]
 BUILT_IN = {*dir(Exception), *dir(tuple)}
-TABLES = ("data", "periods", "hierarchy", "cleaning", "method", "intervals")
+TABLES = ("data", "periods", "hierarchy", "cleaning", "method", "intervals", "schedule")
+HANDED_OVER = ("Backtest", "Draft", "Forecaster", "Issue")
+"""These are made by hplug and handed to the user, who never calls the class."""
 
 
 def arguments(name, function):
@@ -45,8 +51,7 @@ def names():
         for key in getattr(module, "__all__", [k for k in own if not k.startswith("_")]):
             name, value = f"{path}.{key}", getattr(module, key)
             yield path, key
-            # These are made by hplug and handed to the user, who never calls the class.
-            if key not in ("Backtest", "Forecaster") and callable(value):
+            if key not in HANDED_OVER and callable(value):
                 yield from arguments(name, value)
             if inspect.isclass(value) and value.__module__.startswith("hplug"):
                 members = {*dir(value), *getattr(value, "__annotations__", ())}
@@ -66,7 +71,8 @@ def flags():
 
 
 def keys():
-    study = world.study()
+    study = town.study()
+    yield from (("hooks", name) for name in dir(hooks) if name.startswith("hplug_"))
     for table in TABLES:
         yield from arguments(f"[{table}]", type(getattr(study, table)))
     for entry in hplug_core.Registry().entries:
@@ -85,16 +91,58 @@ def columns():
     with tempfile.TemporaryDirectory() as folder:
         result.write(folder, report=False)
         hplug_core.compare(study, {"aggregator.use": ["none"]}).write(folder, report=False)
-        for path in Path(folder).iterdir():
-            if path.suffix == ".json":
-                found = json.loads(path.read_text())
-            else:
-                found = (pd.read_csv if path.suffix == ".csv" else pd.read_parquet)(path)
-            yield from ((path.name, column) for column in found)
+        yield from files_in(Path(folder), "")
+
+
+def scheduled_columns():
+    """All that a study on a schedule writes, with quantiles, paths and a forecast per meter."""
+    study = town.study(intervals={"quantiles": [0.1, 0.9], "paths": 3})
+    with tempfile.TemporaryDirectory() as name:
+        folder, state = Path(name) / "out", Path(name) / "state.hplug"
+        result = hplug_core.backtest(study, each_meter=folder / "meters")
+        result.write(folder, report=False)
+        hplug_core.compare(study, {"aggregator.use": ["none"]}).write(folder, report=False)
+        yield from files_in(folder, "scheduled ")
+        yield from tables_of("scheduled Backtest", result)
+
+        forecaster = hplug_core.Forecaster.fit(study, until="2021-11-10")
+        load = town.before(town.load(), town.at("2021-11-12 09:00"))
+        yield from tables_of("Update", forecaster.update(load, town.weather()))
+        yield from tables_of("Status", forecaster.status())
+        yield from tables_of("Inspection", hplug_core.inspect_load(load))
+        issue = forecaster.issue(town.weather())
+        for table in ("forecasts", "daily", "paths"):
+            for place, column in enumerate(getattr(issue, table)):
+                yield f"Issue.{table}", f"{column}@{place}"
+
+        forecaster.save(state)
+        load.to_csv(folder / "load.csv")
+        for command in (["status", state], ["inspect", folder / "load.csv"], ["plugins"]):
+            with contextlib.redirect_stdout(io.StringIO()) as printed:
+                app([*map(str, command), "--json"], standalone_mode=False)
+            for key in json.loads(printed.getvalue()):
+                yield f"hplug {command[0]} --json", key
+
+
+def files_in(folder, prefix):
+    for path in (path for path in folder.rglob("*.*") if path.is_file()):
+        if path.suffix == ".json":
+            found = json.loads(path.read_text())
+        else:
+            found = (pd.read_csv if path.suffix == ".csv" else pd.read_parquet)(path)
+        yield from ((f"{prefix}{path.relative_to(folder).as_posix()}", key) for key in found)
+
+
+def tables_of(name, result):
+    for member in (member for member in dir(result) if not member.startswith("_")):
+        # The columns of the weights are the features' names, which a better default may change.
+        if member != "weights" and isinstance(table := getattr(result, member), pd.DataFrame):
+            for column in table:
+                yield f"{name}.{member}", column if isinstance(column, str) else "/".join(column)
 
 
 def surface():
-    return {*names(), *flags(), *keys(), *columns()}
+    return {*names(), *flags(), *keys(), *columns(), *scheduled_columns()}
 
 
 if __name__ == "__main__":

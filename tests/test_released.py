@@ -14,7 +14,7 @@ DATA = Path(__file__).parent / "data"
 def test_every_released_name_argument_flag_key_and_column_is_still_there():
     lines = (line.split(":") for line in (DATA / "surface.txt").read_text().splitlines())
     released = {(name, fact) for name, facts in lines for fact in facts.split()}
-    assert len(released) > 2000
+    assert len(released) > 3500
     assert not sorted(released - surface())
 
 
