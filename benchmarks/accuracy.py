@@ -21,7 +21,7 @@ import numpy as np
 
 from common import DATA, YARDSTICK_SETS, geometric_mean, has_data, print_table
 from hplug_core import Array, Backtest, History, Setting, Study, backtest
-from hplug_core.study.recipe import default_features
+from hplug_core.study.defaults import default_features
 from hplug_core.time.duration import Duration
 from hplug_features import Chronos
 

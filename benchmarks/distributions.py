@@ -18,7 +18,7 @@ from hierarchicalforecast.probabilistic_methods import Bootstrap, Normality
 
 from common import DATA, geometric_mean, has_data, print_table
 from hplug_core import Array, Backtest, Study, backtest
-from hplug_core.evaluation.distributions import crps, energy_score
+from hplug_core.scores.distributions import crps, energy_score
 
 SETS = "cambridge eia-west gefcom2012 lcl london nem nyiso2016 postcovid wpd"
 PEER_SETS = "cambridge gefcom2012 london nem wpd"

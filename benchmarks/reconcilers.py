@@ -23,7 +23,7 @@ import numpy as np
 from scipy import sparse
 
 from hplug_core import Array, Hierarchy, Reconciler
-from hplug_core.pipeline.reconciliation import MinTShrink, Projection
+from hplug_core.engine.reconciliation import MinTShrink, Projection
 
 PEER = "hierarchicalforecast"
 TRAINING, HORIZON = 336, 48

@@ -19,7 +19,7 @@ from rich.table import Table
 
 from hplug_aggregators import BOA, MLPol, NLRidge, Ridge
 from hplug_core import Array
-from hplug_core.runtime.threads import limit_threads, thread_count
+from hplug_core.runtime.workers import Workers, thread_count, using
 
 NODES, STEPS, DELAY, BLOCK = 129, 4944, 48, 336
 REPEATS = 3
@@ -163,7 +163,7 @@ def main() -> None:
         f"threads: {options.threads}",
         caption=f"The median of {REPEATS} runs, with its CPU time in brackets.",
     )
-    with limit_threads(options.threads):
+    with using(Workers(options.threads or thread_count())):
         for case in options.cases or CASES:
             table.add_row(*measure(case, options.steps, options.block))
     Console().print(table)

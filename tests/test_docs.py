@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from hplug_core import Registry, Study, write_demo
-from hplug_core.study.recipe import Recipe
+from hplug_core.study.defaults import recipe_of
 from hplug_core.time.duration import Duration
 
 ROOT = Path(__file__).parents[1]
@@ -52,6 +52,6 @@ def test_the_documented_default_recipe_is_the_default_recipe():
     example, recipe, *_ = (tomllib.loads(b) for b in blocks(ROOT / "docs" / "study.md", "toml"))
     bare = {key: example[key] for key in ("data", "periods")}
     written, default = (
-        Recipe.of(Study(**tables), Duration(1800), Registry()) for tables in (bare | recipe, bare)
+        recipe_of(Study(**tables), Duration(1800), Registry()) for tables in (bare | recipe, bare)
     )
     assert written == default

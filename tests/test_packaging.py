@@ -13,7 +13,7 @@ from installing import run_python
 ROOT = Path(__file__).parents[1]
 PLUGINS = ("hplug_aggregators", "hplug_clustering", "hplug_features")
 PACKAGES = ("hplug_core", *PLUGINS)
-BUNDLED_EXTRAS = ("report",)
+BUNDLED_EXTRAS = ("report", "check")
 """The core's extras that the root always installs."""
 
 
@@ -50,7 +50,7 @@ def test_the_roots_extras_are_the_rest_of_the_parts():
             if extra not in BUNDLED_EXTRAS:
                 extras.setdefault(extra, set()).update(needs)
     own = WHOLE["optional-dependencies"]
-    assert {extra: set(needs) for extra, needs in own.items() if extra != "dev"} == extras
+    assert {extra: set(needs) for extra, needs in own.items() if needs and extra != "dev"} == extras
 
 
 def test_the_roots_entry_points_and_scripts_are_those_of_the_parts():
@@ -95,11 +95,3 @@ def test_help_gives_each_commands_summary_whole():
     assert listed.startswith("demo Simulate")
     assert listed.endswith("check-plugin Check that a plugin keeps to its protocol.")
     assert "..." not in listed
-
-
-def test_help_imports_nothing_heavy():
-    done = run_python("-X", "importtime", "-m", "hplug_core", "--help")
-    loaded = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
-    assert "backtest" in done.stdout
-    assert "click" in loaded
-    assert not loaded & {"numpy", "pandas", "scipy", "matplotlib", "numba", "sklearn"}

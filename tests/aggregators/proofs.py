@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp
 
-from hplug_core.mixing.shifting import best_sequence
+from hplug_core.rules.shifting import best_sequence
 from hplug_core.testing import ADVERSARIES
 
 

@@ -21,7 +21,7 @@ from hplug_aggregators import (
 )
 from hplug_aggregators.kernels import launch
 from hplug_core import replay_plainly
-from hplug_core.runtime.threads import limit_threads
+from hplug_core.runtime.workers import Workers, using
 
 NODES, FEATURES, STEPS, DELAY = 19, 11, 40, 3
 PRIOR = tuple(range(1, FEATURES + 1))
@@ -153,14 +153,14 @@ def saved_and_loaded(values):
 @pytest.mark.parametrize("rule", [*CONVEX, BOA(gradient=False), *LINEAR], ids=short)
 def test_cuts_threads_views_and_saving_change_no_bit(rule, width, monkeypatch):
     rows = stream(width)
-    with limit_threads(1):
+    with using(Workers(1)):
         expected = rule.replay(whole := rule.start(NODES, FEATURES), *rows)
     monkeypatch.setattr(launch, "WORK_PER_THREAD", 1)
     views = [np.asfortranarray(values) for values in rows]
     for view in views:
         view.flags.writeable = False
     state, pieces = rule.start(NODES, FEATURES), []
-    with limit_threads(3):
+    with using(Workers(3)):
         for cut in slice(1), slice(1, 1), slice(1, 2), slice(2, 29), slice(29, None):
             pieces.append(rule.replay(state, *(view[cut] for view in views)))
             state = {key: saved_and_loaded(values) for key, values in state.items()}

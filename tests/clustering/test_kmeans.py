@@ -5,7 +5,7 @@ from sklearn.metrics import adjusted_rand_score
 
 from hplug_clustering import kmeans as module
 from hplug_clustering.kmeans import kmeans
-from hplug_core.runtime.threads import limit_threads
+from hplug_core.runtime.workers import Workers, using
 
 
 @pytest.mark.parametrize("seed", range(20))
@@ -20,9 +20,9 @@ def test_the_clusters_are_those_of_scikit_learn(seed):
 def test_the_threads_change_nothing(monkeypatch):
     monkeypatch.setattr(module, "_POINTS_FOR_THREADS", 0)
     points = np.random.default_rng(0).gamma(1, size=(2000, 3))
-    with limit_threads(1):
+    with using(Workers(1)):
         alone = kmeans(points, 8, 0)
-    with limit_threads(3):
+    with using(Workers(3)):
         assert (kmeans(points, 8, 0) == alone).all()
 
 

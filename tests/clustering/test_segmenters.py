@@ -15,7 +15,7 @@ from hplug_clustering.compression import BLOCK, Compressed, compress
 from hplug_clustering.factorization import factorize
 from hplug_core import InputError, Population, Segmenter, simulate
 from hplug_core.runtime.notices import collect_notices
-from hplug_core.runtime.threads import limit_threads
+from hplug_core.runtime.workers import Workers, using
 
 
 def population(load, **attributes):
@@ -155,7 +155,7 @@ def test_the_factors_of_a_long_history_do_not_depend_on_the_threads():
     left, strengths, right = np.linalg.svd(load, full_matrices=False)
     found = []
     for threads in (1, 2):
-        with limit_threads(threads):
+        with using(Workers(threads)):
             found.append(factorize(Compressed(left[:, :3], strengths[:3], right[:3]), 3))
     for one, two in zip(*found, strict=True):
         np.testing.assert_array_equal(one, two)

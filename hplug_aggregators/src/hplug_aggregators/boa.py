@@ -1,6 +1,7 @@
 """BOA: Bernstein online aggregation."""
 
 import math
+from typing import ClassVar
 
 import attrs
 import numpy as np
@@ -29,6 +30,8 @@ class BOA(ConvexRule):
     References:
         Wintenberger (2017), Optimal learning with Bernstein online aggregation.
     """
+
+    ignores_zero_rows: ClassVar[bool] = True
 
     bound: float | None = attrs.field(default=None, validator=optional(gt(0)))
     """A known bound on the size of any one regret, under which the theorem holds."""

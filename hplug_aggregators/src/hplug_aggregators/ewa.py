@@ -1,6 +1,7 @@
 """EWA: the exponentially weighted average."""
 
 import math
+from typing import ClassVar
 
 import attrs
 import numpy as np
@@ -24,6 +25,8 @@ class EWA(ConvexRule):
         Littlestone and Warmuth (1994), The weighted majority algorithm.
         Cesa-Bianchi and Lugosi (2006), Prediction, learning, and games, chapter 2.
     """
+
+    ignores_zero_rows: ClassVar[bool] = True
 
     rate: float | None = attrs.field(default=None, validator=optional(gt(0)))
     """By default ``sqrt(ln k / S)`` for k experts: S sums each step's largest squared regret."""

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Literal
+from typing import ClassVar, Literal
 
 import attrs
 import numpy as np
@@ -26,6 +26,8 @@ class FTRL(ConvexRule):
     References:
         Shalev-Shwartz and Singer (2007), A primal-dual perspective of online learning algorithms.
     """
+
+    ignores_zero_rows: ClassVar[bool] = True
 
     rate: float | None = attrs.field(default=None, validator=optional(gt(0)))
     """By default ``1 / sqrt(S)``, where S sums all the squared regrets so far."""

@@ -36,6 +36,7 @@ class Kalman:
         post-covid day-ahead electricity load forecasting.
     """
 
+    state_by_node: ClassVar[bool] = True
     grid: ClassVar[Mapping[str, Sequence[float]]] = {
         "drift": tuple(4.0**power for power in range(-16, -5))
     }

@@ -1,6 +1,7 @@
 """ML-Pol: polynomially weighted averages, with one learning rate per expert."""
 
 import math
+from typing import ClassVar
 
 import attrs
 import numpy as np
@@ -25,6 +26,8 @@ class MLPol(ConvexRule):
     References:
         Gaillard, Stoltz and van Erven (2014), A second-order bound with excess losses.
     """
+
+    ignores_zero_rows: ClassVar[bool] = True
 
     bound: float | None = attrs.field(default=None, validator=optional(gt(0)))
     """A known bound on the size of any one regret, under which the theorem holds."""

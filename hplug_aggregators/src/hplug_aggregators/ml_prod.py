@@ -1,6 +1,7 @@
 """ML-Prod: multiplicative weights, with one learning rate per expert."""
 
 import math
+from typing import ClassVar
 
 import attrs
 import numpy as np
@@ -25,6 +26,8 @@ class MLProd(ConvexRule):
     References:
         Gaillard, Stoltz and van Erven (2014), A second-order bound with excess losses.
     """
+
+    ignores_zero_rows: ClassVar[bool] = True
 
     def memory(self, prior: Array) -> State:
         tables = {key: np.zeros_like(prior) for key in ("corrected", "squares")}

@@ -34,6 +34,8 @@ class NLRidge:
         exponential family of distributions.
     """
 
+    ignores_zero_rows: ClassVar[bool] = True
+    state_by_node: ClassVar[bool] = True
     grid: ClassVar[Mapping[str, Sequence[float]]] = Ridge.grid
     units: ClassVar[Mapping[str, int]] = Ridge.units
 

@@ -34,6 +34,7 @@ class Ridge:
         Cesa-Bianchi and Lugosi (2006), Prediction, learning, and games, chapter 11.
     """
 
+    state_by_node: ClassVar[bool] = True
     grid: ClassVar[Mapping[str, Sequence[float]]] = {
         "penalty": tuple(4.0**power for power in range(7, -6, -1))
     }
@@ -45,6 +46,10 @@ class Ridge:
     """The factor by which the past fades at each step; 1 forgets nothing."""
     prior: tuple[float, ...] | None = None
     """The weights to shrink towards. By default 0, which in the loop is the base forecast."""
+
+    @property
+    def ignores_zero_rows(self) -> bool:
+        return self.forgetting == 1
 
     def start(self, nodes: int, features: int) -> State:
         prior_weights(self.prior, features)

@@ -7,11 +7,22 @@ from types import ModuleType
 
 _RECONCILERS = ("", ".bottom_up", ".mint", ".projection", ".top_down", ".wls")
 MOVED = {
-    "base": "pipeline.base_forecasts",
-    "base.naive": "pipeline.base_forecasts.naive",
-    "online": "pipeline.aggregation",
-    "online.none": "pipeline.aggregation.none",
-    **{f"reconcilers{name}": f"pipeline.reconciliation{name}" for name in _RECONCILERS},
+    "base": "engine.generators",
+    "base.naive": "engine.generators.naive",
+    "online": "engine.aggregation",
+    "online.none": "engine.aggregation.none",
+    **{f"reconcilers{name}": f"engine.reconciliation{name}" for name in _RECONCILERS},
+    "pipeline": "engine",
+    "pipeline.aggregation": "engine.aggregation",
+    "pipeline.aggregation.none": "engine.aggregation.none",
+    "pipeline.base_forecasts": "engine.generators",
+    "pipeline.base_forecasts.naive": "engine.generators.naive",
+    "pipeline.builtin": "builtin",
+    **{f"pipeline.reconciliation{name}": f"engine.reconciliation{name}" for name in _RECONCILERS},
+    "io": "files",
+    "io.readers": "files.readers",
+    "io.readers.green_button": "files.readers.green_button",
+    "io.readers.nem12": "files.readers.nem12",
 }
 
 

@@ -88,7 +88,6 @@ class FeatureGenerator(Protocol):
     Optional methods: ``cross_fit(x, y) -> (fitted, forecasts)`` gives out-of-sample forecasts for
     the training rows; ``refit(fitted, x, y) -> fitted`` is a cheaper scheduled refit; and
     ``check_installed()`` raises, before any file is read, if fitting needs what is not there.
-    With ``fork_safe = True``, the commands may fit it in forked processes instead of threads.
 
     When a state is opened, the optional class method ``check_saved(parameters)`` and the optional
     ``check_fitted(fitted)`` raise ValueError at what is unsafe to build or to use, and
@@ -146,6 +145,7 @@ class OnlineAggregator(Protocol):
     ``grid``, a class attribute that maps parameters to the values calibrated by default, the most
     cautious first; and ``regret_bound(x, y, comparator)``, which the conformance checks attack.
     ``check_state(state, nodes, features)`` raises ValueError at a saved state of the wrong shape.
+    ``state_by_node`` and ``ignores_zero_rows`` make gaps in the load cheaper to skip.
     """
 
     def start(self, nodes: int, features: int) -> State:

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 from hplug_core import Hierarchy, InputError
-from hplug_core.pipeline.reconciliation import Projection
+from hplug_core.engine.reconciliation import Projection
 
 SUMMING = pd.DataFrame(
     [[1, 1, 1], [1, 1, 0], [0, 0, 1], [1, 0, 0], [0, 1, 0], [0, 0, 1]],

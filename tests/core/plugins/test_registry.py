@@ -8,8 +8,7 @@ from typing import Literal
 
 import pytest
 
-from hplug_core import InputError, PluginError, Registry
-from hplug_core.pipeline import builtin
+from hplug_core import InputError, PluginError, Registry, builtin
 from hplug_core.plugins.discovery import origin_of
 from hplug_core.plugins.registry import BUILT_IN
 from installing import run_hplug

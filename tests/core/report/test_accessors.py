@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from hplug_core import InputError
-from hplug_core.evaluation import squared_errors
+from hplug_core.scores import squared_errors
 
 
 def test_losses_average_to_the_scores_however_the_nodes_are_blocked(result, monkeypatch):

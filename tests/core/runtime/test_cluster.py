@@ -8,7 +8,7 @@ import pytest
 
 import world
 from hplug_core import InputError, PluginError, backtest
-from hplug_core.pipeline.aggregation import learners
+from hplug_core.engine.aggregation import learners
 from hplug_core.runtime import cluster
 from hplug_core.runtime.placement import deal, in_turns
 

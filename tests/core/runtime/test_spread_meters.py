@@ -8,17 +8,18 @@ import pytest
 
 import estate
 from hplug_core import Forecaster, InputError, backtest
-from hplug_core.io.load import store
-from hplug_core.io.load.spread import SpreadStore
-from hplug_core.jobs.backtest import each_meter, meter_blocks
-from hplug_core.runtime.cluster import ClusterWorkers
+from hplug_core.backtest import each_meter, meter_blocks
+from hplug_core.files.load import store
+from hplug_core.files.load.spread import SpreadStore
+from hplug_core.meters import sources
+from hplug_core.runtime.cluster import Cluster
 
 QUICK = {"features": "seasonal-naive", "aggregator": "none"}
 
 
 @pytest.fixture(autouse=True)
 def small_partitions(monkeypatch):
-    monkeypatch.setattr(store, "PARTITION", estate.PARTITION)
+    monkeypatch.setattr(sources, "PARTITION", estate.PARTITION)
 
 
 def test_the_workers_read_and_sum_and_give_the_local_numbers(client, tmp_path, monkeypatch, caplog):
@@ -99,7 +100,7 @@ def test_a_conflict_between_two_files_is_refused_as_it_is_locally(client, tmp_pa
 
 
 def test_files_that_the_workers_lack_are_read_here_with_a_notice(client, tmp_path, monkeypatch):
-    folder, find = tmp_path / "load", ClusterWorkers.all_find
+    folder, find = tmp_path / "load", Cluster.all_find
 
     def while_unmounted(self, *question):
         folder.rename(tmp_path / "away")
@@ -107,7 +108,7 @@ def test_files_that_the_workers_lack_are_read_here_with_a_notice(client, tmp_pat
         (tmp_path / "away").rename(folder)
         return found
 
-    monkeypatch.setattr(ClusterWorkers, "all_find", while_unmounted)
+    monkeypatch.setattr(Cluster, "all_find", while_unmounted)
     monkeypatch.delattr(SpreadStore, "each")
     remote = backtest(estate.study(estate.by_meter(folder), **QUICK), scheduler=client)
     assert sum("not all of them see" in notice for notice in remote.notices) == 1

@@ -6,8 +6,7 @@ import pytest
 
 import town
 from hplug_core import Forecaster, InputError
-from hplug_core.runtime import paged
-from hplug_core.state import archive
+from hplug_core.runtime import archive, paged
 
 LOAD, WEATHER = town.load(), town.weather()
 

@@ -13,9 +13,9 @@ import sklearn
 
 import town
 from hplug_core import Forecaster, InputError, PluginError
+from hplug_core.runtime.archive import read_archive, write_archive
 from hplug_core.state import schema
-from hplug_core.state.archive import read_archive, write_archive
-from hplug_core.state.forms import Form, Record
+from hplug_core.state.forms import Form, Inline, Record
 
 DATA = Path(__file__).parents[2] / "data"
 
@@ -29,7 +29,7 @@ def records(form):
     parts = [getattr(form, "form", None), *getattr(form, "records", {}).values()]
     if isinstance(form, Record):
         yield form
-        parts = form.fields.values()
+        parts = [p.record if isinstance(p, Inline) else p.form for p in form.attributes.values()]
     for part in parts:
         if isinstance(part, Form):
             yield from records(part)
@@ -37,7 +37,7 @@ def records(form):
 
 def test_every_field_of_every_saved_class_is_saved():
     for record in records(schema.STATE):
-        assert set(record.fields) == set(attrs.fields_dict(record.cls)), record.cls
+        assert set(record.attributes) == set(attrs.fields_dict(record.cls)), record.cls
 
 
 @pytest.fixture(scope="module")

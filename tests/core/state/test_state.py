@@ -21,11 +21,11 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.tree import DecisionTreeRegressor
 
-import hplug_core.pipeline.builtin
+import hplug_core.builtin
 import world
 from hplug_aggregators import NLRidge
 from hplug_core import BusyError, Forecaster, InputError, PluginError, Registry
-from hplug_core.state.archive import DamagedError, read_archive, write_archive
+from hplug_core.runtime.archive import DamagedError, read_archive, write_archive
 
 LOAD, WEATHER = world.load(), world.weather()
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs fork and POSIX limits")
@@ -174,7 +174,7 @@ def test_a_newer_format_asks_for_an_upgrade(state):
 
 def test_a_missing_plugin_is_named_with_its_package(state):
     registry = Registry(discover=False)
-    registry.register(hplug_core.pipeline.builtin)
+    registry.register(hplug_core.builtin)
     with pytest.raises(InputError, match=r'needs the features "ar" from hplug.*hplug-features'):
         Forecaster.load(state, registry=registry)
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import world
 from hplug_core import InputError, Study, backtest
-from hplug_core.pipeline.aggregation import memory
+from hplug_core.engine.aggregation import memory
 
 
 @pytest.fixture(scope="module")

@@ -8,10 +8,9 @@ import numpy as np
 import pytest
 
 from hplug_aggregators import EWA, OGD, FixedShare, MLPol, Ridge
-from hplug_core import InputError, Registry
-from hplug_core.pipeline import builtin
-from hplug_core.pipeline.aggregation.none import NoAggregation
-from hplug_core.pipeline.reconciliation import BottomUp
+from hplug_core import InputError, Registry, builtin
+from hplug_core.engine.aggregation.none import NoAggregation
+from hplug_core.engine.reconciliation import BottomUp
 from hplug_core.testing import ConformanceError, check_plugin, conformance_checks
 from installing import run_hplug
 

@@ -3,8 +3,6 @@
 Nothing heavy is imported until a command runs, so that ``hplug --help`` is instant.
 """
 
-import atexit
-import gc
 import io
 import logging
 import os
@@ -17,8 +15,6 @@ import click
 from hplug_core.cli import authoring, compare, daily, init, inspect, monitoring, plugins, studies
 from hplug_core.cli.terminal import NoticeHandler, complain, guarded_output
 from hplug_core.errors import HplugError
-from hplug_core.runtime.allocator import reuse_memory
-from hplug_core.runtime.forks import may_fork
 from hplug_core.runtime.notices import logger
 
 _COMMANDS = (
@@ -73,13 +69,6 @@ def main(arguments: list[str] | None = None) -> None:
     """Run a command, and turn hplug's own errors into one message and an exit code."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # A scheduler's locale may be ASCII.
-    if arguments is None:
-        # Most of a daily command is imports, which make millions of objects and no garbage.
-        gc.set_threshold(1_000_000)
-        atexit.register(gc.freeze)
-        os.environ["OPENBLAS_NUM_THREADS"] = "1"  # As every job holds it, but without loading it.
-        reuse_memory(2**27)  # Enough for a year of a block of meters.
-        may_fork.set(True)
     handler: logging.Handler = NoticeHandler()
     logger.addHandler(handler)
     try:

@@ -11,7 +11,7 @@ from hplug_core.cli.arguments import FILE, FOLDER, Settings, overrides_of
 from hplug_core.cli.terminal import number, say, say_table
 
 if TYPE_CHECKING:
-    from hplug_core.jobs.compare.result import Comparison
+    from hplug_core.compare.result import Comparison
 
 
 @command
@@ -41,8 +41,8 @@ def compare(
     scheduler: str | None,
 ) -> None:
     """Backtest many variants of a study, and put their scores in one table."""
-    from hplug_core.io.atomic import check_folder
-    from hplug_core.jobs.compare.variants import parse_vary
+    from hplug_core.compare.variants import parse_vary
+    from hplug_core.runtime.atomic import check_folder
 
     check_folder(out)
     comparison = hplug_core.compare(
@@ -61,7 +61,7 @@ def compare(
 
 
 def _show_table(comparison: "Comparison") -> None:
-    from hplug_core.pipeline.outputs import STRATEGIES
+    from hplug_core.forecasts.outputs import STRATEGIES
     from hplug_core.report.wording import probability
 
     table, comparable = comparison.table, comparison.comparable_levels

@@ -1,6 +1,5 @@
 """``hplug fit``, ``update`` and ``forecast``."""
 
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,7 +12,7 @@ from hplug_core.cli.terminal import say
 from hplug_core.errors import InputError, counted
 
 if TYPE_CHECKING:
-    from hplug_core.jobs.daily.issue import Issue
+    from hplug_core.daily.issue import Issue
 
 USUAL_PATHS = 200
 DAILY = option("--daily", help="Also write each day's sum and peak.", **FILE)
@@ -101,10 +100,7 @@ def update(
         raise InputError("--daily, --paths and --issued go with --out, which makes the forecast.")
     files = [state, load, weather, forecasts, weather_forecasts, covariates, meters]
     _check_targets([out, daily, paths], files)
-    with (
-        ThreadPoolExecutor(1) as pool,
-        hplug_core.Forecaster.editing(state, wait=wait) as forecaster,
-    ):
+    with hplug_core.Forecaster.editing(state, wait=wait) as forecaster:
         done = forecaster.update(
             load,
             weather,
@@ -119,23 +115,21 @@ def update(
             scheduler=scheduler,
             progress=True,
         )
-        if out:  # Meanwhile the state is saved, which mostly waits for the disk.
-            issue = pool.submit(
-                forecaster.issue,
-                None if weather_forecasts else weather,
-                forecasts,
-                issued=issued,
-                covariates=covariates,
-                trust_weather=trust_weather,
-                read_as=_read_as(settings),
-                workers=workers,
-            )
     last = forecaster.last_observation
     say(f"Learned {counted(done.steps, 'step')}. The last observation is at {last}.")
     if out is None:
         return
     try:
-        _write_issue(issue.result(), out, daily, paths)
+        issue = forecaster.issue(
+            None if weather_forecasts else weather,
+            forecasts,
+            issued=issued,
+            covariates=covariates,
+            trust_weather=trust_weather,
+            read_as=_read_as(settings),
+            workers=workers,
+        )
+        _write_issue(issue, out, daily, paths)
     except InputError as error:
         raise InputError(
             f"{error} The readings are saved, so `hplug forecast` is enough."
@@ -179,7 +173,7 @@ def forecast(
     place = {name: files.pop(name) for name in ("meters", "timezone", "country")}
     _check_targets([out, daily, paths], [state, place["meters"], *files.values()])
     if kind_of(state) == "table":
-        from hplug_core.jobs.daily.once import issue_once, issuing_at
+        from hplug_core.daily.once import issue_once, issuing_at
         from hplug_core.runtime.notices import collect_notices
 
         if trust_weather:
@@ -205,7 +199,7 @@ def forecast(
 
 
 def _check_targets(given: list[Path | None], inputs: list[Any]) -> None:
-    from hplug_core.io.writing import check_table_path
+    from hplug_core.files.writing import check_table_path
 
     targets = [target for target in given if target]
     for target in targets:
@@ -215,7 +209,7 @@ def _check_targets(given: list[Path | None], inputs: list[Any]) -> None:
 
 
 def _write_issue(issue: "Issue", out: Path, daily: Path | None, paths: Path | None) -> None:
-    from hplug_core.io.writing import write_table
+    from hplug_core.files.writing import write_table
 
     table, days = issue.forecasts, issue.daily if daily else None
     if paths:

@@ -22,7 +22,7 @@ from hplug_core.cli.terminal import say
 @option("--force", is_flag=True, help="Replace that study if it exists.")
 def init(load: str, settings: Settings, out: Path, force: bool, **data: Any) -> None:
     """Write a study from what the files show: periods, a schedule and groups."""
-    from hplug_core.jobs.drafting.draft import check_study_path
+    from hplug_core.drafting.draft import check_study_path
 
     check_study_path(out, force)
     data = {key: data[key] for key in ("meters", "weather", "timezone", "country")}  # In order.

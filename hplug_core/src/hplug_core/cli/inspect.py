@@ -11,7 +11,7 @@ from click import argument, command, option
 from hplug_core.errors import counted, listing
 
 if TYPE_CHECKING:
-    from hplug_core.io import Inspection
+    from hplug_core.files import Inspection
 
 _STATUSES = {
     "empty": "no readings",
@@ -49,7 +49,7 @@ def inspect(files: tuple[str, ...], as_json: bool, **keys: Any) -> None:
 
     Every option but --json is also a key of a study's data table.
     """
-    from hplug_core.io import inspect_load
+    from hplug_core.files import inspect_load
     from hplug_core.study.kinds import check_kind
 
     for file in files:
@@ -64,7 +64,7 @@ def inspect(files: tuple[str, ...], as_json: bool, **keys: Any) -> None:
 
 def _report(inspection: Inspection) -> str:
     """Plain text, so that nothing in a user's labels can pass for markup."""
-    from hplug_core.io.job import printable
+    from hplug_core.files.job import printable
 
     facts, meters = inspection.to_dict(), inspection.meters
     read_as = {**inspection.details, "timezone": facts["timezone"] or "none (a fixed clock)"}

@@ -13,7 +13,7 @@ from hplug_core.cli.terminal import number, plain, say, say_json, say_table
 from hplug_core.errors import InputError, listing
 
 if TYPE_CHECKING:
-    from hplug_core.jobs.daily.status import Status
+    from hplug_core.daily.status import Status
 
 NOW = option("--now", metavar="TIME", help="Judge the feed's age at this time, not the clock's.")
 ALARM = 5

@@ -1,6 +1,5 @@
 """``hplug backtest`` and ``hplug demo``."""
 
-from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -40,10 +39,9 @@ def backtest(
 
     A load file stands for the study that `hplug init` would write.
     """
+    from hplug_core.backtest.output import check_output
     from hplug_core.cli.summary import show_summary
-    from hplug_core.jobs.backtest.output import check_output
-    from hplug_core.runtime.forks import meanwhile
-    from hplug_core.runtime.threads import limit_threads
+    from hplug_core.runtime.workers import open_workers
     from hplug_core.study.kinds import kind_of
 
     draft = None
@@ -54,16 +52,15 @@ def backtest(
         parsed = read_study(study, settings)
         refuse_flags(study, "Set the key in its [data] table.", **data)
     check_output(parsed, out)
-    with meanwhile(lambda: report and import_module("hplug_core.report.page")):
-        result = hplug_core.backtest(
-            draft or parsed,
-            workers=workers,
-            scheduler=scheduler,
-            cache=cache,
-            progress=True,
-            each_meter=out / "meters" if each_meter else None,
-        )
-    with limit_threads(workers):
+    result = hplug_core.backtest(
+        draft or parsed,
+        workers=workers,
+        scheduler=scheduler,
+        cache=cache,
+        progress=True,
+        each_meter=out / "meters" if each_meter else None,
+    )
+    with open_workers(workers):
         result.write(out, report=report)
     show_summary(result, result.meter_accuracy)
     say(f"The results are in {out}.")

@@ -3,9 +3,9 @@
 import pandas as pd
 
 from hplug_core.cli.terminal import number, say, say_table
-from hplug_core.evaluation.accuracy import naive_name
-from hplug_core.evaluation.results import Results
-from hplug_core.evaluation.scores import distinct_rows, shown
+from hplug_core.results.results import Results
+from hplug_core.scores.accuracy import naive_name
+from hplug_core.scores.strategies import distinct_rows, shown
 
 
 def show_summary(result: Results, each_meter: pd.DataFrame | None = None) -> None:

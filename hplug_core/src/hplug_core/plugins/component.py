@@ -3,6 +3,7 @@
 import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Generic, Literal, TypeVar
 
@@ -10,6 +11,7 @@ import attrs
 import numpy as np
 
 from hplug_core.errors import HplugError, PluginError
+from hplug_core.plugins.capabilities import Capabilities
 from hplug_core.plugins.parameters import parameters_of
 from hplug_core.protocols import Array
 
@@ -27,14 +29,26 @@ class Entry:
     distribution: str
     version: str
 
+    @cached_property
+    def capabilities(self) -> Capabilities:
+        """Those that the class has before it is built, such as its `grid`."""
+        return Capabilities.of(self.factory)
+
     def __str__(self) -> str:
         return f'{self.kind} "{self.name}" (from {self.distribution})'
 
 
 @attrs.frozen
 class Component(Generic[T]):
+    """A plugin's class, built with its parameters."""
+
     entry: Entry
     instance: T
+
+    @cached_property
+    def capabilities(self) -> Capabilities:
+        with self.blamed():
+            return Capabilities.of(self.instance)
 
     @property
     def parameters(self) -> dict[str, Any]:

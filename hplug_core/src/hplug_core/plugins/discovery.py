@@ -63,7 +63,7 @@ def defect(entry: Entry) -> str | None:
         return f"The {entry} has a signature that cannot be read: {describe(error)}"
     if entry.kind == "reader" and any(p.default is REQUIRED for p in known.values()):
         return f"The {entry} must have a default for each parameter, since no study names it."
-    grid = getattr(entry.factory, "grid", {}) if entry.kind == "aggregator" else {}
+    grid = entry.capabilities.grid if entry.kind == "aggregator" else {}
     if not isinstance(grid, Mapping) or not all(map(_are_numbers, grid.values())):
         return f"The {entry} must have a grid that maps parameters to lists of numbers."
     for key in grid:

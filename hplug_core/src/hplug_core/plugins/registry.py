@@ -60,7 +60,7 @@ class Registry:
         described = []
         for entry in sorted(self.entries, key=lambda e: (list(TABLES).index(e.kind), e.name)):
             defaults = {key: p.default for key, p in parameters_of(entry.factory).items()}
-            grid = getattr(entry.factory, "grid", {}) if entry.kind == "aggregator" else {}
+            grid = entry.capabilities.grid if entry.kind == "aggregator" else {}
             described.append(
                 {
                     "kind": entry.kind,
@@ -131,7 +131,7 @@ class Registry:
             if key in known and known[key].is_number
             if isinstance(value, Iterable) and not isinstance(value, str)
         }
-        for key, values in getattr(entry.factory, "grid", {}).items():
+        for key, values in entry.capabilities.grid.items():
             if given.get(key) is None and key not in without:
                 lists[key] = list(values)
         if instance and not lists:

@@ -6,11 +6,11 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
 from hplug_core.errors import InputError, suggestion
-from hplug_core.evaluation.results import Results
-from hplug_core.evaluation.scores import distinct_rows, shown
 from hplug_core.report import canvas
 from hplug_core.report.series import by_day, period_of
 from hplug_core.report.wording import label, percent
+from hplug_core.results.results import Results
+from hplug_core.scores.strategies import distinct_rows, shown
 
 MOST_LEVELS = 12
 

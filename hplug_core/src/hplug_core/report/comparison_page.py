@@ -5,10 +5,10 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from hplug_core.evaluation.ranking import Ranking
-from hplug_core.pipeline.outputs import STRATEGIES
+from hplug_core.forecasts.outputs import STRATEGIES
 from hplug_core.report import canvas
 from hplug_core.report.render import draw, write_page
+from hplug_core.results.ranking import Ranking
 
 MOST_VARIANTS = 60
 HEADINGS = {"all": "All nodes", "total": "The total", "leaves": "The leaves"}

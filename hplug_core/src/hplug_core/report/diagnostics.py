@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from hplug_core.evaluation.results import Results
 from hplug_core.protocols import Array
 from hplug_core.report import canvas
 from hplug_core.report.wording import label
+from hplug_core.results.results import Results
 
 MOST_FEATURES = 200
 ROUNDING = 1e-10

@@ -34,7 +34,7 @@ class Column:
 
 
 @attrs.frozen(eq=False)
-class View:
+class ExplorerView:
     """The forecasts of one lead."""
 
     name: str
@@ -56,7 +56,7 @@ class Explorer:
 
 
 def pack(
-    views: Iterable[View],
+    views: Iterable[ExplorerView],
     ids: Sequence[str],
     times: pd.DatetimeIndex,
     columns: Sequence[Column],

@@ -5,9 +5,9 @@ import pandas as pd
 from matplotlib.artist import Artist
 from matplotlib.figure import Figure
 
-from hplug_core.evaluation.results import Results
 from hplug_core.report import canvas
 from hplug_core.report.wording import label, labels, setting
+from hplug_core.results.results import Results
 
 MOST_NAMED = 6
 MOST_UNNAMED = 40

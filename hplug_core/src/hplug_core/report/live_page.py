@@ -10,13 +10,13 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from hplug_core.evaluation.accuracy import naive_name
-from hplug_core.evaluation.live import Live
 from hplug_core.report import canvas, patterns
-from hplug_core.report.explorer import Column, View, pack
+from hplug_core.report.explorer import Column, ExplorerView, pack
 from hplug_core.report.render import draw, write_page
 from hplug_core.report.series import draw_curves, steps_shown
 from hplug_core.report.wording import label
+from hplug_core.results.live import Live
+from hplug_core.scores.accuracy import naive_name
 
 MOST_DRIFTED = 10
 DRIFT = 1.5
@@ -38,7 +38,7 @@ def write_live_page(live: Live, path: Path) -> None:
         "drift": partial(_plot_drift, live),
     }
     explorer = pack(
-        [View("recent", nodes, live.curves)],
+        [ExplorerView("recent", nodes, live.curves)],
         list(nodes["unique_id"]),
         pd.DatetimeIndex(curves.index),
         _columns(live),

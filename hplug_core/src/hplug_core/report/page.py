@@ -10,16 +10,15 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from hplug_core.evaluation.accuracy import naive_name
-from hplug_core.evaluation.distribution_results import DistributionResults
-from hplug_core.evaluation.results import Results
-from hplug_core.evaluation.scores import distinct_rows, shown
-from hplug_core.evaluation.significance import LEAST_BLOCKS
 from hplug_core.report import accuracy, diagnostics, learning, patterns, regret, segments, series
-from hplug_core.report.explorer import Column, Explorer, View, pack
+from hplug_core.report.explorer import Column, Explorer, ExplorerView, pack
 from hplug_core.report.render import draw, write_page
 from hplug_core.report.wording import lead
-from hplug_core.runtime.forks import share_out
+from hplug_core.results.distribution_results import DistributionResults
+from hplug_core.results.results import Results
+from hplug_core.scores.accuracy import naive_name
+from hplug_core.scores.significance import LEAST_BLOCKS
+from hplug_core.scores.strategies import distinct_rows, shown
 
 FIGURES = (
     series.plot_forecasts,
@@ -46,12 +45,8 @@ def write_report(result: DistributionResults, path: str | os.PathLike[str]) -> N
     """Write the report: one HTML file that works offline."""
     # On matrices this small, more BLAS threads only wait for each other.
     with threadpool_limits(1):
-        drawings = [partial(draw, partial(plot, result), plot.__name__) for plot in FIGURES]
-        # More processes would each work out the tables that the figures share.
-        done = dict(share_out([partial(_content, result), *drawings], processes=2))
-        content, *drawn = (done[number] for number in sorted(done))
-        figures = dict(zip((plot.__name__ for plot in FIGURES), drawn, strict=True))
-        write_page("report.html", Path(path), content | {"figures": figures})
+        figures = {plot.__name__: draw(partial(plot, result), plot.__name__) for plot in FIGURES}
+        write_page("report.html", Path(path), _content(result) | {"figures": figures})
 
 
 def _content(result: DistributionResults) -> dict[str, Any]:
@@ -139,10 +134,10 @@ def _explorer(result: Results, curves: pd.DataFrame, unlearned: "pd.Index[int]")
     )
 
 
-def _views(result: Results) -> Iterator[View]:
+def _views(result: Results) -> Iterator[ExplorerView]:
     """One at a time, since each copies its rows. That of the headline comes first."""
     others = [] if result.days_ahead is None else result.accuracy["days_ahead"].tolist()
     for days in dict.fromkeys([result.days_ahead, *others]):
         own = result if days is None else result.at(days)
         table = own.node_accuracy.assign(gain=own.node_scores["gain"])
-        yield View("" if days is None else lead(days), table, own.curves)
+        yield ExplorerView("" if days is None else lead(days), table, own.curves)

@@ -7,11 +7,11 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from hplug_core.evaluation.accuracy import naive_name
-from hplug_core.evaluation.results import Results
-from hplug_core.pipeline.error_sums import error_sums, figures, nears_zero, terms
 from hplug_core.report import canvas
 from hplug_core.report.wording import WEEKDAYS, label
+from hplug_core.results.results import Results
+from hplug_core.scores.accuracy import naive_name
+from hplug_core.scores.error_sums import error_sums, figures, nears_zero, terms
 from hplug_core.time.duration import DAY, Duration
 
 WORST_DAYS = 5

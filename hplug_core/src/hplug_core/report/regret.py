@@ -5,11 +5,11 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from hplug_core.evaluation.results import Results
-from hplug_core.mixing import hindsight
 from hplug_core.protocols import Array, Indices
 from hplug_core.report import canvas
 from hplug_core.report.wording import label
+from hplug_core.results.results import Results
+from hplug_core.rules import hindsight
 
 MOST_NODES = 200
 MOST_STEPS = 6000

@@ -18,10 +18,10 @@ from markupsafe import Markup
 from matplotlib.backends.backend_svg import FigureCanvasSVG
 from matplotlib.figure import Figure
 
-from hplug_core.evaluation.significance import SIZE
-from hplug_core.io.atomic import replacing
 from hplug_core.report import canvas, wording
 from hplug_core.report.extra import attempt
+from hplug_core.runtime.atomic import replacing
+from hplug_core.scores.significance import SIZE
 
 # Text stays text, so that the browser draws it in whatever script it is written.
 _SVG: dict[Any, Any] = {

@@ -9,9 +9,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
-from hplug_core.evaluation.results import Results
 from hplug_core.report import canvas
 from hplug_core.report.wording import label, labels
+from hplug_core.results.results import Results
 from hplug_core.time.duration import DAY
 
 MOST_LEVELS = 3

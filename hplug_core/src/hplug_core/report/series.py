@@ -10,9 +10,9 @@ from matplotlib.artist import Artist
 from matplotlib.figure import Figure
 
 from hplug_core.errors import InputError
-from hplug_core.evaluation.results import Results
 from hplug_core.report import canvas
 from hplug_core.report.wording import label
+from hplug_core.results.results import Results
 from hplug_core.time.duration import DAY, WEEK, Duration
 
 Table = TypeVar("Table", pd.DataFrame, "pd.Series[float]")

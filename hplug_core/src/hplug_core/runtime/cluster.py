@@ -6,24 +6,22 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
-from contextvars import ContextVar
 from functools import cache, partial
 from typing import Any, Generic, TypeVar
 from weakref import WeakSet
 
 import attrs
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from hplug_core.errors import HplugError, InputError
-from hplug_core.runtime.allocator import reuse_memory
-from hplug_core.runtime.notices import notify, withheld
-from hplug_core.runtime.threads import Result, Task, limit_threads
-from hplug_core.runtime.workers import hold_blas
+from hplug_core.runtime.notices import muted, notify
 
 CONNECT_SECONDS = 10
 WAIT_SECONDS = 30
 Value = TypeVar("Value", covariant=True)
-_open: ContextVar["ClusterWorkers | None"] = ContextVar("cluster", default=None)
+Task = TypeVar("Task")
+Result = TypeVar("Result")
 
 
 @attrs.frozen(eq=False)
@@ -49,15 +47,13 @@ class _Done:
 
 
 @attrs.frozen(eq=False)
-class ClusterWorkers:
+class Cluster:
     """No task changes its inputs, so any worker can redo it."""
 
     client: Any
     _held: WeakSet[Held[Any]] = attrs.field(factory=WeakSet)
 
-    def map(
-        self, function: Callable[[Task], Result], tasks: Iterable[Task], *, threaded: bool = False
-    ) -> Iterator[Result]:
+    def map(self, function: Callable[[Task], Result], tasks: Iterable[Task]) -> Iterator[Result]:
         return self.fetch(self.hold(function, task) for task in tasks)
 
     def hold(
@@ -180,9 +176,10 @@ def _key(function: Callable[..., Any]) -> str:
 
 
 def _run(function: Callable[..., Any], task: Any, *inputs: _Done) -> _Done:
+    from hplug_core.runtime.workers import Workers, using
+
     _limit_blas(len(sys.modules))
-    reuse_memory()  # Dask starts its workers with a setting that turns this off.
-    with limit_threads(1), withheld() as notices:
+    with using(Workers()), muted() as notices:
         value = function(task, *(done.value for done in inputs))
     earlier = [notice for done in inputs for notice in done.notices]
     return _Done(value, list(dict.fromkeys([*earlier, *notices])))
@@ -202,7 +199,9 @@ def _run_each(function: Callable[..., Any], tasks: list[Any], *inputs: _Done) ->
 @cache
 def _limit_blas(modules: int) -> None:
     """The limit is the process's, and is left in place. A new module may bring a new library."""
-    hold_blas()
+    import scipy.linalg  # noqa: F401  # Loads SciPy's own BLAS, so that the limit reaches it.
+
+    threadpool_limits(1)
 
 
 def _same(value: Result) -> Result:
@@ -238,21 +237,15 @@ def _await_a_worker(client: Any) -> None:
         ) from None
 
 
-def current_cluster() -> ClusterWorkers | None:
-    """That of the job under way, if it has one."""
-    return _open.get()
-
-
 @contextmanager
-def open_cluster(scheduler: Any) -> Iterator[ClusterWorkers]:
+def open_cluster(scheduler: Any) -> Iterator[Cluster]:
     """Connect to an address, or borrow a client and leave it open."""
     if not isinstance(scheduler, str):
         _await_a_worker(scheduler)
-        token = _open.set(cluster := ClusterWorkers(scheduler))
+        cluster = Cluster(scheduler)
         try:
             yield cluster
         finally:
-            _open.reset(token)
             cluster.release()
         return
     try:

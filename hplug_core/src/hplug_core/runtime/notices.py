@@ -2,60 +2,54 @@
 
 import logging
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 
+import attrs
+
 logger = logging.getLogger("hplug")
-_collectors: ContextVar[tuple[list[str], ...]] = ContextVar("collectors", default=())
-_muted = ContextVar("muted", default=False)
-_withheld = ContextVar("withheld", default=False)
+
+
+@attrs.frozen
+class _Audience:
+    """Who hears a notice: the list of each job under way, and perhaps the log."""
+
+    lists: tuple[list[str], ...] = ()
+    logs: bool = True
+
+
+_audience = ContextVar("audience", default=_Audience())  # noqa: B039  # It is frozen.
 
 
 def notify(message: str) -> None:
     """Log a warning, once per job, and add it to the notices of every job under way."""
-    collectors = _collectors.get()
-    if _muted.get():
-        return
-    if not _withheld.get() and not any(message in notices for notices in collectors):
+    audience = _audience.get()
+    if audience.logs and not any(message in notices for notices in audience.lists):
         logger.warning("%s", message)
     recall([message])
 
 
 def recall(messages: Sequence[str]) -> None:
     """Add what has been logged before to the notices of every job under way."""
-    for notices in _collectors.get():
+    for notices in _audience.get().lists:
         notices.extend([message for message in messages if message not in notices])
 
 
-@contextmanager
-def collect_notices() -> Iterator[list[str]]:
+def collect_notices() -> AbstractContextManager[list[str]]:
     """Gather what is notified inside the block."""
-    notices: list[str] = []
-    token = _collectors.set((*_collectors.get(), notices))
-    try:
-        yield notices
-    finally:
-        _collectors.reset(token)
+    return _listening_beside(_audience.get())
+
+
+def muted() -> AbstractContextManager[list[str]]:
+    """Tell nobody of the block's notices, as when work is done a second time, but gather them."""
+    return _listening_beside(_Audience(logs=False))
 
 
 @contextmanager
-def withheld() -> Iterator[list[str]]:
-    """Gather notices and log none, for a worker to hand to its client."""
+def _listening_beside(others: _Audience) -> Iterator[list[str]]:
     notices: list[str] = []
-    tokens = _collectors.set((notices,)), _withheld.set(True), _muted.set(False)
+    token = _audience.set(_Audience((*others.lists, notices), others.logs))
     try:
         yield notices
     finally:
-        _collectors.reset(tokens[0])
-        _withheld.reset(tokens[1])
-        _muted.reset(tokens[2])
-
-
-@contextmanager
-def muted() -> Iterator[None]:
-    """Drop the notices of work that is done a second time."""
-    token = _muted.set(True)
-    try:
-        yield
-    finally:
-        _muted.reset(token)
+        _audience.reset(token)

@@ -1,40 +1,51 @@
-"""Progress bars on standard error, and the time that each stage takes."""
+"""Progress bars on standard error, and the time that each part of a job takes."""
 
 import sys
 import time
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from typing import TYPE_CHECKING, TypeVar
+
+import attrs
 
 if TYPE_CHECKING:
     from rich.progress import Progress
 
 T = TypeVar("T")
-_bars: ContextVar["Progress | None"] = ContextVar("bars", default=None)
-_timings: ContextVar[dict[str, float] | None] = ContextVar("timings", default=None)
+
+
+@attrs.frozen
+class _Watch:
+    """The bars of the job under way, if they are shown, and the seconds of its parts."""
+
+    bars: "Progress | None" = None
+    timings: dict[str, float] = attrs.field(factory=dict)
+
+
+_watch: ContextVar[_Watch | None] = ContextVar("watch", default=None)
 
 
 @contextmanager
-def show_progress(enabled: bool) -> Iterator[None]:
-    is_watched = (sys.stderr and sys.stderr.isatty()) or "ipykernel" in sys.modules
-    if not (enabled and is_watched) or _bars.get():
-        yield
-        return
-    from rich.console import Console
-    from rich.progress import Progress
+def watching(show_bars: bool = False) -> Iterator[dict[str, float]]:
+    """Gather the timings of a job. A job inside another keeps the outer one's bars."""
+    bars = (_watch.get() or _Watch()).bars
+    has_viewer = (sys.stderr and sys.stderr.isatty()) or "ipykernel" in sys.modules
+    with ExitStack() as stack:
+        if show_bars and has_viewer and bars is None:
+            from rich.console import Console
+            from rich.progress import Progress
 
-    with Progress(console=Console(stderr=True), transient=True) as bars:
-        token = _bars.set(bars)
-        try:
-            yield
-        finally:
-            _bars.reset(token)
+            bars = stack.enter_context(Progress(console=Console(stderr=True), transient=True))
+        watch = _Watch(bars)
+        stack.callback(_watch.reset, _watch.set(watch))
+        yield watch.timings
 
 
 def track(items: Iterable[T], label: str, total: int) -> Iterator[T]:
     """Pass the items through, under a bar if bars are shown."""
-    if (bars := _bars.get()) is None:
+    bars = (_watch.get() or _Watch()).bars
+    if bars is None:
         yield from items
         return
     task = bars.add_task(label, total=total)
@@ -45,19 +56,9 @@ def track(items: Iterable[T], label: str, total: int) -> Iterator[T]:
 
 
 @contextmanager
-def collect_timings() -> Iterator[dict[str, float]]:
-    timings: dict[str, float] = {}
-    token = _timings.set(timings)
-    try:
-        yield timings
-    finally:
-        _timings.reset(token)
-
-
-@contextmanager
-def timed(stage: str) -> Iterator[None]:
-    """Add the block's seconds to the timings being collected."""
+def timed(part: str) -> Iterator[None]:
+    """Add the block's seconds to the job's timings."""
     start = time.perf_counter()
     yield
-    if (timings := _timings.get()) is not None:
-        timings[stage] = round(timings.get(stage, 0) + time.perf_counter() - start, 3)
+    timings = (_watch.get() or _Watch()).timings
+    timings[part] = round(timings.get(part, 0) + time.perf_counter() - start, 3)

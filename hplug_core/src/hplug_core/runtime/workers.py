@@ -1,63 +1,124 @@
-"""Where the heavy tasks run: this machine's threads, or a Dask cluster."""
+"""The one way to run in parallel: on this machine's threads, or on a Dask cluster."""
 
-import os
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import AbstractContextManager, contextmanager
-from typing import Any, Protocol
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager, nullcontext
+from contextvars import ContextVar, copy_context
+from functools import cache
+from typing import Any, TypeVar
 
 import attrs
 from threadpoolctl import threadpool_limits
 
 from hplug_core.errors import InputError
-from hplug_core.runtime.threads import Result, Task, limit_threads, on_one_thread, thread_count
+from hplug_core.runtime.cluster import Cluster, open_cluster
 
+Task = TypeVar("Task")
+Result = TypeVar("Result")
 
-class Workers(Protocol):
-    def map(
-        self, function: Callable[[Task], Result], tasks: Iterable[Task], *, threaded: bool = False
-    ) -> Iterator[Result]:
-        """Give the results in order. A `threaded` function spreads itself over the cores."""
+_VALUES_PER_PART = 500_000
+_TASKS_AHEAD = 4
+"""For each thread. A task may be large, so only a few are made before their turn."""
+_current: ContextVar["Workers | None"] = ContextVar("workers", default=None)
 
 
 @attrs.frozen
-class LocalWorkers:
-    """Threads, since NumPy, scikit-learn, LightGBM and the replays all release the GIL."""
+class Workers:
+    """Runs tasks side by side. No result depends on how many workers there are, or where.
 
-    def map(
-        self, function: Callable[[Task], Result], tasks: Iterable[Task], *, threaded: bool = False
-    ) -> Iterator[Result]:
-        if threaded:
-            return map(function, tasks)
-        if thread_count() == 1:
+    Threads are enough on one machine, since NumPy, scikit-learn, LightGBM and the rules' kernels
+    all release Python's lock.
+    """
+
+    threads: int = 1
+    cluster: Cluster | None = None
+
+    @property
+    def local(self) -> "Workers":
+        """The same without the cluster, for tasks that are brief or share this process's memory."""
+        return Workers(self.threads)
+
+    def map(self, function: Callable[[Task], Result], tasks: Iterable[Task]) -> Iterator[Result]:
+        """Give the results in order. Each task is held to one thread."""
+        if self.cluster:
+            return self.cluster.map(function, tasks)
+        if self.threads == 1:
             return (on_one_thread(function, task) for task in tasks)
-        import joblib
+        return self._on_threads(function, tasks)
 
-        pool = joblib.Parallel(
-            thread_count(), prefer="threads", return_as="generator", batch_size=1
-        )
-        results: Iterator[Result] = pool(joblib.delayed(on_one_thread)(function, t) for t in tasks)
-        return results
+    def _on_threads(
+        self, function: Callable[[Task], Result], tasks: Iterable[Task]
+    ) -> Iterator[Result]:
+        pool = ThreadPoolExecutor(self.threads)
+        started: deque[Future[Any]] = deque()
+        try:
+            for task in tasks:
+                # With a copy of this thread's context, the task's notices reach the job.
+                started.append(pool.submit(copy_context().run, on_one_thread, function, task))
+                if len(started) > _TASKS_AHEAD * self.threads:
+                    yield started.popleft().result()
+            while started:
+                yield started.popleft().result()
+        finally:
+            pool.shutdown(cancel_futures=True)
 
 
-def hold_blas() -> AbstractContextManager[object]:
-    """Hold BLAS to one thread from now on, or in a `with` for the block: its sums, and so the
-    results, would depend on the number."""
-    if os.environ.get("OPENBLAS_NUM_THREADS") != "1":
-        import scipy.linalg  # noqa: F401  # Loads SciPy's BLAS, so that the limit reaches it.
-    limit: AbstractContextManager[object] = threadpool_limits(1)
-    return limit
+def current_workers() -> Workers:
+    """Those of the job under way, or else all of this machine's cores."""
+    return _current.get() or Workers(_count_cores())
+
+
+def thread_count() -> int:
+    """The threads that the calling code may start: the job's ``workers``, or every core."""
+    return current_workers().threads
 
 
 @contextmanager
-def open_workers(count: int | None = None, scheduler: Any = None) -> Iterator[Workers]:
-    """Use `count` threads here, and the cluster of `scheduler` (an address or client) if given."""
-    if count is not None and count < 1:
-        raise InputError(f"workers must be at least 1, not {count}.")
-    with limit_threads(count), hold_blas():
-        if scheduler is None:
-            yield LocalWorkers()
-        else:
-            from hplug_core.runtime.cluster import open_cluster
+def using(workers: Workers) -> Iterator[Workers]:
+    """Make these the current workers inside the block."""
+    token = _current.set(workers)
+    try:
+        yield workers
+    finally:
+        _current.reset(token)
 
-            with open_cluster(scheduler) as cluster:
-                yield cluster
+
+@contextmanager
+def open_workers(threads: int | None = None, scheduler: Any = None) -> Iterator[Workers]:
+    """Start a job on this many threads, and on the cluster of `scheduler` (an address or client).
+
+    BLAS is held to one thread, since its sums, and so the results, would depend on the number.
+    """
+    import scipy.linalg  # noqa: F401  # Loads SciPy's own BLAS, so that the limit reaches it.
+
+    if threads is not None and threads < 1:
+        raise InputError(f"workers must be at least 1, not {threads}.")
+    connection = nullcontext() if scheduler is None else open_cluster(scheduler)
+    with (
+        threadpool_limits(1),
+        connection as cluster,
+        using(Workers(threads or _count_cores(), cluster)) as workers,
+    ):
+        yield workers
+
+
+def on_one_thread(function: Callable[[Task], Result], task: Task) -> Result:
+    with using(Workers()):
+        return function(task)
+
+
+def by_rows(function: Callable[[slice], Result], shape: tuple[int, ...]) -> list[Result]:
+    """Work through a matrix on this machine's threads, a slice of rows at a time."""
+    size = _VALUES_PER_PART // max(shape[1], 1) + 1
+    parts = [slice(first, first + size) for first in range(0, max(shape[0], 1), size)]
+    workers = current_workers().local if len(parts) > 1 else Workers()
+    return list(workers.map(function, parts))
+
+
+@cache
+def _count_cores() -> int:
+    """joblib heeds a container's quota, which `os.cpu_count` does not."""
+    import joblib
+
+    return int(joblib.cpu_count())

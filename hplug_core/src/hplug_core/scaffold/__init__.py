@@ -9,10 +9,10 @@ from string import Template
 from typing import Literal
 
 from hplug_core.errors import InputError, WriteError, suggestion
-from hplug_core.io.atomic import check_folder
 from hplug_core.plugins.component import Kind
 from hplug_core.plugins.discovery import HOOKS
 from hplug_core.plugins.registry import TABLES, Registry
+from hplug_core.runtime.atomic import check_folder
 from hplug_core.scaffold.naming import Names
 
 __all__ = ["new_plugin"]

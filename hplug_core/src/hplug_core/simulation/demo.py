@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 
 from hplug_core.errors import InputError
-from hplug_core.io.atomic import check_folder, replacing_files
+from hplug_core.runtime.atomic import check_folder, replacing_files
 from hplug_core.simulation.households import simulate
 from hplug_core.simulation.weather_runs import simulate_runs
 

@@ -72,7 +72,7 @@ class Simulation:
     """Hourly ``timestamp, region, temperature`` (°C), ``humidity`` (%), ``visibility`` (km)."""
 
 
-class _Surroundings(NamedTuple):
+class _Climate(NamedTuple):
     """What the households of a region share, at each step."""
 
     day: Indices
@@ -180,7 +180,7 @@ def _weather(hours: pd.DatetimeIndex, random: np.random.Generator) -> dict[str, 
 
 def _surroundings(
     stamps: pd.DatetimeIndex, weather: dict[str, pd.DataFrame], random: np.random.Generator
-) -> dict[str, _Surroundings]:
+) -> dict[str, _Climate]:
     day, dates = pd.factorize(stamps.tz_localize(None).normalize())
     calendar = pd.DatetimeIndex(dates)
     slot = (2 * stamps.hour + stamps.minute // 30).to_numpy(np.intp)
@@ -202,7 +202,7 @@ def _surroundings(
         walls = pd.Series(temperature).ewm(halflife=SLOTS).mean().to_numpy()
         daylight = np.clip(5 * _sun(stamps, region), 0, 1) * np.clip((135 - humidity) / 70, 0, 1)
         local = 0.02 * _wander(random, 4 * SLOTS, len(stamps))
-        found[name] = _Surroundings(
+        found[name] = _Climate(
             day=day,
             slot=slot,
             day_off=day_off[day],
@@ -224,7 +224,7 @@ def _attributes(random: np.random.Generator) -> dict[str, str]:
     }
 
 
-def _household(attributes: dict[str, str], at: _Surroundings, random: np.random.Generator) -> Array:
+def _household(attributes: dict[str, str], at: _Climate, random: np.random.Generator) -> Array:
     steps, days = len(at.day), len(at.holiday_season)
     habit = _HABITS[random.choice(len(_HABITS), p=[habit.share for habit in _HABITS])]
     size = habit.size * random.lognormal(0.07 * (3 - int(attributes["acorn"])), 0.35)
@@ -262,7 +262,7 @@ def _routine(peaks: tuple[tuple[float, float, float], ...], random: np.random.Ge
 
 
 def _heating(
-    attributes: dict[str, str], at: _Surroundings, awake: Array, random: np.random.Generator
+    attributes: dict[str, str], at: _Climate, awake: Array, random: np.random.Generator
 ) -> Array:
     cold = np.maximum(random.normal(14.5, 1.3) - at.felt_temperature, 0)
     leakage = random.lognormal(0, 0.4)

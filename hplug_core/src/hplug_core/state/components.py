@@ -14,8 +14,8 @@ from hplug_core.errors import HplugError, InputError, PluginError, listing
 from hplug_core.plugins.component import Component, Kind
 from hplug_core.plugins.parameters import construct
 from hplug_core.plugins.registry import Registry, import_class
+from hplug_core.runtime.archive import NotPlainError, read_archive, write_archive
 from hplug_core.runtime.notices import notify
-from hplug_core.state.archive import NotPlainError, read_archive, write_archive
 
 _DEEPEST = 8
 

@@ -9,21 +9,21 @@ from typing import Any
 import attrs
 import numpy as np
 
+from hplug_core.conditions.intake import Intake
+from hplug_core.engine.engine import Engine
+from hplug_core.engine.journal import Journal
+from hplug_core.engine.recipe import Recipe
 from hplug_core.errors import HplugError, InputError, PluginError
-from hplug_core.io.atomic import check_file, draining, replacing
-from hplug_core.pipeline.engine import Engine
-from hplug_core.pipeline.inputs.enrolment import Enrolment
-from hplug_core.pipeline.inputs.feed import Feed
-from hplug_core.pipeline.inputs.intake import Intake
-from hplug_core.pipeline.journal import Journal
+from hplug_core.files.feed import Feed
+from hplug_core.meters.enrolment import Enrolment
 from hplug_core.plugins.component import Component
 from hplug_core.plugins.registry import Registry
-from hplug_core.state.archive import DamagedError, NotPlainError, read_archive, write_archive
+from hplug_core.runtime.archive import DamagedError, NotPlainError, read_archive, write_archive
+from hplug_core.runtime.atomic import check_file, replacing
 from hplug_core.state.components import describe, rebuild
 from hplug_core.state.migrations import MIGRATIONS
 from hplug_core.state.schema import FORMAT, STATE, Content
 from hplug_core.study.kinds import check_kind
-from hplug_core.study.recipe import Recipe
 
 
 @attrs.frozen(eq=False)
@@ -60,7 +60,7 @@ def save_state(saved: Saved, path: Path) -> None:
         **{name: getattr(saved, name) for name in _KEPT},
     )
     try:
-        with replacing(path) as draft, draft.open("wb") as file, draining(file):
+        with replacing(path) as draft, draft.open("wb") as file:
             write_archive({"format": FORMAT, **STATE.write(content)}, file)
     except NotPlainError as error:
         raise PluginError(f"The {_culprit(saved)} cannot be saved: {error}.") from None
@@ -124,15 +124,17 @@ def _learned(saved: Saved) -> Iterator[tuple[Component[Any], Any, tuple[int, ...
     """Each thing that a component has learned, and for a rule its nodes and features."""
     recipe = saved.recipe
     for engine in saved.engines:
-        for band in engine.bands:
+        for band in engine.generators.bands:
             for index, models in enumerate(band.models):
                 generator = recipe.generators[index % len(recipe.generators)]
                 yield from ((generator, m, ()) for m in models.values() if m is not None)
-        for loop in engine.loops:
-            yield recipe.reconciler, loop.reconciliation, ()
-            for rule, cohorts in zip(recipe.rules, loop.learners.cohorts, strict=True):
+        for stages in engine.lanes:
+            yield recipe.reconciler, stages.reconciliation.fitted, ()
+            for rule, cohorts in zip(
+                recipe.rules, stages.aggregation.learners.cohorts, strict=True
+            ):
                 for cohort in cohorts:
-                    shape = len(cohort.places), loop.learners.x.shape[2]
+                    shape = len(cohort.places), stages.aggregation.learners.x.shape[2]
                     yield from ((rule, state, shape) for state in cohort.copies)
 
 

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import cached_property
 from typing import Any
 
 import attrs
@@ -183,37 +184,83 @@ class Keyed(Form):
         return {f"by {self.key.__name__}": self.form.outline()}
 
 
+@attrs.frozen
+class SavedAs:
+    """In a `Record`, an attribute that is saved under another key, as after it was renamed."""
+
+    key: str
+    form: Form
+
+
+@attrs.frozen
+class Inline:
+    """In a `Record`, an attribute whose own keys are saved beside the record's."""
+
+    record: "Record"
+
+
 @attrs.frozen(init=False)
 class Record(Form):
-    """An object, saved as a table with exactly these keys. `sizes` are worked out from it."""
+    """An object, saved as a table with a key for each of these attributes and no others.
+
+    `sizes` are worked out from the table.
+    """
 
     cls: type
-    fields: Mapping[str, Form]
+    attributes: Mapping[str, SavedAs | Inline]
     sizes: Mapping[str, Callable[[Any], int]]
 
     def __init__(
-        self, cls: type, sizes: Mapping[str, Callable[[Any], int]] | None = None, /, **fields: Form
+        self,
+        cls: type,
+        sizes: Mapping[str, Callable[[Any], int]] | None = None,
+        /,
+        **attributes: Form | SavedAs | Inline,
     ) -> None:
-        self.__attrs_init__(cls, fields, sizes or {})
+        placed = {
+            name: SavedAs(name, form) if isinstance(form, Form) else form
+            for name, form in attributes.items()
+        }
+        self.__attrs_init__(cls, placed, sizes or {})
+
+    @cached_property
+    def forms(self) -> dict[str, Form]:
+        """By the key of the saved table."""
+        forms: dict[str, Form] = {}
+        for place in self.attributes.values():
+            forms |= place.record.forms if isinstance(place, Inline) else {place.key: place.form}
+        return forms
 
     def write(self, value: Any) -> Any:
-        return {key: form.write(getattr(value, key)) for key, form in self.fields.items()}
+        table: dict[str, Any] = {}
+        for name, place in self.attributes.items():
+            if isinstance(place, Inline):
+                table |= place.record.write(getattr(value, name))
+            else:
+                table[place.key] = place.form.write(getattr(value, name))
+        return table
 
     def read(self, data: Any, sizes: Sizes) -> Any:
         if not isinstance(data, dict):
             raise TypeError("this is not a table")
-        if unknown := data.keys() - self.fields.keys():
+        if unknown := data.keys() - self.forms.keys():
             raise ValueError(f"it has the unknown keys {listing(sorted(map(str, unknown)))}")
-        if missing := self.fields.keys() - data.keys():
+        if missing := self.forms.keys() - data.keys():
             raise ValueError(f"it lacks the keys {listing(sorted(missing))}")
-        sizes, values = sizes | {name: size(data) for name, size in self.sizes.items()}, {}
-        for key, form in self.fields.items():
-            with within(key):
-                values[key] = form.read(data[key], sizes)
-        return self.cls(**values)
+        return self._build(data, sizes | {name: size(data) for name, size in self.sizes.items()})
 
     def outline(self) -> Any:
-        return {key: form.outline() for key, form in self.fields.items()}
+        return {key: form.outline() for key, form in self.forms.items()}
+
+    def _build(self, table: dict[str, Any], sizes: Sizes) -> Any:
+        values = {}
+        for name, place in self.attributes.items():
+            if isinstance(place, Inline):
+                values[name] = place.record._build(table, sizes)
+            else:
+                with within(place.key):
+                    values[name] = place.form.read(table[place.key], sizes)
+        return self.cls(**values)
 
 
 @attrs.frozen

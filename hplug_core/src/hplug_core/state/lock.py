@@ -10,7 +10,7 @@ from pathlib import Path
 import filelock
 
 from hplug_core.errors import BusyError, WriteError
-from hplug_core.io.atomic import remove_drafts
+from hplug_core.runtime.atomic import remove_drafts
 
 _held: ContextVar[tuple[Path, ...]] = ContextVar("held", default=())
 

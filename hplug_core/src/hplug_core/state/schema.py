@@ -1,54 +1,71 @@
 """The saved form of format 2: every key, with its type and its shape.
 
-A change here is a new format: raise `FORMAT`, and add a step to `migrations`.
+A change to a key is a new format: raise `FORMAT`, and add a step to `migrations`. An attribute can
+be renamed with `SavedAs`, or moved into an object of its own with `Inline`, and needs neither.
 """
 
 from typing import Any
 
 import attrs
 
+from hplug_core.conditions.conditions import Conditions, Series
+from hplug_core.conditions.intake import Batch, Intake
+from hplug_core.conditions.runs import Runs
+from hplug_core.conditions.stations import Stations
+from hplug_core.conditions.variables import Variable
+from hplug_core.engine.aggregation.cohorts import Cohort
+from hplug_core.engine.aggregation.features import AllNodes, PerNode
+from hplug_core.engine.aggregation.learners import Learners
+from hplug_core.engine.aggregation.own_history import OwnHistory
+from hplug_core.engine.aggregation.shifts import Shifts
+from hplug_core.engine.aggregation.stage import Aggregation
+from hplug_core.engine.distributions.days import Daily
+from hplug_core.engine.distributions.intervals import Intervals
+from hplug_core.engine.distributions.joint import Joint
+from hplug_core.engine.distributions.marginals import Marginals
+from hplug_core.engine.distributions.quantiles import Quantiles
+from hplug_core.engine.engine import Engine
+from hplug_core.engine.generators.generators import Generators
+from hplug_core.engine.generators.models import BandModels
+from hplug_core.engine.generators.refits import Refits
+from hplug_core.engine.generators.sequences import SequenceForecasts
+from hplug_core.engine.journal import Journal
+from hplug_core.engine.lane import LaneStages
+from hplug_core.engine.recipe import Method
+from hplug_core.engine.reconciliation.stage import Reconciliation
+from hplug_core.files import ReadOptions
+from hplug_core.files.feed import Feed, HeldReadings
+from hplug_core.forecasts.days import MEASURES, Curves
+from hplug_core.forecasts.precedents import Precedents
 from hplug_core.hierarchy import Hierarchy
-from hplug_core.io import ReadOptions
-from hplug_core.io.screening import MEMORY_DAYS, REASONS, Screen
-from hplug_core.io.suspects import MeterScreen, Suspects
-from hplug_core.mixing.calibration import Calibration
-from hplug_core.pipeline.aggregation.cohorts import Cohort
-from hplug_core.pipeline.aggregation.features import AllNodes, PerNode
-from hplug_core.pipeline.aggregation.learners import Learners
-from hplug_core.pipeline.aggregation.own_history import OwnHistory
-from hplug_core.pipeline.aggregation.shifts import Shifts
-from hplug_core.pipeline.base_forecasts.models import BandModels
-from hplug_core.pipeline.base_forecasts.refits import Refits
-from hplug_core.pipeline.base_forecasts.sequences import SequenceForecasts
-from hplug_core.pipeline.distributions.days import MEASURES, Curves, Daily
-from hplug_core.pipeline.distributions.intervals import Intervals
-from hplug_core.pipeline.distributions.joint import Joint
-from hplug_core.pipeline.distributions.marginals import Marginals
-from hplug_core.pipeline.distributions.precedents import Precedents
-from hplug_core.pipeline.distributions.quantiles import Quantiles
-from hplug_core.pipeline.engine import Engine
-from hplug_core.pipeline.inputs.conditions import Conditions, Series
-from hplug_core.pipeline.inputs.enrolment import Enrolment
-from hplug_core.pipeline.inputs.feed import Feed, Held
-from hplug_core.pipeline.inputs.intake import Batch, Intake
-from hplug_core.pipeline.inputs.meters import Meters
-from hplug_core.pipeline.inputs.roster import Roster
-from hplug_core.pipeline.inputs.runs import Runs
-from hplug_core.pipeline.inputs.stations import Stations
-from hplug_core.pipeline.inputs.variables import Variable
-from hplug_core.pipeline.journal import Journal
-from hplug_core.pipeline.loop import Loop
-from hplug_core.pipeline.node_record import (
+from hplug_core.meters.enrolment import Enrolment
+from hplug_core.meters.meters import Meters
+from hplug_core.meters.roster import Roster
+from hplug_core.meters.screening import MEMORY_DAYS, REASONS, Screen
+from hplug_core.meters.suspects import MeterScreen, Suspects
+from hplug_core.rules.calibration import Calibration
+from hplug_core.scores.node_record import (
     CURVES,
     KEPT_DAYS,
     NodeRecord,
     count_curves,
     count_sums,
 )
-from hplug_core.pipeline.record import RecentScores
+from hplug_core.scores.recent import RecentScores
 from hplug_core.state.components import Described
-from hplug_core.state.forms import Either, Keyed, Many, Maybe, Numbers, Pages, Record, Sparse, Value
-from hplug_core.study.tables import Method
+from hplug_core.state.forms import (
+    Either,
+    Inline,
+    Keyed,
+    Many,
+    Maybe,
+    Numbers,
+    Pages,
+    Record,
+    SavedAs,
+    Sparse,
+    Value,
+)
 from hplug_core.time.calendar import Calendar
 from hplug_core.time.duration import Duration
 from hplug_core.time.grid import Grid
@@ -113,7 +130,9 @@ FEED = Record(
     native_step=DURATION,
     dropped=TEXTS,
     held=Maybe(
-        Record(Held, grid=GRID, meters=Many(TEXT, "held"), values=Numbers("f", "held", None))
+        Record(
+            HeldReadings, grid=GRID, meters=Many(TEXT, "held"), values=Numbers("f", "held", None)
+        )
     ),
 )
 ENROLMENT = Record(Enrolment, attributes=TEXTS, active=Maybe(Many(TEXT, 2)), unsettled=TEXTS)
@@ -228,6 +247,16 @@ SEQUENCE_FORECASTS = Record(
     SequenceForecasts, variables=Keyed(VARIABLE), made=Keyed(Numbers("f", None, "nodes"), int)
 )
 
+GENERATORS = Record(
+    Generators,
+    load=Numbers("f", "kept", "nodes"),
+    known=Numbers("b", "kept", "nodes"),
+    conditions=CONDITIONS,
+    refits=Record(Refits, training=POSITIVE, every=COUNT),
+    bands=Many(BAND_MODELS, kind=list),
+    sequences=Many(SEQUENCE_FORECASTS, "sequences", list),
+)
+
 # The online loop
 
 SHIFTS = Record(
@@ -313,8 +342,11 @@ JOINT = Record(
         )
     ),
 )
-LOOP = Record(
-    Loop,
+CALIBRATION = Record(
+    Calibration, totals=Numbers("f", "rules"), queue=Numbers("i", "delay", below="rules")
+)
+LANE_STAGES = Record(
+    LaneStages,
     {
         "delay": lambda own: own["lane"]["delay"],
         "features": lambda own: own["learners"]["x"].shape[2],
@@ -322,11 +354,8 @@ LOOP = Record(
     lane=LANE,
     shifts=Maybe(SHIFTS),
     features=FEATURES,
-    learners=LEARNERS,
-    calibration=Record(
-        Calibration, totals=Numbers("f", "rules"), queue=Numbers("i", "delay", below="rules")
-    ),
-    reconciliation=LEARNED,
+    aggregation=Inline(Record(Aggregation, learners=LEARNERS, calibration=CALIBRATION)),
+    reconciliation=Inline(Record(Reconciliation, fitted=SavedAs("reconciliation", LEARNED))),
     marginals=MARGINALS,
 )
 SCORES = Record(
@@ -363,13 +392,8 @@ ENGINE = Record(
     hierarchy=HIERARCHY,
     position=POSITIVE,
     meters=METERS,
-    load=Numbers("f", "kept", "nodes"),
-    known=Numbers("b", "kept", "nodes"),
-    conditions=CONDITIONS,
-    refits=Record(Refits, training=POSITIVE, every=COUNT),
-    bands=Many(BAND_MODELS, kind=list),
-    sequences=Many(SEQUENCE_FORECASTS, "sequences", list),
-    loops=Many(LOOP, "lanes", list),
+    generators=Inline(GENERATORS),
+    lanes=SavedAs("loops", Many(LANE_STAGES, "lanes", list)),
     scores=SCORES,
     joint=Maybe(JOINT),
 )

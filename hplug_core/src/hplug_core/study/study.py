@@ -9,10 +9,11 @@ from typing import Any, Self, TypeAlias, TypeVar
 
 import attrs
 
+from hplug_core.engine.recipe import Method
 from hplug_core.errors import InputError
+from hplug_core.files import read_text
+from hplug_core.files.formats.remote import is_url
 from hplug_core.frames import is_frame, rereadable
-from hplug_core.io import read_text
-from hplug_core.io.formats.remote import is_url
 from hplug_core.plugins.parameters import construct
 from hplug_core.study.kinds import check_kind
 from hplug_core.study.overrides import apply_override
@@ -23,7 +24,6 @@ from hplug_core.study.tables import (
     Data,
     IntervalLevels,
     Issuing,
-    Method,
     Periods,
     Structure,
 )

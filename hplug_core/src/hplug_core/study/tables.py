@@ -8,9 +8,9 @@ import attrs
 from attrs.validators import deep_iterable, ge, gt, le, lt, optional
 
 from hplug_core.errors import listing
-from hplug_core.io import ReadOptions
+from hplug_core.files import ReadOptions
 from hplug_core.time.calendar import find_place
-from hplug_core.time.duration import DAY, HOUR, Duration
+from hplug_core.time.duration import DAY, HOUR, Duration, is_duration
 from hplug_core.time.schedule import Schedule
 
 DELAY = "24h"
@@ -20,14 +20,6 @@ FILE_KEYS = {
 }
 """The keys that take a path, a glob or a list of them; from Python, a DataFrame too."""
 _CLOCK = re.compile(r"([01]?\d|2[0-3]):([0-5]\d)(?::00)?")
-
-
-def _is_duration(_: object, field: "attrs.Attribute[Any]", text: str | None) -> None:
-    try:
-        if text is not None:
-            Duration.parse(text)
-    except ValueError as error:
-        raise ValueError(f"{field.name} = {error}") from None
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -64,7 +56,7 @@ class Periods:
     train: tuple[dt.date, dt.date] | None = None
     """If None, both periods are chosen once the load is read."""
     evaluate: tuple[dt.date, dt.date] | None = None
-    delay: str = attrs.field(default=DELAY, validator=_is_duration)
+    delay: str = attrs.field(default=DELAY, validator=is_duration)
 
     def __attrs_post_init__(self) -> None:
         for name, period in (("train", self.train), ("evaluate", self.evaluate)):
@@ -97,8 +89,8 @@ class Issuing:
 
     issue: tuple[str | dt.time, ...]
     days_ahead: int | None = attrs.field(default=None, validator=optional([ge(0), le(366)]))
-    horizon: str | None = attrs.field(default=None, validator=_is_duration)
-    latency: str = attrs.field(default="0h", validator=_is_duration)
+    horizon: str | None = attrs.field(default=None, validator=is_duration)
+    latency: str = attrs.field(default="0h", validator=is_duration)
 
     def __attrs_post_init__(self) -> None:
         if self.days_ahead is not None and self.horizon is not None:
@@ -165,28 +157,15 @@ class Structure:
 class Cleaning:
     max_missing: int | None = attrs.field(default=None, validator=optional(ge(0)))
     min_group: dict[str, int] = attrs.field(factory=dict)
-    short_gap: str = attrs.field(default="3h", validator=_is_duration)
+    short_gap: str = attrs.field(default="3h", validator=is_duration)
     filled_share: float = attrs.field(default=0.05, validator=[ge(0), le(1)])
     screen: bool = True
-    revise: str = attrs.field(default="14d", validator=_is_duration)
-    retire: str = attrs.field(default="14d", validator=_is_duration)
+    revise: str = attrs.field(default="14d", validator=is_duration)
+    retire: str = attrs.field(default="14d", validator=is_duration)
 
     def __attrs_post_init__(self) -> None:
         if not all(type(size) is int for size in self.min_group.values()):
             raise ValueError("min_group must give whole numbers, as in { region = 20 }.")
-
-
-@attrs.frozen(kw_only=True)
-class Method:
-    """How the components are put together. A key left at None is set by the recipe."""
-
-    features: Literal["all-nodes", "per-node", "own-history"] | None = None
-    scheme: Literal["delayed", "per-slot"] = "delayed"
-    warm_start: str | None = attrs.field(default=None, validator=_is_duration)
-    refit: str | None = attrs.field(default=None, validator=_is_duration)
-    follow_shifts: bool | None = None
-    stations: Literal["mean", "best"] | None = None
-    train_weather: Literal["observed", "forecast"] = "forecast"
 
 
 @attrs.frozen(kw_only=True)

@@ -7,8 +7,8 @@ import numpy as np
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from hplug_core.mixing import hindsight
 from hplug_core.protocols import Array, OnlineAggregator
+from hplug_core.rules import hindsight
 from hplug_core.testing.games import ADVERSARIES, Adversary, Game, play
 from hplug_core.testing.strategies import adversaries, feature_rows
 

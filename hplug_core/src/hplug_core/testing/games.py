@@ -6,8 +6,8 @@ from typing import TypeAlias
 import attrs
 import numpy as np
 
-from hplug_core.mixing.replay import forecast_row
 from hplug_core.protocols import Array, OnlineAggregator
+from hplug_core.rules.replay import forecast_row
 
 Adversary: TypeAlias = Callable[[int, Array, float], float]
 """From the step, its features in [-1, 1] and the rule's forecast, to a target in [-1, 1]."""

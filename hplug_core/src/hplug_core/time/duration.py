@@ -2,7 +2,7 @@
 
 import math
 import re
-from typing import Self
+from typing import Any, Self
 
 import attrs
 
@@ -63,3 +63,11 @@ class Duration:
             return f"{self.months}mo"
         units = (("d", DAY), ("h", HOUR), ("min", 60), ("s", 1))
         return next(f"{self.seconds // n}{unit}" for unit, n in units if self.seconds % n == 0)
+
+
+def is_duration(_: object, field: "attrs.Attribute[Any]", text: str | None) -> None:
+    try:
+        if text is not None:
+            Duration.parse(text)
+    except ValueError as error:
+        raise ValueError(f"{field.name} = {error}") from None

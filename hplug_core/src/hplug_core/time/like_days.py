@@ -26,7 +26,7 @@ def look_back(day: int) -> int:
 
 
 @attrs.frozen(eq=False)
-class LikeDays:
+class LikeDaySteps:
     """Arrays are (DAYS, distinct rows), the latest day first."""
 
     steps: Indices
@@ -64,13 +64,13 @@ class LikeDays:
             return np.asarray(((weights @ source).T / total).T.take(self.rows, axis=0))
 
 
-def like_days(calendar: Calendar, places: Indices, cutoffs: Indices, start: int) -> LikeDays:
-    """`LikeDays.before`, which every node asks for in turn."""
-    return _remembered(calendar, _Rows(places.copy(), cutoffs.copy()), start)
+def like_days(calendar: Calendar, places: Indices, cutoffs: Indices, start: int) -> LikeDaySteps:
+    """`LikeDaySteps.before`, which every node asks for in turn."""
+    return _remembered(calendar, _DayRows(places.copy(), cutoffs.copy()), start)
 
 
 @attrs.frozen(eq=False)
-class _Rows:
+class _DayRows:
     """A key that is quick to hash, however many rows it has."""
 
     places: Indices
@@ -81,19 +81,19 @@ class _Rows:
 
     def __eq__(self, other: object) -> bool:
         return (
-            isinstance(other, _Rows)
+            isinstance(other, _DayRows)
             and np.array_equal(self.places, other.places)
             and np.array_equal(self.cutoffs, other.cutoffs)
         )
 
 
 @lru_cache(12)
-def _remembered(calendar: Calendar, rows: _Rows, start: int) -> LikeDays:
-    return LikeDays.before(calendar, rows.places, rows.cutoffs, start)
+def _remembered(calendar: Calendar, rows: _DayRows, start: int) -> LikeDaySteps:
+    return LikeDaySteps.before(calendar, rows.places, rows.cutoffs, start)
 
 
 @lru_cache(24)
-def _weights(days: LikeDays, origin: int, length: int, half_life: float) -> tuple[Any, Array]:
+def _weights(days: LikeDaySteps, origin: int, length: int, half_life: float) -> tuple[Any, Array]:
     """A sparse (distinct rows, steps) whose entries stay in the order of the days, and its sums."""
     weights = days.likeness * 0.5 ** (np.arange(DAYS) / half_life)[:, None]
     steps = (np.where(days.likeness > 0, days.steps, days.steps[0]) - origin).clip(0, length - 1)

@@ -10,8 +10,8 @@ from unittest import SkipTest
 
 import numpy as np
 
-from hplug_core.mixing.replay import replay_plainly
 from hplug_core.protocols import Array, State
+from hplug_core.rules.replay import replay_plainly
 from hplug_core.testing.checks.learning import expect_learning
 from hplug_core.testing.checks.probe import (
     ConformanceError,
@@ -36,18 +36,20 @@ UNEQUAL_REPLAY = (
 )
 
 
-class Stream(NamedTuple):
+class SampleStream(NamedTuple):
     x: Array  # (steps, 1 or nodes, features)
     y: Array  # (steps, nodes)
 
     @property
-    def halves(self) -> tuple["Stream", "Stream"]:
+    def halves(self) -> tuple["SampleStream", "SampleStream"]:
         middle = len(self.y) // 2
-        return Stream(self.x[:middle], self.y[:middle]), Stream(self.x[middle:], self.y[middle:])
+        return SampleStream(self.x[:middle], self.y[:middle]), SampleStream(
+            self.x[middle:], self.y[middle:]
+        )
 
     @property
-    def shared(self) -> "Stream":
-        return Stream(self.x[:, :1], self.y)
+    def shared(self) -> "SampleStream":
+        return SampleStream(self.x[:, :1], self.y)
 
 
 class AggregatorSuite(Suite):
@@ -72,37 +74,39 @@ class AggregatorSuite(Suite):
     results = "weights"
     memory = "the state"
 
-    def sample(self, seed: int = 0, nodes: int = NODES, features: int | None = None) -> Stream:
+    def sample(
+        self, seed: int = 0, nodes: int = NODES, features: int | None = None
+    ) -> SampleStream:
         generator, features = np.random.default_rng(seed), features or self._features
         x = generator.uniform(-1, 1, (STEPS, nodes, features))
         truth = generator.dirichlet(np.ones(features), nodes)
-        return Stream(x, (x * truth).sum(axis=2) + generator.normal(0, 0.1, (STEPS, nodes)))
+        return SampleStream(x, (x * truth).sum(axis=2) + generator.normal(0, 0.1, (STEPS, nodes)))
 
-    def awkward(self) -> Mapping[str, Stream]:
+    def awkward(self) -> Mapping[str, SampleStream]:
         x, y = self.sample()
         return {
-            "inputs that are all zero": Stream(0 * x, 0 * y),
-            "constant inputs": Stream(np.ones_like(x), np.ones_like(y)),
-            "duplicate features": Stream(x[:, :, :1].repeat(x.shape[2], axis=2), y),
-            "a feature that is always zero": Stream(x * (np.arange(x.shape[2]) > 0), y),
-            "targets that are all zero": Stream(x, 0 * y),
+            "inputs that are all zero": SampleStream(0 * x, 0 * y),
+            "constant inputs": SampleStream(np.ones_like(x), np.ones_like(y)),
+            "duplicate features": SampleStream(x[:, :, :1].repeat(x.shape[2], axis=2), y),
+            "a feature that is always zero": SampleStream(x * (np.arange(x.shape[2]) > 0), y),
+            "targets that are all zero": SampleStream(x, 0 * y),
         }
 
-    def learn(self, probe: Probe, sample: Stream) -> State:
+    def learn(self, probe: Probe, sample: SampleStream) -> State:
         state = _start(probe, sample)
         _follow(probe, state, sample.halves[0])
         return state
 
-    def answer(self, probe: Probe, learned: State, sample: Stream) -> Array:
+    def answer(self, probe: Probe, learned: State, sample: SampleStream) -> Array:
         return _follow(probe, learned, sample.halves[1])
 
-    def run(self, probe: Probe, sample: Stream) -> Array:
+    def run(self, probe: Probe, sample: SampleStream) -> Array:
         return self.exercise(probe, sample)[0][len(sample.y) // 2 :]
 
-    def exercise(self, probe: Probe, sample: Stream) -> list[Array]:
+    def exercise(self, probe: Probe, sample: SampleStream) -> list[Array]:
         return [_follow(probe, _start(probe, sample), sample)]
 
-    def open_saved(self, loaded: State, sample: Stream) -> None:
+    def open_saved(self, loaded: State, sample: SampleStream) -> None:
         if self.probe.has("check_state"):
             self.probe.call("check_state", loaded, sample.y.shape[1], sample.x.shape[2])
 
@@ -143,7 +147,7 @@ class AggregatorSuite(Suite):
         for node in range(NODES):
             own = slice(node, node + 1)
             expect_close(
-                self.run(self.probe, Stream(x[:, own], y[:, own])),
+                self.run(self.probe, SampleStream(x[:, own], y[:, own])),
                 self.expected[:, own],
                 f"node {node} has other weights alone than beside other nodes",
                 "Give each node its own row of x and of the state, and sum along axis=1 only.",
@@ -154,7 +158,7 @@ class AggregatorSuite(Suite):
         with during("x of shape (1, features), shared by the nodes"):
             expect_close(
                 self.run(self.probe, shared),
-                self.run(self.probe, Stream(x.repeat(NODES, axis=1), y)),
+                self.run(self.probe, SampleStream(x.repeat(NODES, axis=1), y)),
                 "the weights differ from those for a copy of x at each node",
                 "Take the number of nodes from the state, and let x broadcast.",
             )
@@ -190,7 +194,7 @@ class AggregatorSuite(Suite):
         if not claimed:
             raise SkipTest("it claims no bound with these parameters")
 
-    def _compare_beginnings(self, sample: Stream) -> None:
+    def _compare_beginnings(self, sample: SampleStream) -> None:
         """Later rows cannot change the first ones' forecasts, so only those are run plainly."""
         x, y = (np.concatenate([rows] * LONG_BLOCK) for rows in sample)
         ahead, state = np.roll(x, -2, axis=0), _start(self.probe, sample)
@@ -201,7 +205,7 @@ class AggregatorSuite(Suite):
             *UNEQUAL_REPLAY,
         )
 
-    def _compare_replays(self, sample: Stream) -> None:
+    def _compare_replays(self, sample: SampleStream) -> None:
         """Replay two blocks, since the loop hands the state from one to the next."""
         rule, fast = self.probe.instance, Probe(self.probe.instance, watch=True, read_only=True)
         plain_state, fast_state = _start(self.probe, sample), _start(self.probe, sample)
@@ -233,7 +237,7 @@ class AggregatorSuite(Suite):
         return True
 
 
-def _start(probe: Probe, sample: Stream) -> State:
+def _start(probe: Probe, sample: SampleStream) -> State:
     state = expect_dict(probe.call("start", sample.y.shape[1], sample.x.shape[2]), "start")
     _expect_arrays(state, "start")
     return state
@@ -244,7 +248,7 @@ def _weights(probe: Probe, state: State, x: Array, nodes: int) -> Array:
     return expect_array(weights, "weights", "(nodes, features)", (nodes, x.shape[1]))
 
 
-def _follow(probe: Probe, state: State, sample: Stream) -> Array:
+def _follow(probe: Probe, state: State, sample: SampleStream) -> Array:
     """The weights before each update: (steps, nodes, features)."""
     weights = []
     for x, y in zip(*sample, strict=True):

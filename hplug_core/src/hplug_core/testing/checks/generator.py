@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hplug_core.pipeline.base_forecasts.fitting import LEAST_ROWS
-from hplug_core.pipeline.inputs.variables import LOAD
+from hplug_core.conditions.variables import LOAD
+from hplug_core.engine.generators.fitting import LEAST_ROWS
 from hplug_core.protocols import Array, Fitted, Indices, Table
 from hplug_core.testing.checks.probe import (
     ConformanceError,

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from hplug_core.errors import InputError
+from hplug_core.files.formats.offered import START_BYTES
 from hplug_core.frames import as_pandas, is_frame
-from hplug_core.io.formats.offered import START_BYTES
 from hplug_core.plugins.component import Component
 from hplug_core.testing.checks.probe import ConformanceError
 from hplug_core.testing.checks.suite import Checks, during

@@ -20,7 +20,7 @@ INCOHERENCE = 1e-9
 """The largest gap between a node and the sum of its leaves, as a share of the largest forecast."""
 
 
-class Problem(NamedTuple):
+class SampleHierarchy(NamedTuple):
     hierarchy: Hierarchy
     observed: Array
     base: Array
@@ -42,33 +42,35 @@ class ReconcilerSuite(RowwiseSuite):
         }
     )
 
-    def sample(self, seed: int = 0) -> Problem:
+    def sample(self, seed: int = 0) -> SampleHierarchy:
         return _problem(next(iter(self._hierarchies.values())), seed)
 
-    def awkward(self) -> Mapping[str, Problem]:
+    def awkward(self) -> Mapping[str, SampleHierarchy]:
         hierarchy, observed, base, forecasts = problem = self.sample()
         twins = hierarchy.bottom_up(observed[:, -1:].repeat(hierarchy.size, axis=1))
         level = hierarchy.bottom_up(np.ones_like(observed))
         gaps = np.where(np.random.default_rng(0).random((2, *observed.shape)) < 0.1, np.nan, 0)
         return {
-            "inputs that are all zero": Problem(hierarchy, 0 * observed, 0 * base, 0 * forecasts),
-            "constant inputs": Problem(hierarchy, level, level + 1, level[:ASKED] + 1),
-            "duplicate leaves": Problem(hierarchy, twins, 1.1 * twins, forecasts),
+            "inputs that are all zero": SampleHierarchy(
+                hierarchy, 0 * observed, 0 * base, 0 * forecasts
+            ),
+            "constant inputs": SampleHierarchy(hierarchy, level, level + 1, level[:ASKED] + 1),
+            "duplicate leaves": SampleHierarchy(hierarchy, twins, 1.1 * twins, forecasts),
             "base forecasts that make no error": problem._replace(base=observed),
-            "NaN where the training data are unknown": Problem(
+            "NaN where the training data are unknown": SampleHierarchy(
                 hierarchy, observed + gaps[0], base + gaps[1], forecasts
             ),
         }
 
-    def learn(self, probe: Probe, sample: Problem) -> Fitted:
+    def learn(self, probe: Probe, sample: SampleHierarchy) -> Fitted:
         fitted = probe.call("fit", sample.hierarchy, observed=sample.observed, base=sample.base)
         return expect_dict(fitted, "fit")
 
-    def answer(self, probe: Probe, learned: Fitted, sample: Problem) -> Array:
+    def answer(self, probe: Probe, learned: Fitted, sample: SampleHierarchy) -> Array:
         result = probe.call("reconcile", learned, sample.hierarchy, forecasts=sample.forecasts)
         return expect_array(result, "reconcile", "(steps, nodes)", sample.forecasts.shape)
 
-    def asking(self, sample: Problem, rows: Indices) -> Problem:
+    def asking(self, sample: SampleHierarchy, rows: Indices) -> SampleHierarchy:
         return sample._replace(forecasts=sample.forecasts[rows])
 
     def shapes(self) -> None:
@@ -86,7 +88,7 @@ class ReconcilerSuite(RowwiseSuite):
                     "forecast. Settle the leaves, and return hierarchy.bottom_up() of the result."
                 )
 
-    def _problems(self) -> dict[str, Problem]:
+    def _problems(self) -> dict[str, SampleHierarchy]:
         return {f"a {shape} hierarchy": _problem(h, 0) for shape, h in self._hierarchies.items()}
 
     @cached_property
@@ -103,9 +105,9 @@ class ReconcilerSuite(RowwiseSuite):
         return False
 
 
-def _problem(hierarchy: Hierarchy, seed: int) -> Problem:
+def _problem(hierarchy: Hierarchy, seed: int) -> SampleHierarchy:
     generator = np.random.default_rng(seed)
     sizes = generator.uniform(5, 10, hierarchy.size)
     load = hierarchy.bottom_up(sizes + generator.normal(size=(LEARNED + ASKED, hierarchy.size)))
     base = load + generator.normal(scale=sizes / 10, size=load.shape)
-    return Problem(hierarchy, load[:LEARNED], base[:LEARNED], base[LEARNED:])
+    return SampleHierarchy(hierarchy, load[:LEARNED], base[:LEARNED], base[LEARNED:])

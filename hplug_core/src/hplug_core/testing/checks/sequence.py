@@ -8,9 +8,10 @@ from unittest import SkipTest
 import attrs
 import numpy as np
 
+from hplug_core.conditions.variables import LOAD
+from hplug_core.engine.generators.sequences import context_of
 from hplug_core.errors import PluginError
-from hplug_core.pipeline.base_forecasts.sequences import CONTEXT, context_of
-from hplug_core.pipeline.inputs.variables import LOAD
+from hplug_core.plugins.capabilities import DEFAULT_CONTEXT
 from hplug_core.protocols import Array, History
 from hplug_core.testing.checks.probe import ConformanceError, Probe, expect_array, expect_close
 from hplug_core.testing.checks.study import TIMELINE, StudyChecks
@@ -19,7 +20,7 @@ from hplug_core.testing.checks.suite import Suite
 NODES, HORIZON, WEEK = 3, 39, 7 * 24
 
 
-class Issue(NamedTuple):
+class SampleIssue(NamedTuple):
     history: History
     horizon: int
 
@@ -40,10 +41,10 @@ class SequenceSuite(StudyChecks, Suite):
     )
     results = "forecasts"
 
-    def sample(self, seed: int = 0) -> Issue:
+    def sample(self, seed: int = 0) -> SampleIssue:
         return self._issue([self.sources(NODES * seed + node) for node in range(NODES)])
 
-    def awkward(self) -> Mapping[str, Issue]:
+    def awkward(self) -> Mapping[str, SampleIssue]:
         own, other, history = self.sources(), self.sources(1), self.sample().history
         constant = {name: np.ones_like(values) for name, values in own.items()}
         observed = history.observed.copy()
@@ -51,15 +52,17 @@ class SequenceSuite(StudyChecks, Suite):
         return {
             "load that is all zero": self._issue([own | {LOAD: 0 * own[LOAD]}, other]),
             "constant load and weather": self._issue([constant, constant]),
-            "load that was filled in": Issue(attrs.evolve(history, observed=observed), HORIZON),
+            "load that was filled in": SampleIssue(
+                attrs.evolve(history, observed=observed), HORIZON
+            ),
             "one node and a horizon of one step": self._issue([own], horizon=1),
             "a history of only a week": self._issue([own, other], steps=WEEK),
         }
 
-    def learn(self, probe: Probe, sample: Issue) -> None:
+    def learn(self, probe: Probe, sample: SampleIssue) -> None:
         return None
 
-    def answer(self, probe: Probe, learned: None, sample: Issue) -> Array:
+    def answer(self, probe: Probe, learned: None, sample: SampleIssue) -> Array:
         forecasts = probe.call("forecast", history=sample.history, horizon=sample.horizon)
         shape = (len(sample.history.load), sample.horizon)
         return expect_array(forecasts, "forecast", "(nodes, horizon)", shape)
@@ -83,8 +86,11 @@ class SequenceSuite(StudyChecks, Suite):
         )
 
     def _issue(
-        self, nodes: Sequence[Mapping[str, Array]], horizon: int = HORIZON, steps: int = 4 * CONTEXT
-    ) -> Issue:
+        self,
+        nodes: Sequence[Mapping[str, Array]],
+        horizon: int = HORIZON,
+        steps: int = 4 * DEFAULT_CONTEXT,
+    ) -> SampleIssue:
         try:
             steps = min(steps, context_of(self.component))
         except PluginError as error:
@@ -103,4 +109,4 @@ class SequenceSuite(StudyChecks, Suite):
             future={n: v[:, end:] for n, v in series.items() if self.asked[n].before is None},
             step_seconds=TIMELINE.grid.step.mean_seconds,
         )
-        return Issue(history, horizon)
+        return SampleIssue(history, horizon)

@@ -13,7 +13,7 @@ import numpy as np
 from hplug_core.errors import InputError, listing
 from hplug_core.plugins.component import Component
 from hplug_core.plugins.parameters import construct, parameters_of
-from hplug_core.state.archive import NotPlainError, read_archive, write_archive
+from hplug_core.runtime.archive import NotPlainError, read_archive, write_archive
 from hplug_core.testing.checks.probe import ConformanceError, Probe, expect_close, identical
 
 

@@ -1,0 +1,29 @@
+"""The core's own components, which register as any plugin's do."""
+
+from collections.abc import Mapping
+
+from hplug_core.engine.aggregation.none import NoAggregation
+from hplug_core.engine.generators.naive import SeasonalNaive
+from hplug_core.engine.reconciliation import RECONCILERS
+from hplug_core.files.readers import READERS
+from hplug_core.plugins.hooks import hookimpl
+
+
+@hookimpl
+def hplug_feature_generators() -> Mapping[str, type]:
+    return {"seasonal-naive": SeasonalNaive}
+
+
+@hookimpl
+def hplug_aggregators() -> Mapping[str, type]:
+    return {"none": NoAggregation}
+
+
+@hookimpl
+def hplug_reconcilers() -> Mapping[str, type]:
+    return RECONCILERS
+
+
+@hookimpl
+def hplug_readers() -> Mapping[str, type]:
+    return READERS

@@ -1,0 +1,1 @@
+"""Weather, its forecasts, covariates and outside forecasts: what was known when."""

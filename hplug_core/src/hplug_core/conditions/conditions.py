@@ -1,0 +1,181 @@
+"""What the generators are shown beside the load: weather, covariates and the calendar."""
+
+import operator
+from collections.abc import Iterable, Mapping
+from functools import reduce
+from typing import Self
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from hplug_core.conditions.runs import Runs
+from hplug_core.conditions.variables import LEAD, Variable
+from hplug_core.conditions.weather_runs import expected
+from hplug_core.errors import counted
+from hplug_core.protocols import Array, Indices
+from hplug_core.runtime.notices import notify
+from hplug_core.time.calendar import OF_HOLIDAYS
+from hplug_core.time.duration import HOUR
+from hplug_core.time.lanes import Rows
+from hplug_core.time.timeline import Timeline
+from hplug_core.time.windows import moving_mean, picked, sliding
+
+HOLIDAYS = "holiday"
+_VALUES_AT_ONCE = 4_000_000
+
+
+@attrs.define(eq=False)
+class Series:
+    """One column of the weather or the covariates, maybe smoothed, over the window that is kept."""
+
+    column: str
+    half_life: float
+    past: Array  # (steps, stations), NaN before training
+
+    def extend(self, raw: Array, training: int) -> Array:
+        """Take the new steps, and return the window followed by them."""
+        if self.half_life:
+            # A mean starts the smoothing, since any one reading would linger for a half-life.
+            lead = raw[: min(int(self.half_life) + 1, training)]
+            start = lead.mean(axis=0) if training else self.past[-1]
+            rows = pd.DataFrame(np.vstack([start, raw]))
+            raw = rows.ewm(halflife=self.half_life, adjust=False).mean().to_numpy()[1:]
+        joined, self.past = sliding(self.past, raw)
+        return joined
+
+
+@attrs.define(eq=False)
+class Conditions:
+    series: list[Series]
+    shares: dict[str, Array]
+    """For each column, how much each station counts in each node: (nodes, stations). Under
+    `HOLIDAYS`, the same for the regions."""
+    regions: tuple[tuple[int, ...], ...] = ()
+    """The holidays of each region, in days since 1970, if they differ between meters."""
+
+    @classmethod
+    def start(
+        cls, wanted: Iterable[tuple[str, float]], widths: Mapping[str, int], kept: int, nodes: int
+    ) -> Self:
+        """`wanted` has columns with their half-lives, and `widths` each column's stations."""
+        series = [Series(c, h, np.full((kept, widths[c]), np.nan)) for c, h in sorted(set(wanted))]
+        return cls(series, {c: np.full((nodes, n), 1 / n) for c, n in widths.items()})
+
+    def extend(
+        self, timeline: Timeline, steps: range, raw: Mapping[str, Array], runs: Mapping[str, Runs]
+    ) -> "Outlook":
+        training = timeline.training if steps.start == 0 else 0
+        past = {(s.column, s.half_life): s.extend(raw[s.column], training) for s in self.series}
+        return Outlook(self, timeline, steps.stop, past, runs)
+
+
+@attrs.frozen(eq=False)
+class Outlook:
+    """The conditions over the kept window and some new steps, as each issue knew them."""
+
+    conditions: Conditions
+    timeline: Timeline
+    stop: int
+    past: Mapping[tuple[str, float], Array]
+    """What was observed, by column and half-life, up to step `stop`."""
+    runs: Mapping[str, Runs]
+
+    def values(self, variable: Variable, rows: Rows, foreseen: Rows | None) -> Array:
+        """(rows,) or (rows, stations). `foreseen` has the issues whose weather forecasts count."""
+        source, key = variable.source, (variable.source, variable.half_life)
+        calendar, is_past = self.timeline.calendar, variable.like or variable.before is not None
+        if not len(rows):
+            return np.empty(0)
+        if source == LEAD and key not in self.past:
+            return (rows.targets - rows.cutoffs) * self.timeline.grid.step.mean_seconds / HOUR
+        if key not in self.past:
+            first = int(rows.targets[0]) - variable.reach(int((rows.targets - rows.cutoffs).max()))
+            column = self._calendar(source, first, int(rows.targets[-1]) + 1)
+            return variable.at(column, first, rows.targets, rows.cutoffs, calendar)
+        if foreseen is not None and source in self.runs and not is_past:
+            size = _VALUES_AT_ONCE // (self.past[key].shape[1] * self._length(variable)) + 1
+            issue = np.unique(foreseen.issued, return_inverse=True)[1] // size
+            parts = (foreseen[issue == part] for part in range(issue[-1] + 1))
+            return np.concatenate([self._as_issued(variable, part) for part in parts])
+        origin = self.stop - len(self.past[key])
+        return variable.at(self.past[key], origin, rows.targets, rows.cutoffs, calendar)
+
+    def of_node(self, variable: Variable, values: Array, node: int) -> Array:
+        if values.ndim == 1:
+            return values
+        name = HOLIDAYS if variable.source in OF_HOLIDAYS else variable.source
+        shares = self.conditions.shares[name][node]
+        # A loop, because BLAS would round a row differently in blocks of different lengths.
+        parts = [shares[j] * values[:, j] for j in np.flatnonzero(shares)]
+        return reduce(operator.iadd, parts) if parts else np.zeros(len(values))
+
+    def of_nodes(self, variable: Variable, values: Array, nodes: int) -> Array:
+        """`of_node` for them all: (nodes, rows)."""
+        if values.ndim == 1:
+            return np.broadcast_to(values, (nodes, len(values)))
+        shares = self.conditions.shares[
+            HOLIDAYS if variable.source in OF_HOLIDAYS else variable.source
+        ]
+        total = np.zeros((nodes, len(values)))
+        for share, column in zip(shares.T[:, :, None], values.T, strict=True):
+            np.add(total, share * column, out=total, where=share != 0)
+        return total
+
+    def report_holes(self, rows: Rows) -> None:
+        """Tell of the forecasts among these that no run of the weather covered."""
+        rows = rows[rows.cutoffs >= self.timeline.training - 1]
+        times, first, issue = np.unique(rows.issued, return_index=True, return_inverse=True)
+        grid = self.timeline.grid
+        for column, runs in self.runs.items() if len(rows) else ():
+            ahead = expected(runs, grid, rows.cutoffs[first], times, self.timeline.delay)
+            holes = rows[np.isnan(ahead[rows.targets - rows.cutoffs - 1, issue, 0])]
+            if len(holes):
+                notify(
+                    f'No weather forecast had "{column}" for {counted(len(holes), "step")} of '
+                    f"{counted(len(np.unique(holes.issued)), 'issue')}, the first issued at "
+                    f"{grid.clock(holes.issued).min()}. The day before was repeated there."
+                )
+
+    def _calendar(self, name: str, first: int, stop: int) -> Array:
+        calendar, regions = self.timeline.calendar, self.conditions.regions
+        if not (regions and name in OF_HOLIDAYS):
+            return calendar.column(name, first, stop)
+        each = (attrs.evolve(calendar, added=days) for days in regions)
+        return np.column_stack([own.column(name, first, stop) for own in each])
+
+    def _length(self, variable: Variable) -> int:
+        return variable.reach(0) + self.timeline.delay + 1
+
+    def _as_issued(self, variable: Variable, rows: Rows) -> Array:
+        """The variable of a series that is observed up to each cutoff, and forecast after it."""
+        times, first, issue = np.unique(rows.issued, return_index=True, return_inverse=True)
+        cutoffs, past = rows.cutoffs[first], self.past[variable.source, variable.half_life]
+        back = np.arange(-variable.reach(0), 1)[:, None]
+        known = picked(past, cutoffs + back - (self.stop - len(past)))
+        ahead = self._ahead(variable.source, cutoffs, times)
+        if variable.half_life:
+            level, rate = known[-1], 1 - 0.5 ** (1 / variable.half_life)
+            for lead, raw in enumerate(ahead):
+                ahead[lead] = level = level + rate * (raw - level)
+        series = moving_mean(np.concatenate([known, ahead]), variable.count, variable.every)
+        return series[len(back) - 1 + rows.targets - rows.cutoffs - variable.lag, issue]
+
+    def _ahead(self, column: str, cutoffs: Indices, issued: Indices) -> Array:
+        """Each issue's forecast: (leads, issues, stations). A hole takes the day before.
+
+        In training, where archives of forecasts often do not reach, it takes what was observed.
+        """
+        timeline, past = self.timeline, self.past[column, 0.0]
+        day, leads, origin = timeline.calendar.slots, timeline.delay, self.stop - len(past)
+        ahead = expected(self.runs[column], timeline.grid, cutoffs, issued, leads)
+        places = cutoffs + np.arange(1 - day, leads + 1)[:, None] - origin
+        observed = picked(past, places.clip(max=len(past) - 1))
+        in_training = (cutoffs < timeline.training - 1)[:, None]
+        series = np.concatenate([observed[:day], ahead])
+        for first in range(day, len(series), day):
+            part = series[first : first + day]
+            before = series[first - day : first][: len(part)]
+            stand_in = np.where(in_training, observed[first : first + day], before)
+            np.copyto(part, stand_in, where=np.isnan(part))
+        return series[day:]

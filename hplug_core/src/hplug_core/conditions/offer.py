@@ -1,0 +1,122 @@
+"""The columns that a study's tables offer to the generators, and when each is known."""
+
+from collections.abc import Collection
+from typing import Self
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from hplug_core.conditions.intake import Intake, Tables
+from hplug_core.conditions.outside import ISSUED
+from hplug_core.conditions.runs import Runs
+from hplug_core.conditions.stations import COVARIATES, WEATHER, Stations, keys_of
+from hplug_core.conditions.variables import LOAD
+from hplug_core.conditions.weather_runs import as_observed
+from hplug_core.conditions.weather_screen import usual_range
+from hplug_core.errors import InputError, listing, suggestion
+from hplug_core.runtime.notices import notify
+from hplug_core.time.timeline import Timeline
+
+
+@attrs.frozen(eq=False)
+class Offer:
+    tables: Tables
+    weather: list[str]
+    covariates: list[str]
+    past_only: list[str]
+
+    @classmethod
+    def of(cls, tables: Tables, known_ahead: Collection[str], timeline: Timeline) -> Self:
+        runs = tables.weather_forecasts
+        if runs is not None and tables.weather is None:
+            notify("With no [data] weather, each time's last forecast stands in for what happened.")
+            tables = attrs.evolve(tables, weather=as_observed(runs, keys_of(runs)))
+        weather = _columns(tables.weather, WEATHER, timeline)
+        covariates = _columns(tables.covariates, COVARIATES, timeline)
+        if taken := [c for c in covariates if c in (LOAD, *timeline.calendar.names, *weather)]:
+            raise InputError(
+                f"[data] covariates has {listing(taken)}, which is also the name of the load, or "
+                "of a variable of the calendar or the weather. Rename the column."
+            )
+        ahead = [name.lower() for name in known_ahead]
+        offered = [] if tables.covariates is None else list(tables.covariates)
+        if unknown := [name for name in ahead if name not in offered]:
+            raise InputError(
+                f'[data] known_ahead names "{unknown[0]}", which is not a column of the '
+                f"covariates. {suggestion(unknown[0], covariates)}"
+            )
+        past_only = [name for name in covariates if name not in ahead]
+        if runs is not None:
+            past_only += [name for name in weather if name not in runs]
+            if unmatched := [c for c in runs.select_dtypes("float") if c not in weather]:
+                notify(f"Left out the forecasts of {listing(unmatched)}: the weather has none.")
+        return cls(_with_issue_times(tables, timeline), weather, covariates, past_only)
+
+    def intake(self, used: Collection[str], timeline: Timeline, screens: bool) -> Intake:
+        """Ready to take the `used` columns, and with no outside forecasts yet."""
+        tables, stations, runs, ranges = self.tables, {}, {}, {}
+        weather, covariates = (
+            [c for c in own if c in used] for own in (self.weather, self.covariates)
+        )
+        if used and "temperature" not in self.weather and len(weather) < len(self.weather):
+            notify(
+                f"No model uses the weather's {listing(sorted({*self.weather} - {*weather}))}. The "
+                'built-in models look for a column "temperature": rename one, or name it among the '
+                "variables of [[features]]."
+            )
+        if unused := [name for name in self.covariates if name not in used]:
+            notify(
+                f"No model uses the covariates {listing(unused)}. The default recipe would, and so "
+                "do [[features]] that name them."
+            )
+        if weather and tables.weather is not None:
+            has_runs = tables.weather_forecasts is not None
+            stations[WEATHER] = own = Stations.of(
+                WEATHER, tables.weather, sorted(weather), not has_runs
+            )
+            runs = {
+                c: Runs.empty(len(own.labels))
+                for c in weather
+                if has_runs and c not in self.past_only
+            }
+            early = _in_training(tables.weather, timeline)
+            ranges = {c: usual_range(c, early[c].to_numpy(np.float64)) for c in weather if screens}
+        if covariates and tables.covariates is not None:
+            stations[COVARIATES] = Stations.of(COVARIATES, tables.covariates, covariates, False)
+        past_only = tuple(name for name in self.past_only if name in used)
+        return Intake(stations, past_only, runs, (), {}, ranges)
+
+
+def _columns(frame: pd.DataFrame | None, role: str, timeline: Timeline) -> list[str]:
+    if frame is None:
+        return []
+    numbers = frame.select_dtypes("float")
+    early = numbers[numbers.index < timeline.grid.time(timeline.training)]
+    left_out = [str(name) for name in numbers if len(early) and early[name].isna().all()]
+    if left_out:
+        notify(f"Left out {role} with no value in the training period: {listing(left_out)}.")
+    if role == COVARIATES:
+        early = _in_training(numbers, timeline)
+        if flat := [str(name) for name in numbers if early[name].nunique() == 1]:
+            notify(
+                f"The covariates {listing(flat)} never change in the training period, so no model "
+                "can learn their effect until a refit has seen them change."
+            )
+    return [str(name) for name in numbers if name not in left_out]
+
+
+def _in_training(frame: pd.DataFrame, timeline: Timeline) -> pd.DataFrame:
+    first, stop = timeline.grid.time(0), timeline.grid.time(timeline.training)
+    return frame[(frame.index >= first) & (frame.index < stop)]
+
+
+def _with_issue_times(tables: Tables, timeline: Timeline) -> Tables:
+    """A delay says nothing of when a forecast is made, so a lone outside one is taken as it is."""
+    forecasts = tables.forecasts
+    if forecasts is None or timeline.schedule or ISSUED not in forecasts:
+        return tables
+    if forecasts.duplicated(["unique_id", "ds"]).any():
+        return tables
+    notify('The base forecasts\' column "issued" is not used, since there is no [schedule].')
+    return attrs.evolve(tables, forecasts=forecasts.drop(columns=ISSUED))

@@ -1,0 +1,69 @@
+"""How much each station counts in each node's weather: (nodes, stations), rows summing to one."""
+
+import numpy as np
+import pandas as pd
+
+from hplug_core.conditions.stations import Stations
+from hplug_core.errors import counted, listing
+from hplug_core.meters.meters import Meters
+from hplug_core.protocols import Array, Indices
+from hplug_core.runtime.notices import notify
+
+
+def mapped_shares(stations: Stations, attributes: pd.DataFrame, meters: Meters) -> Array | None:
+    """Weigh each meter's stations by its training load. None if no column links the two files."""
+    common = [key for key in stations.keys if key in attributes]
+    if not common:
+        return None
+    places = [stations.keys.index(key) for key in common]
+    homes, home_of = np.unique(attributes[common].to_numpy(dtype=str), axis=0, return_inverse=True)
+    serves = np.array(
+        [[[label[i] for i in places] == list(home) for label in stations.labels] for home in homes]
+    )
+    if (orphan := serves.sum(axis=1) == 0).any():
+        notify(
+            f"The {stations.role} table has no {'/'.join(common)} "
+            f"{listing(map('/'.join, homes[orphan]))}, so all that it has "
+            f"are averaged for {counted(orphan[home_of].sum(), 'meter')}."
+        )
+        serves[orphan] = True
+    return by_load((serves / serves.sum(axis=1, keepdims=True))[home_of], meters)
+
+
+def by_load(per_meter: Array, meters: Meters) -> Array:
+    """Each node's mean of its meters' shares, weighed by their training load."""
+    members = abs(meters.membership)
+    weighed, counted_alike = members @ (per_meter * meters.usual[:, None]), members @ per_meter
+    shares = np.where(weighed.any(axis=1, keepdims=True), weighed, counted_alike)
+    return np.asarray(shares / shares.sum(axis=1, keepdims=True))
+
+
+def best_shares(temperature: Array, load: Array, slot: Indices) -> Array:
+    """Average, for each node, the leading stations that together explain its load best.
+
+    After Hong, Wang and White (2015), "Weather station selection for electric load forecasting".
+    `temperature` is (steps, stations) and `load` is (steps, nodes).
+    """
+    count = temperature.shape[1]
+    load = _without_profile(load, slot)
+    ranks = np.argsort([-_explained(column, load, slot) for column in temperature.T], axis=0)
+    shares = np.zeros((load.shape[1], count))
+    for node, order in enumerate(ranks.T):
+        means = temperature[:, order].cumsum(axis=1) / np.arange(1, count + 1)
+        fits = [_explained(mean, load[:, [node]], slot)[0] for mean in means.T]
+        size = count - int(np.argmax(fits[::-1]))
+        shares[node, order[:size]] = 1 / size
+    return shares
+
+
+def _explained(temperature: Array, load: Array, slot: Indices) -> Array:
+    """The sum of squares that a cubic in the temperature explains, per node."""
+    z = (temperature - temperature.mean()) / (temperature.std() or 1)
+    powers = _without_profile(np.column_stack([z, z * z, z * z * z]), slot)
+    moment = powers.T @ load
+    return np.asarray((moment * (np.linalg.pinv(powers.T @ powers) @ moment)).sum(axis=0))
+
+
+def _without_profile(values: Array, slot: Indices) -> Array:
+    means = pd.DataFrame(values).groupby(slot).transform("mean").to_numpy()
+    return np.asarray(values - means)

@@ -1,0 +1,147 @@
+"""The one engine behind the backtest and daily operation: all that a run has learned."""
+
+import copy
+from collections import Counter
+from collections.abc import Iterable
+from typing import Self
+
+import attrs
+import numpy as np
+
+from hplug_core.conditions.intake import Batch
+from hplug_core.engine.context import Context
+from hplug_core.engine.distributions.joint import Joint
+from hplug_core.engine.generators.fallback import report_fallbacks
+from hplug_core.engine.generators.generators import Generators
+from hplug_core.engine.lane import LaneStages
+from hplug_core.engine.training import Trainer
+from hplug_core.forecasts.outputs import Issued
+from hplug_core.hierarchy import Hierarchy
+from hplug_core.meters.meters import Meters
+from hplug_core.meters.node_load import NodeLoad, report_incoherence
+from hplug_core.meters.sources import LoadSource
+from hplug_core.meters.sums import Tally
+from hplug_core.meters.suspects import Suspects
+from hplug_core.runtime.progress import timed
+from hplug_core.scores.recent import RecentScores
+from hplug_core.time.timeline import Timeline
+
+COMPILE_THRESHOLD = 1500
+"""Loading a compiled replay takes as long as this many plain steps of a small rule."""
+
+
+@attrs.define(eq=False)
+class Engine:
+    """Turns the meters' readings into forecasts. All of it is plain data, so it can be saved."""
+
+    timeline: Timeline
+    hierarchy: Hierarchy
+    position: int
+    """The next step."""
+    meters: Meters
+    generators: Generators
+    lanes: list[LaneStages]  # in the order of the generators' bands, and then of their lanes
+    joint: Joint | None
+    scores: RecentScores
+
+    @classmethod
+    def fit(
+        cls, context: Context, meters: Meters, generators: Generators, load: NodeLoad, batch: Batch
+    ) -> tuple[Self, Issued]:
+        """Learn from step 0 to the batch's end. Also give the forecasts made after training.
+
+        Training and the steps after it go in one pass, so that a backtest can drop each node's
+        models as soon as they have forecast.
+        """
+        timeline, hierarchy = context.timeline, context.hierarchy
+        scores = RecentScores.start(timeline, hierarchy.size, len(context.recipe.levels))
+        engine = cls(timeline, hierarchy, 0, meters, generators, [], None, scores)
+        return engine, engine.advance(context, load, batch)
+
+    def advance(self, context: Context, load: NodeLoad, batch: Batch) -> Issued:
+        """Forecast the batch's steps, and learn from them. This is the only loop."""
+        steps = batch.steps
+        online = range(max(steps.start, self.timeline.training), steps.stop)
+        trainer = Trainer(context) if steps.start == 0 else None
+        if trainer is None:
+            context = attrs.evolve(context, compiled=self._repays_compiling(context, len(steps)))
+
+        errors = np.zeros(load.filled.shape)
+        replaced = Counter[str]()
+        by_lane = []
+        for number, forecasts in enumerate(self.generators.forecast(context, load, batch)):
+            with timed("online loop"):
+                training_rows = forecasts.fill_training(context, load)
+                replaced.update(forecasts.fill_online(context))
+                stretch = forecasts.beside_load(load, steps, errors, training_rows.usable)
+                if trainer:
+                    self.lanes.append(trainer.start_lane(forecasts.band, stretch, training_rows))
+                lane_context = attrs.evolve(context, trace=None) if number else context
+                outputs = self.lanes[number].forecast(lane_context, stretch.part(online))
+                rows = stretch.rows_within(online)
+                outputs = attrs.evolve(outputs, rivals=forecasts.rivals[rows].copy())
+                by_lane.append(Issued(stretch.rows[rows], outputs))
+        self.position = steps.stop
+        report_fallbacks(replaced)
+        if context.trace:
+            context.trace.replaced.update(replaced)
+
+        if trainer and trainer.precedents:
+            self.joint = Joint.start(context.recipe, self.timeline, trainer.precedents)
+        issued = Issued.join(by_lane)
+        if self.joint is None:
+            return issued
+        with timed("online loop"):
+            wholes = self.joint.add_issues(context.recipe, self.timeline, online, issued.curves)
+        return attrs.evolve(issued, wholes=wholes)
+
+    def update(self, context: Context, source: LoadSource, batch: Batch) -> None:
+        """Sum the meters' readings of the batch's steps, `advance`, and keep the scores."""
+        steps, tally = batch.steps, Tally.start(len(self.meters.ids))
+        load = self.meters.sum_steps(source, steps, tally)
+        self.meters.report(load, tally)
+        report_incoherence(load.observed, self.hierarchy, self.timeline.grid, steps.start)
+        issued = self.advance(context, load, batch)
+        suspects = Suspects.join(tally.suspects)
+        self.scores.add(self.timeline, steps, issued, load.observed, suspects)
+
+    def forecast(self, context: Context, batch: Batch, unread_from: int, last_issue: int) -> Issued:
+        """Forecast steps whose load is unknown, on a copy, so that this engine is unchanged.
+
+        The readings end before step `unread_from`. Issues after `last_issue` are left out.
+        """
+        twin = self.copy()
+        unknown = np.full((len(batch.steps), self.hierarchy.size), np.nan)
+        load = NodeLoad.unobserved(unknown, twin.meters.sizes_ahead(batch.steps, unread_from))
+        context = attrs.evolve(context, keeps_models=False, last_issue=last_issue)
+        return twin.advance(context, load, batch)
+
+    def refitted(self, context: Context, generators: Iterable[int]) -> "Engine":
+        """A copy in which these generators have learned the latest window anew."""
+        twin = self.copy()
+        twin.generators.fit_again(context, generators, self.position)
+        return twin
+
+    def copy(self) -> "Engine":
+        """An engine that can advance without changing this one."""
+        generators = self.generators
+        never_changed = [
+            self.timeline,
+            self.hierarchy,
+            self.meters.ids,
+            self.meters.membership,
+            generators.load,
+            generators.known,
+            *(series.past for series in generators.conditions.series),
+            *(models for band in generators.bands for models in band.models),
+            *(stages.reconciliation for stages in self.lanes),
+            self.joint.precedents if self.joint else None,
+        ]
+        return copy.deepcopy(self, {id(part): part for part in never_changed})
+
+    def _repays_compiling(self, context: Context, steps: int) -> bool:
+        cost = 0.0
+        for stages in self.lanes:
+            candidates = stages.aggregation.candidates(context)
+            cost += stages.aggregation.learners.plain_cost(steps) * len(candidates)
+        return cost > COMPILE_THRESHOLD

@@ -1,0 +1,1 @@
+"""Step one: a base forecast for every node."""

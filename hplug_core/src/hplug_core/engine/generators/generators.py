@@ -1,0 +1,176 @@
+"""Every generator's models, and the windows of load and weather that they read."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import product
+from typing import Self
+
+import attrs
+import numpy as np
+
+from hplug_core.conditions.conditions import Conditions
+from hplug_core.conditions.intake import Batch
+from hplug_core.conditions.variables import Variable
+from hplug_core.engine.context import Context
+from hplug_core.engine.generators.lane_forecasts import LaneForecasts
+from hplug_core.engine.generators.models import BandModels, Past
+from hplug_core.engine.generators.refits import Refits
+from hplug_core.engine.generators.sequences import SequenceForecasts, context_of
+from hplug_core.engine.recipe import Recipe
+from hplug_core.meters.node_load import NodeLoad
+from hplug_core.protocols import Array, Mask
+from hplug_core.runtime.progress import timed
+from hplug_core.time.lanes import Band, Rows
+from hplug_core.time.masks import as_slice
+from hplug_core.time.windows import picked, sliding
+
+Variables = list[dict[str, Variable]]
+"""What each of some generators has asked for, by name."""
+
+
+@attrs.frozen
+class Requests:
+    """The variables that the generators ask for. They depend on the lead, and so on the band."""
+
+    by_band: dict[Band, Variables]
+    of_sequences: Variables
+
+    @property
+    def variables(self) -> list[Variable]:
+        groups = (*self.by_band.values(), self.of_sequences)
+        return [variable for group in groups for named in group for variable in named.values()]
+
+
+@attrs.define(eq=False)
+class Generators:
+    """Step one of the engine: it makes each lane's base forecasts."""
+
+    conditions: Conditions
+    load: Array  # (kept steps, nodes): as the models see it, NaN before training
+    known: Mask
+    refits: Refits
+    bands: list[BandModels]
+    sequences: list[SequenceForecasts]
+
+    @classmethod
+    def start(cls, context: Context, requests: Requests, batch: Batch) -> Self:
+        """With no models yet, and blank windows as long as any variable or refit needs."""
+        recipe, timeline, nodes = context.recipe, context.timeline, context.hierarchy.size
+        bands = [
+            BandModels(band, variables, [{} for _ in range(nodes * len(variables))])
+            for band, variables in requests.by_band.items()
+        ]
+        sequences = [SequenceForecasts(variables, {}) for variables in requests.of_sequences]
+        every = timeline.steps(recipe.method.refit or "0d") if recipe.generators else 0
+        kept = _reach(context, bands, sequences) + (timeline.training if every else 0)
+
+        series = [(v.source, v.half_life) for v in requests.variables if v.source in batch.series]
+        series += [(column, 0.0) for column in context.intake.weather_runs]
+        stations = {column: values.shape[1] for column, values in batch.series.items()}
+        return cls(
+            conditions=Conditions.start(series, stations, kept, nodes),
+            load=np.full((kept, nodes), np.nan),
+            known=np.zeros((kept, nodes), dtype=bool),
+            refits=Refits(timeline.training, every),
+            bands=bands,
+            sequences=sequences,
+        )
+
+    def forecast(self, context: Context, load: NodeLoad, batch: Batch) -> Iterator[LaneForecasts]:
+        """Move on to the batch's end, giving each lane's base forecasts in turn."""
+        rows_by_band = [_rows_of_lanes(context, models.band, batch.steps) for models in self.bands]
+        every_row = Rows.join([rows for lanes in rows_by_band for rows in lanes])
+        with timed("base forecasts"):
+            past = self._extend_windows(context, load, batch)
+            of_sequences = self._forecast_sequences(context, past, every_row)
+        for number, models in enumerate(self.bands):
+            with timed("base forecasts"):
+                epochs = self.refits.of_band(number, context.timeline.calendar.slots)
+                of_models = models.forecast(context, past, epochs, rows_by_band[number])
+            for lane, rows in zip(models.band.lanes, rows_by_band[number], strict=True):
+                base = of_models.pop(0)
+                if self.sequences:
+                    base = np.concatenate([base, of_sequences[: len(rows)]], axis=2)
+                    of_sequences = of_sequences[len(rows) :]
+                rivals = _naive(context, models.band, past, rows)[:, :, None]
+                if load.size is not None:
+                    _scale_to_size(load.size[as_slice(rows.targets - batch.first)], base, rivals)
+                if context.intake.models:
+                    outside = context.intake.outside_at(rows, batch)
+                    base = np.concatenate([base, outside], axis=2)
+                    rivals = np.concatenate([rivals, outside], axis=2)
+                yield LaneForecasts(models.band, lane, rows, base, rivals)
+        if context.last_issue is not None:
+            every_row = every_row[every_row.issued == context.last_issue]
+        past.outlook.report_holes(every_row)
+
+    def stale(self, recipe: Recipe) -> dict[int, str]:
+        """The generators whose models must be fitted again, with the reasons."""
+        reasons = {}
+        for which, generator in enumerate(recipe.generators):
+            by_node = (n for b in self.bands for n in b.models[which :: len(recipe.generators)])
+            model = next((model for node in by_node for model in node.values() if model), None)
+            why_stale = generator.capabilities.stale
+            if model and why_stale and (reason := why_stale(model)):
+                reasons[which] = reason
+        return reasons
+
+    def fit_again(self, context: Context, generators: Iterable[int], position: int) -> None:
+        """Have these generators learn the latest window anew. It ends before step `position`."""
+        no_load = NodeLoad.unobserved(self.load[:0], None)
+        no_steps = context.intake.nothing(context.hierarchy.size, position)
+        past = self._extend_windows(context, no_load, no_steps)
+        for models, which in product(self.bands, generators):
+            models.fit_again(context, which, past)
+
+    def _extend_windows(self, context: Context, load: NodeLoad, batch: Batch) -> Past:
+        """Move the windows of load and weather on, and give all that models may now be shown."""
+        runs = context.intake.weather_runs
+        outlook = self.conditions.extend(context.timeline, batch.steps, batch.series, runs)
+        history, self.load = sliding(self.load, load.modelled)
+        known, self.known = sliding(self.known, load.learnable)
+        learns_from_runs = bool(runs) and context.recipe.method.train_weather == "forecast"
+        return Past(batch.steps, history, known, outlook, learns_from_runs)
+
+    def _forecast_sequences(self, context: Context, past: Past, rows: Rows) -> Array:
+        forecasts = np.empty((len(rows), context.hierarchy.size, len(self.sequences)))
+        for number, generator in enumerate(context.recipe.sequences):
+            held = self.sequences[number]
+            forecasts[:, :, number] = held.forecast(generator, past, rows, context.cache)
+        return forecasts
+
+
+def _reach(
+    context: Context, bands: Sequence[BandModels], sequences: Sequence[SequenceForecasts]
+) -> int:
+    """How many steps back the oldest value that any forecast reads can lie."""
+    timeline = context.timeline
+    reaches = [timeline.steps(timeline.seasonal_lag)]
+    reaches += [models.reach(timeline.delay) for models in bands]
+    for generator, held in zip(context.recipe.sequences, sequences, strict=True):
+        lags = [variable.reach(timeline.delay) for variable in held.variables.values()]
+        reaches.append(context_of(generator) + max(lags, default=0))
+    if timeline.schedule or context.intake.weather_runs or sequences:
+        return max(reaches) + timeline.delay + timeline.calendar.slots
+    return max(reaches)
+
+
+def _rows_of_lanes(context: Context, band: Band, steps: range) -> list[Rows]:
+    issues = context.timeline.issues(steps.start, steps.stop)
+    lanes = [lane.rows(issues, steps) for lane in band.lanes]
+    if context.last_issue is None:
+        return lanes
+    return [rows[rows.issued <= context.last_issue] for rows in lanes]
+
+
+def _naive(context: Context, band: Band, past: Past, rows: Rows) -> Array:
+    """The load of a season before, or of the cutoff if that is earlier: (rows, nodes)."""
+    timeline = attrs.evolve(context.timeline, delay=band.delay)
+    earlier = np.minimum(rows.targets - timeline.steps(timeline.seasonal_lag), rows.cutoffs)
+    return picked(past.load, earlier - past.origin)
+
+
+def _scale_to_size(size: Array, *forecasts: Array) -> None:
+    """The models learn the load over each node's size. A node with no meter is forecast at zero."""
+    for values in forecasts:
+        values *= size[:, :, None]
+        values[size == 0] = 0

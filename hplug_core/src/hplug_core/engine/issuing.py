@@ -1,0 +1,166 @@
+"""One issue's forecasts from a running engine, which is left as it was."""
+
+import datetime as dt
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+import pandas as pd
+
+from hplug_core.conditions.intake import Batch, Tables
+from hplug_core.engine.context import Context
+from hplug_core.engine.engine import Engine
+from hplug_core.engine.journal import Journal
+from hplug_core.errors import InputError, counted
+from hplug_core.forecasts.outputs import Issued
+from hplug_core.meters.node_load import NodeLoad
+from hplug_core.runtime.notices import muted, notify
+from hplug_core.time.grid import seconds_of
+from hplug_core.time.lanes import Rows
+from hplug_core.time.schedule import Issues
+from hplug_core.time.timeline import Timeline
+
+MOST_SKIPPED_SEASONS = 3
+"""Three weeks, for daily steps and shorter. A longer jump is more likely a wrong month."""
+GRACE = 0.25
+"""Readings that run past a cutoff by up to this share of the way to the next still serve it."""
+
+
+def rows_of_issue(engine: Engine, issued: dt.datetime | str | None) -> Rows:
+    """Those of the issue at this time, or of the one that the last reading serves."""
+    timeline, position = engine.timeline, engine.position
+    if not timeline.schedule:
+        if issued is not None:
+            raise InputError("This state was fitted with no [schedule], so it has no issue times.")
+        steps = range(position, position + timeline.delay)
+        return engine.lanes[0].lane.rows(timeline.issues(steps.start, steps.stop), steps)
+    if issued is None:
+        issues = timeline.issues(position, position + 1)
+        which = int(np.searchsorted(issues.cutoffs, position - 1))
+        before, after = issues.cutoffs[which - 1 : which + 1]
+        if position - 1 - before <= GRACE * (after - before) and before >= timeline.training - 1:
+            which -= 1
+    else:
+        issues, which = _find(timeline, issued)
+    targets = np.arange(issues.cutoffs[which] + 1, issues.stops[which])
+    return Rows(
+        targets, *(np.full(len(targets), a[which]) for a in (issues.cutoffs, issues.issued))
+    )
+
+
+@contextmanager
+def naming_the_issue(engine: Engine, rows: Rows) -> Iterator[None]:
+    """Readings that run past a cutoff move on to the next issue, which the user may not expect."""
+    try:
+        yield
+    except InputError as error:
+        if not engine.timeline.schedule or rows.targets[0] <= engine.position:
+            raise
+        grid = engine.timeline.grid
+        raise InputError(
+            f"{error} This is for the issue of {grid.clock(rows.issued[-1:])[0]}, since the "
+            f"readings run to {grid.time(engine.position - 1)}. --issued names another."
+        ) from None
+
+
+def forecast_issue(
+    engine: Engine, journal: Journal, context: Context, tables: Tables, rows: Rows
+) -> Issued:
+    """`context` has an intake of its own, which is changed."""
+    timeline, intake = engine.timeline, context.intake
+    first, stop = rows.targets[0], rows.targets[-1] + 1
+    grid, hierarchy, position = timeline.grid, engine.hierarchy, engine.position
+    _check_reach(engine, journal, rows)
+    intake.take_runs(tables, hierarchy, grid, int(rows.issued[0]))
+    batch = intake.nothing(hierarchy.size, min(first, position))
+    if first < position:
+        known = journal.batch.part(first, min(position, stop))
+        batch = intake.revised(known, tables, hierarchy, grid, first)[0]
+    elif first > position:
+        lacking = np.arange(position, first)
+        late = Rows(lacking, *(np.full(len(lacking), a[0]) for a in (rows.cutoffs, rows.issued)))
+        with muted():
+            batch = intake.foreseen(tables, hierarchy, grid, late, strict=False)
+    if stop > position:
+        batch = batch.then(intake.foreseen(tables, hierarchy, grid, rows[rows.before(position) :]))
+    intake.report_extremes(batch.part(first, stop), grid)
+
+    at_cutoff = engine
+    if first < position:
+        at_cutoff = journal.engine_at(engine, context, first)
+    elif first > position:
+        notify(
+            f"The feed is late for the issue of {grid.clock(rows.issued[-1:])[0]}, which counts on "
+            f"{counted(first - position, 'more step')} after {grid.time(position - 1)}. Forecasts "
+            "stand in for those, so the intervals are too narrow at first. --issued names another."
+        )
+        with muted():
+            at_cutoff = _bridged(engine, context, batch.part(position, first))
+    until = int(rows.issued[-1])
+    issued = at_cutoff.forecast(context, batch.part(first, stop), min(first, position), until)
+    issued = issued[issued.rows.issued == until] if timeline.schedule else issued
+    engine.scores.report_wild(issued, hierarchy.ids, grid)
+    return issued
+
+
+def _bridged(engine: Engine, context: Context, batch: Batch) -> Engine:
+    """A copy that has passed steps with no reading, taking their latest forecasts as the load."""
+    engine, observed = engine.copy(), engine.position
+    timeline, stop = engine.timeline, batch.steps.stop
+    issues = timeline.issues(observed, stop)
+    season = timeline.steps(timeline.season)
+    for end in (
+        np.unique(issues.cutoffs[(issues.cutoffs >= observed) & (issues.cutoffs < stop)]) + 1
+    ):
+        part = batch.part(engine.position, int(end))
+        issued = engine.forecast(context, part, observed, int(issues.issued[-1]))
+        latest = issued.latest(np.ones(len(issued.rows), dtype=bool))
+        size = engine.meters.sizes_ahead(part.steps, observed)
+        expected = engine.generators.load[np.arange(len(part.steps)) % season - season]
+        expected = expected if size is None else expected * size
+        expected[latest.rows.targets - part.first] = latest.outputs.forecast
+        engine.advance(context, NodeLoad.unobserved(expected, size), part)
+    return engine
+
+
+def _find(timeline: Timeline, issued: dt.datetime | str) -> tuple[Issues, int]:
+    grid = timeline.grid
+    try:
+        time = pd.Timestamp(dt.datetime.fromisoformat(str(issued)))
+        if not 1700 < time.year < 2200 or (time.tz and not grid.timezone):
+            raise ValueError
+    except ValueError:
+        zone = "" if grid.timezone else ", with no zone"
+        raise InputError(
+            f'issued = "{issued}" is not a time such as "2024-01-31 09:00"{zone}.'
+        ) from None
+    if grid.timezone and not time.tz:
+        time = time.tz_localize(grid.timezone, ambiguous=True, nonexistent="shift_forward")
+    step, wanted = (
+        int(grid.locate(pd.DatetimeIndex([time]))[0][0]),
+        seconds_of(pd.DatetimeIndex([time]))[0],
+    )
+    issues = timeline.issues(step, step + 1)
+    which = int(np.searchsorted(issues.issued, wanted))
+    if issues.issued[which] != wanted:
+        before, after = grid.clock(issues.issued[which - 1 : which + 1])
+        raise InputError(
+            f"No forecast is issued at {time}: this state issues {timeline.schedule}. The nearest "
+            f"issues are at {before} and {after}."
+        )
+    return issues, which
+
+
+def _check_reach(engine: Engine, journal: Journal, rows: Rows) -> None:
+    timeline, first, grid = engine.timeline, int(rows.targets[0]), engine.timeline.grid
+    issue = f"The issue of {grid.clock(rows.issued[-1:])[0]}"
+    if first < journal.anchor.position:
+        raise InputError(
+            f"{issue} knows the readings before {grid.time(first)}, but this state cannot go back "
+            f"beyond {grid.time(journal.anchor.position)}. Run a backtest, or fit with --until."
+        )
+    if first - engine.position > MOST_SKIPPED_SEASONS * timeline.steps(timeline.season):
+        raise InputError(
+            f"{issue} lies too far past the last reading, of {grid.time(engine.position - 1)}. "
+            "Check the date, or run `hplug update` first."
+        )

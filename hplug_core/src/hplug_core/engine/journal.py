@@ -1,0 +1,102 @@
+"""Corrections: an engine that stays behind, and all that has come since, to be played again."""
+
+from contextlib import nullcontext
+from itertools import pairwise
+from typing import Self
+
+import attrs
+import numpy as np
+
+from hplug_core.conditions.intake import Batch, Intake
+from hplug_core.engine.context import Context
+from hplug_core.engine.engine import Engine
+from hplug_core.meters.sources import LoadSource, Overlay
+from hplug_core.runtime.notices import muted
+from hplug_core.runtime.paged import Paged
+from hplug_core.time.timeline import Timeline
+
+
+@attrs.frozen(eq=False)
+class Journal:
+    anchor: Engine
+    """It holds only the models that the engine ahead has dropped, and borrows the rest."""
+    load: Paged  # (meters, steps): as it was sent, before any screening or filling
+    batch: Batch
+
+    @classmethod
+    def start(cls, engine: Engine, intake: Intake) -> Self:
+        load = Paged.full((len(engine.meters.ids), 0), np.nan)
+        return cls(engine, load, intake.nothing(engine.hierarchy.size, engine.position))
+
+    def under(self, new: LoadSource | None = None, new_from: int = 0) -> Overlay:
+        """The kept readings, overlaid from a step on by those of a new file."""
+        return Overlay(self.load, self.anchor.position, new, new_from)
+
+    def engine_at(self, ahead: Engine, context: Context, position: int) -> Engine:
+        """A new engine, as it stood when it knew the steps before this one."""
+        engine = self.anchor.copy()
+        _lend_models(ahead, engine)
+        if position > engine.position:
+            with muted():
+                engine.update(context, self.under(), self.batch.part(engine.position, position))
+        return engine
+
+    def moved_on(
+        self, engine: Engine, context: Context, source: LoadSource, changed: int, revise: int
+    ) -> tuple[Engine, "Journal | None"]:
+        """Learn up to the end of this journal's batch, and leave an anchor behind.
+
+        `source` has the load from the anchor on. If it `changed` before the engine's position,
+        the engine is replaced by a replay. Nothing that is given is changed.
+        """
+        learned, stop, anchor = engine.position, self.batch.steps.stop, self.anchor.copy()
+        behind = max(anchor.position, anchorage(engine.timeline, stop, revise))
+        _lend_models(engine, anchor)
+        if changed < learned:
+            _forget_models(anchor, changed)
+        head = (anchor if changed < learned else engine).copy()
+        stops = sorted(s for s in {head.position, learned, behind, stop} if s >= head.position)
+        if anchor.position < behind == head.position:
+            anchor = head.copy()
+        for first, last in pairwise(stops):
+            with muted() if last <= learned else nullcontext():
+                head.update(context, source, self.batch.part(first, last))
+            if last == behind:
+                anchor = head.copy()
+            _lend_models(head, anchor)
+        if anchor.position < behind:
+            with muted():
+                anchor.update(context, source, self.batch.part(anchor.position, behind))
+        if behind == stop:
+            return head, None
+        for own, ahead in zip(anchor.generators.bands, head.generators.bands, strict=True):
+            pairs = zip(own.models, ahead.models, strict=True)
+            own.models = [{n: a[n] for n in sorted(a.keys() - b.keys())} for a, b in pairs]
+        load = Paged.full((source.count, stop - behind), np.nan)
+        for meters, values in source.blocks(behind, stop, "Keeping readings"):
+            load[meters] = values
+        return head, Journal(anchor, load, self.batch.part(behind, stop))
+
+
+def anchorage(timeline: Timeline, stop: int, revise: int) -> int:
+    """Where the anchor stays while the engine is at `stop`, if `revise` steps can be corrected.
+
+    On a schedule, readings may run past an issue's cutoff, so it stays behind that too.
+    """
+    lag = max(revise, timeline.delay if timeline.schedule else 0)
+    return max(stop - lag, timeline.training)
+
+
+def _lend_models(source: Engine, anchor: Engine) -> None:
+    for own, other in zip(anchor.generators.bands, source.generators.bands, strict=True):
+        own.models = [
+            dict(sorted((a | b).items())) for a, b in zip(own.models, other.models, strict=True)
+        ]
+
+
+def _forget_models(anchor: Engine, step: int) -> None:
+    """Those that have learned from this step or a later one."""
+    for number, band in enumerate(anchor.generators.bands):
+        epochs = anchor.generators.refits.of_band(number, anchor.timeline.calendar.slots)
+        last = epochs.in_force(np.array([step - 1]))[0]
+        band.models = [{n: model for n, model in own.items() if n <= last} for own in band.models]

@@ -1,0 +1,62 @@
+"""Minimum trace reconciliation (Wickramasuriya, Athanasopoulos and Hyndman, 2019)."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import attrs
+import numpy as np
+
+from hplug_core.engine.reconciliation.projection import Projection
+from hplug_core.engine.reconciliation.residuals import standardized_residuals
+from hplug_core.protocols import Array, Fitted
+
+if TYPE_CHECKING:
+    from hplug_core.hierarchy import Hierarchy
+
+_LEAST_SHRINKAGE = 1e-6
+"""Keeps W invertible when there are fewer steps than nodes, or nodes with identical errors."""
+
+
+@attrs.frozen(kw_only=True)
+class MinTShrink(Projection):
+    """Projects in the metric of the training errors' covariance, shrunk towards its diagonal.
+
+    The covariance is held as a diagonal plus min(steps, nodes) factors, and is never formed.
+    """
+
+    def _metric(self, hierarchy: Hierarchy, observed: Array, base: Array) -> Fitted:
+        errors, variances = standardized_residuals(
+            hierarchy, observed, base, centred=True, user='"mint-shrink"'
+        )
+        # With gaps counted as 0, unit columns keep each node's own variance and damp the rest.
+        lengths = np.sqrt(np.einsum("tn,tn->n", errors, errors))
+        errors /= np.where(lengths > 0, lengths, 1)
+        steps, nodes = errors.shape
+        gram = errors @ errors.T if steps <= nodes else errors.T @ errors
+        shrinkage = _shrinkage(errors, gram)
+        if steps > nodes:
+            spectrum, axes = np.linalg.eigh(gram)
+            errors = (axes * np.sqrt(np.maximum(spectrum, 0))).T * (lengths > 0)
+        variances /= variances.max()
+        return {
+            "shrinkage": shrinkage,
+            "variances": np.where(lengths > 0, shrinkage, 1) * variances,
+            "factors": errors * np.sqrt((1 - shrinkage) * variances),
+        }
+
+
+def _shrinkage(errors: Array, gram: Array) -> float:
+    """Schäfer and Strimmer's (2005) Σ Var(r_ij) / Σ r_ij² over i ≠ j, with no sum over pairs.
+
+    `errors` has columns of length 1 or 0. `gram` is its product with its transpose, on either
+    side: both have the same norm.
+    """
+    squares = np.square(errors)
+    correlations = np.vdot(gram, gram) - squares.sum()
+    if correlations <= 1e-12 * squares.sum():
+        return 1.0
+    steps = len(errors)
+    products = np.square(squares.sum(axis=1)).sum() - np.vdot(squares, squares)
+    variance = (steps * products - correlations) / (steps - 1)
+    return float(np.clip(variance / correlations, _LEAST_SHRINKAGE, 1))

@@ -1,0 +1,103 @@
+"""The contract of a lane's stages: a block in, a block out."""
+
+from functools import cached_property
+from typing import Any, Protocol, Self
+
+import attrs
+import numpy as np
+
+from hplug_core.engine.context import Context
+from hplug_core.forecasts.outputs import Outputs
+from hplug_core.protocols import Array, Mask
+from hplug_core.time.lanes import Lane, Rows
+
+
+@attrs.frozen(eq=False)
+class Stretch:
+    """One lane's rows within some steps, with their base forecasts and their load."""
+
+    lane: Lane
+    steps: range
+    rows: Rows
+    base: Array  # (rows, nodes, models), with no NaN
+    y: Array  # (rows, nodes), NaN where unobserved
+    errors: Array
+    """(steps, nodes): the base forecasts' errors, 0 where unobserved. At a step that the lane
+    lacks, they are those of the nearest lane with shorter leads."""
+    empty: Mask | None = None
+    """(rows, nodes): where a node has no meter."""
+
+    def rows_within(self, steps: range) -> slice:
+        return slice(self.rows.before(steps.start), self.rows.before(steps.stop))
+
+    def part(self, steps: range) -> "Stretch":
+        rows = self.rows_within(steps)
+        return Stretch(
+            lane=self.lane,
+            steps=steps,
+            rows=self.rows[rows],
+            base=self.base[rows],
+            y=self.y[rows],
+            errors=self.errors[steps.start - self.steps.start : steps.stop - self.steps.start],
+            empty=None if self.empty is None else self.empty[rows],
+        )
+
+    @cached_property
+    def seen(self) -> Mask:
+        """(rows, nodes): where there is a load to learn from."""
+        observed = ~np.isnan(self.y)
+        return observed if self.empty is None else observed & ~self.empty
+
+    @cached_property
+    def local_rows(self) -> Rows:
+        """The rows, with steps that count from the first of `steps`."""
+        first = self.steps.start
+        return Rows(self.rows.targets - first, self.rows.cutoffs - first, self.rows.issued)
+
+
+@attrs.frozen(eq=False)
+class Features:
+    """What the rule sees of some rows. It learns ``error / scale``."""
+
+    raw: Array  # (rows, 1 or nodes, features), before standardization
+    x: Array  # the same, standardized
+    scale: Array  # (rows, nodes)
+    largest_target: float = np.inf
+
+    def target(self, errors: Array, seen: Mask) -> Array:
+        """(rows, nodes), NaN where nothing is to be learned."""
+        scaled = np.divide(errors, self.scale, out=np.zeros(errors.shape), where=self.scale > 0)
+        return np.where(seen, scaled.clip(-self.largest_target, self.largest_target), np.nan)
+
+
+@attrs.frozen(eq=False)
+class Block:
+    """A short stretch on its way through the stages. It may have steps but no rows."""
+
+    inputs: Stretch
+    outputs: Outputs
+    """Its `forecast` starts as the mean of the base forecasts, and each stage may improve it."""
+    features: Features | None = None
+    target: Array | None = None
+    """(rows, nodes): what the rule learns, once there are features."""
+
+    @property
+    def errors(self) -> Array:
+        """(rows, nodes): the load less the forecast so far, and 0 where nothing was seen."""
+        return np.where(self.inputs.seen, self.inputs.y - self.outputs.forecast, 0)
+
+    def with_outputs(self, **changes: Any) -> Self:
+        return attrs.evolve(self, outputs=attrs.evolve(self.outputs, **changes))
+
+
+class Stage(Protocol):
+    """One step of a lane, from following shifts to setting intervals.
+
+    Its fields are what it has learned, as plain data that `state.schema` describes.
+    """
+
+    def advance(self, context: Context, block: Block) -> Block:
+        """Learn from the block's steps, and give it back with this stage's part done.
+
+        A row may depend only on the load up to its cutoff, and not on where the blocks were cut.
+        """

@@ -1,1 +1,0 @@
-"""Results as plain data, their scores, and tests of significance."""

@@ -1,0 +1,107 @@
+"""Parquet, read by columns or by rows without ever loading the whole."""
+
+import json
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from hplug_core.errors import InputError, listing
+from hplug_core.files.cells.identifiers import is_text_type
+from hplug_core.files.formats.streams import File
+from hplug_core.files.formats.table import MANY_COLUMNS, SAMPLE_ROWS, Table, batch_rows
+from hplug_core.runtime.workers import thread_count
+
+
+class ParquetTable(Table):
+    def __init__(self, file: File, folders: Mapping[str, str]) -> None:
+        """`folders` are further columns, each with one label for the whole file."""
+        source = file.seekable()
+        with pq.ParquetFile(source, buffer_size=2**18, pre_buffer=False) as plain:
+            metadata, schema = plain.metadata, plain.schema_arrow
+            self._names, self._types = schema.names, schema.types
+            if not self._names:
+                raise InputError("it has no columns.")
+            if (index := pd.Index(self._names)).has_duplicates:
+                twice = listing(index[index.duplicated()])
+                raise InputError(f"several columns are called {twice}.")
+            texts = _repeating(plain, [field.name for field in schema if is_text_type(field.type)])
+        self._file = pq.ParquetFile(
+            source, metadata=metadata, read_dictionary=texts, buffer_size=2**18, pre_buffer=False
+        )
+        self._folders = {key: label for key, label in folders.items() if key not in self._names}
+        self._names += list(self._folders)
+        self._types += [pa.string()] * len(self._folders)
+        self._threaded = metadata.num_rows > SAMPLE_ROWS and thread_count() > 1
+        self._samples: dict[int, pa.Array] = {}
+        names = ("" if name.startswith("__index_level_") else name for name in self._names)
+        super().__init__(file.name, names, format="Parquet")
+
+    def batches(self, positions: Sequence[int]) -> Iterator[list[pa.Array]]:
+        if self._file.metadata.num_rows <= min(SAMPLE_ROWS, batch_rows(len(positions))):
+            return iter([self.whole(positions)])
+        return self._batches(positions, batch_rows(len(positions)))
+
+    def sample(self, position: int) -> pa.Array:
+        if position not in self._samples:
+            is_short = self._file.metadata.num_rows <= SAMPLE_ROWS
+            parts = (
+                self.whole([position]) if is_short else next(self._batches([position], SAMPLE_ROWS))
+            )
+            self._samples[position] = parts[0][:SAMPLE_ROWS]
+        return self._samples[position]
+
+    def type_of(self, position: int) -> pa.DataType:
+        return self._types[position]
+
+    def holds_labels(self, position: int) -> bool:
+        return self._names[position] in self._folders
+
+    def whole(self, positions: Sequence[int]) -> list[pa.Array]:
+        names = [self._names[position] for position in positions]
+        return self._columns(self._file.read(self._stored(names), self._threaded), names)
+
+    def _batches(self, positions: Sequence[int], size: int) -> Iterator[list[pa.Array]]:
+        """Arrow ends a batch with each row group, and those can be tiny, so join them."""
+        names = [self._names[position] for position in positions]
+        parts, rows = [], 0
+        stored = self._stored(names)
+        for part in self._file.iter_batches(size, columns=stored, use_threads=self._threaded):
+            parts.append(part)
+            if (rows := rows + len(part)) >= size:
+                yield self._columns(pa.Table.from_batches(parts), names)
+                parts, rows = [], 0
+        if parts:
+            yield self._columns(pa.Table.from_batches(parts), names)
+
+    def _stored(self, names: list[str]) -> list[str]:
+        """At least one column is read, to count the rows."""
+        stored = [name for name in dict.fromkeys(names) if name not in self._folders]
+        return stored or self._names[:1]
+
+    def _columns(self, table: pa.Table, names: list[str]) -> list[pa.Array]:
+        for key in self._folders.keys() & set(names):
+            codes = np.zeros(len(table), dtype=np.int32)
+            labels = pa.DictionaryArray.from_arrays(codes, [self._folders[key]])
+            table = table.append_column(key, labels)
+        columns = (table.column(name) for name in names)
+        return [_plain(c.chunk(0) if c.num_chunks == 1 else c.combine_chunks()) for c in columns]
+
+
+def _repeating(file: pq.ParquetFile, texts: list[str]) -> list[str]:
+    """The columns to decode once for each label, which is slow unless labels soon repeat."""
+    if not texts or file.metadata.num_rows <= SAMPLE_ROWS or len(texts) >= MANY_COLUMNS:
+        return texts
+    head = next(file.iter_batches(SAMPLE_ROWS, columns=texts))
+    return [name for name in texts if 5 * len(head[name].unique()) < len(head)]
+
+
+def _plain(array: pa.Array) -> pa.Array:
+    """pandas stores a period as a bare count, which only its own extension type explains."""
+    if getattr(array.type, "extension_name", None) != "pandas.period":
+        return array
+    frequency = json.loads(array.type.__arrow_ext_serialize__())["freq"]
+    periods = pd.PeriodDtype(frequency).__from_arrow__(array)  # type: ignore[attr-defined]
+    return pa.array(periods.to_timestamp())

@@ -1,0 +1,131 @@
+"""The one shape that every format is read into."""
+
+import re
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator, Sequence
+
+import pyarrow as pa
+
+from hplug_core.errors import InputError, suggestion
+from hplug_core.files.cells.identifiers import clean
+from hplug_core.files.headings import plain
+
+BATCH_CELLS = 8_000_000
+SAMPLE_ROWS = 100_000
+MANY_COLUMNS = 100
+"""From this many on, columns are judged together."""
+
+
+class Table(ABC):
+    """Named columns, read in batches. Columns go by position, since names can repeat."""
+
+    separator: str | None = None
+    by_column = True
+    """Whether reading a few columns costs less than reading them all."""
+    is_melted = False
+    """Whether its dates ran along its header."""
+    dropped: frozenset[int] = frozenset()
+    offset: int | None = None
+    """The seconds by which its clock is ahead of UTC, if its format or its title lines say."""
+
+    def __init__(self, name: str, columns: Iterable[object], **details: str) -> None:
+        self.name = name
+        self.stem = name
+        self.columns = tuple(clean(str(column)) for column in columns)
+        self.details = details
+        """How the file was read, for `hplug inspect`."""
+
+    @abstractmethod
+    def batches(self, positions: Sequence[int]) -> Iterator[list[pa.Array]]:
+        """These columns, some rows at a time; at least one batch, even if it is empty."""
+
+    @abstractmethod
+    def sample(self, position: int) -> pa.Array:
+        """The start of a column; the same rows for every column."""
+
+    def type_of(self, position: int) -> pa.DataType:
+        return self.sample(position).type
+
+    def stores_numbers(self, position: int) -> bool:
+        return is_number_type(self.type_of(position))
+
+    def whole(self, positions: Sequence[int]) -> list[pa.Array]:
+        parts = zip(*self.batches(positions), strict=True)
+        return [pa.chunked_array(part).combine_chunks() for part in parts]
+
+    def heads(self, positions: Sequence[int], rows: int) -> pa.Array:
+        """The first rows of these columns as text, end to end, to judge thousands at once."""
+        return joined_text([self.sample(position).slice(0, rows) for position in positions])
+
+    def holds_labels(self, position: int) -> bool:
+        """Whether the column is known to hold labels, whatever they look like."""
+        return False
+
+    def kept(self) -> list[int]:
+        return [i for i in range(len(self.columns)) if i not in self.dropped]
+
+    def label(self, position: int) -> str:
+        """The name that picks this column: "Usage#2" for the second that is called "Usage"."""
+        name = self.columns[position]
+        if self.columns.count(name) == 1:
+            return name
+        return f"{name}#{self.columns[: position + 1].count(name)}"
+
+    def find_all(self, name: str) -> list[int]:
+        """The columns of this name; failing that, those that differ in case or spacing."""
+        name = clean(name)
+        if name in self.columns:
+            return [i for i, column in enumerate(self.columns) if column == name]
+        if nth := re.fullmatch(r"(.*)#([1-9][0-9]{0,5})", name):
+            return self.find_all(nth[1])[int(nth[2]) - 1 :][:1]
+        wanted = plain(name).casefold()
+        return [i for i, c in enumerate(self.columns) if wanted and plain(c).casefold() == wanted]
+
+    def find(self, name: str) -> int | None:
+        found = [i for i in self.find_all(name) if i not in self.dropped]
+        if len(found) > 1:
+            choices = " or ".join(f'"{self.label(i)}"' for i in found[:5])
+            raise InputError(f'{len(found)} columns are called "{name}". Pick one as {choices}.')
+        return found[0] if found else None
+
+    def require(self, name: str, key: str) -> int:
+        if (position := self.find(name)) is None:
+            hint = suggestion(name, self.columns[:1000])
+            raise InputError(f'{key} names the column "{name}", which is not there. {hint}')
+        return position
+
+
+class MemoryTable(Table):
+    def __init__(
+        self, name: str, columns: Iterable[object], arrays: list[pa.Array], **details: str
+    ) -> None:
+        super().__init__(name, columns, **details)
+        self._arrays = arrays
+
+    def batches(self, positions: Sequence[int]) -> Iterator[list[pa.Array]]:
+        size = batch_rows(len(positions))
+        for first in range(0, max(len(self._arrays[0]), 1), size):
+            yield [self._arrays[position].slice(first, size) for position in positions]
+
+    def sample(self, position: int) -> pa.Array:
+        return self._arrays[position].slice(0, SAMPLE_ROWS)
+
+    def whole(self, positions: Sequence[int]) -> list[pa.Array]:
+        return [self._arrays[position] for position in positions]
+
+
+def joined_text(arrays: Sequence[pa.Array]) -> pa.Array:
+    """A call to Arrow costs as much as hundreds of cells, so columns of one type share a cast."""
+    if len(arrays) >= MANY_COLUMNS and all(array.type == arrays[0].type for array in arrays):
+        return pa.concat_arrays(arrays).cast(pa.large_string())
+    return pa.concat_arrays([array.cast(pa.large_string()) for array in arrays])
+
+
+def batch_rows(columns: int) -> int:
+    return max(BATCH_CELLS // max(columns, 3), 1)
+
+
+def is_number_type(kind: pa.DataType) -> bool:
+    return bool(
+        pa.types.is_floating(kind) or pa.types.is_integer(kind) or pa.types.is_decimal(kind)
+    )

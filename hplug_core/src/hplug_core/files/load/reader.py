@@ -1,0 +1,177 @@
+"""Reading a load source from start to finish."""
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+from functools import partial
+
+import attrs
+
+from hplug_core.errors import InputError, listing, suggestion
+from hplug_core.files.cells.identifiers import note_lookalikes
+from hplug_core.files.formats.sources import Source, SourceTables
+from hplug_core.files.job import AmbiguityError, Job, about
+from hplug_core.files.load.audit import count_duplicates, count_off_grid, finer_step
+from hplug_core.files.load.intake import Receiver
+from hplug_core.files.load.readings import Readings
+from hplug_core.files.load.registers import note_registers
+from hplug_core.files.load.resampling import as_load
+from hplug_core.files.load.scan import Scan
+from hplug_core.files.load.spacing import Spacing, find_spacing
+from hplug_core.files.load.spread import SpreadStore
+from hplug_core.files.load.store import Store
+from hplug_core.files.load.strangers import note_strangers
+from hplug_core.files.options import ReadOptions
+from hplug_core.files.rows import common_zone, dates_of
+from hplug_core.time.duration import Duration
+from hplug_core.time.grid import Grid
+
+
+@attrs.frozen
+class Survey:
+    """What scanning some tables showed, beside their readings."""
+
+    tables: int
+    zones: set[str | None]
+    claims: set[bool | None]
+    ends: bool
+    counts: Counter[str]
+    details: dict[str, str]
+    """Of the first table."""
+    date_format: str | None
+    guesses_meters: bool
+    unmatched: set[str]
+    columns: tuple[str, ...]
+    """Some of the last table's."""
+    why_empty: str
+
+    @classmethod
+    def join(cls, parts: Sequence["Survey"]) -> "Survey":
+        formats = sorted({part.date_format for part in parts if part.date_format})
+        if len({own.startswith("%d") for own in formats}) > 1:
+            raise AmbiguityError(
+                f"its files' dates read as {listing(formats)}. Set date_format.", "date_format"
+            )
+        claims = set().union(*(part.claims for part in parts))
+        return cls(
+            len(parts),
+            set().union(*(part.zones for part in parts)),
+            claims,
+            False not in claims and any(part.ends for part in parts),
+            sum((part.counts for part in parts), Counter[str]()),
+            parts[0].details,
+            next(iter(formats), None),
+            any(part.guesses_meters for part in parts),
+            set.intersection(*(part.unmatched for part in parts)),
+            parts[-1].columns,
+            "" if any(part.zones for part in parts) else parts[-1].why_empty,
+        )
+
+
+def read_load(source: Source, options: ReadOptions, *, step: Duration | None = None) -> Readings:
+    """Read and check meter readings in any layout.
+
+    `step` is the files' own step if it is known, for those too short or sparse to show it.
+    """
+    native, job = read_native(source, options, step)
+    with about(job.name):
+        return as_load(native, job)
+
+
+def read_native(
+    source: Source, options: ReadOptions, step: Duration | None
+) -> tuple[Readings, Job]:
+    """The readings at the files' own step. Registers stand at the instants when they were read."""
+    tables = SourceTables(source, "load", options)
+    # Many files cannot all stay open, so what does not fit in memory is copied to disk.
+    store, survey = scan_tables(tables, may_reload=len(tables) == 1)
+    return settle(store, survey, tables.job, step), tables.job
+
+
+def scan_tables(tables: SourceTables, *, may_reload: bool) -> tuple[Store, Survey]:
+    dates, intake = dates_of(tables), Receiver(tables.job)
+    details, why_empty, is_guessed, columns = dict[str, str](), "", False, tuple[str, ...]()
+    for table in tables:
+        with about(table.name):
+            scan = Scan(table, dates, intake)
+            scan.run(may_reload=may_reload)
+            details = details or scan.describe()
+            is_guessed |= scan.guesses_meters
+            columns = table.columns[: 1000 * bool(tables.unmatched)]
+            why_empty = "" if intake.zones else scan.rows.explain_emptiness()
+    return intake.collector.finish(), Survey(
+        len(tables),
+        intake.zones,
+        intake.claims,
+        intake.ends,
+        intake.counts,
+        details,
+        dates.found_format,
+        is_guessed,
+        tables.unmatched,
+        columns,
+        why_empty,
+    )
+
+
+def settle(store: Store | SpreadStore, survey: Survey, job: Job, step: Duration | None) -> Readings:
+    """Find the grid, and make the checks that need every table."""
+    options = job.options
+    with about(job.name):
+        if not (store.meters and len(store.times)):
+            raise InputError(survey.why_empty or "it holds no readings.")
+        if survey.unmatched and step is None:  # A later file may well lack what was dropped.
+            name = min(survey.unmatched)
+            hint = suggestion(name, survey.columns)
+            raise InputError(f'drop names the column "{name}", which is not there. {hint}')
+        note_lookalikes(store.meters, job)
+        zone = common_zone(survey.zones, job)
+        _check_stamps(survey, job)
+        ends = survey.ends and not options.cumulative
+        space = partial(find_spacing, store.times, store.rows_per_time, zone, ends=ends, job=job)
+        spacing = space(step)
+        finer = store.each(finer_step, spacing, job) if (spacing.positions < 0).any() else []
+        if any(finer):
+            spacing = space(Duration(math.gcd(*(own.seconds for own in finer if own))))
+        duplicates, off_grid = map(sum, zip(*store.each(_audit, spacing, job), strict=True))
+        counts = {
+            "duplicates_merged": duplicates,
+            "off_grid_skipped": off_grid,
+            "skipped_hour_readings": survey.counts["skipped_hour_readings"],
+            "repeated_hour_readings": survey.counts["repeated_hour_readings"],
+        }
+        details = survey.details | {
+            "files": str(survey.tables),
+            "stamps": "end" if ends else "start",
+        }
+        details |= {"date_format": survey.date_format} if survey.date_format else {}
+        grid = spacing.grid
+        if options.cumulative and False in survey.claims:  # An interval's register closes it.
+            grid = Grid.starting(grid.time(1), grid.step, zone)
+        readings = Readings(
+            store.meters, grid, spacing.steps, grid.step, counts, details, store, spacing.positions
+        )
+        if options.cumulative is None:
+            note_registers(readings, job)
+        if survey.guesses_meters and step is None and not options.cumulative:
+            note_strangers(readings, job)
+        return readings
+
+
+def _audit(store: Store, spacing: Spacing, job: Job) -> tuple[int, int]:
+    return count_duplicates(store, spacing, job), count_off_grid(store, spacing, job)
+
+
+def _check_stamps(survey: Survey, job: Job) -> None:
+    given, claims = job.options.stamps, survey.claims
+    if False in claims and (given == "end" or True in claims) and len(claims) > 1:
+        raise InputError(
+            "some of its files stamp the starts of intervals, and others the ends. "
+            "Convert them to one form."
+        )
+    if survey.ends and not (given or job.options.cumulative):
+        job.note(
+            "stamps",
+            "read its stamps as the ends of intervals, as its header or a time of 24:00 suggests. "
+            'Set stamps = "end" to confirm that, or "start".',
+        )

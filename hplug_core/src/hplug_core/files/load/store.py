@@ -1,0 +1,208 @@
+"""Collecting readings as they come, and handing them back by meter."""
+
+from bisect import bisect_left, bisect_right
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from hplug_core.errors import InputError
+from hplug_core.files.cells.clock import Ticks
+from hplug_core.files.cells.numbers import Floats
+from hplug_core.files.job import Job
+from hplug_core.files.load.pieces import Cells, Codes, DensePiece, Scatter, rows_of
+from hplug_core.files.load.spool import InMemory, Kept, Spool
+from hplug_core.protocols import Array, Indices, Mask
+from hplug_core.runtime.workers import Result, by_rows
+from hplug_core.time.grid import MOST_STEPS
+
+MOST_METERS = 5_000_000
+
+
+def check_size(meters: int, times: int) -> None:
+    if meters > MOST_METERS:
+        raise InputError(f"it has over {MOST_METERS:,} meters. Is meter the column of ids?")
+    if times > MOST_STEPS:
+        raise InputError(
+            f"it has over {MOST_STEPS:,} different times. Use a shorter period or longer steps."
+        )
+
+
+class Collector:
+    """Takes batches in any order. The meters of each must be sorted and distinct."""
+
+    def __init__(self) -> None:
+        self._spool = Spool()
+        self._meters: dict[str, int] = {}
+        self._pieces: list[tuple[Codes, DensePiece | Scatter]] = []
+        self._last: tuple[Sequence[str], Codes] = ([], np.zeros(0, dtype=np.int32))
+        self._times = pd.Index([], dtype=np.int64)
+        self._rows, none = np.zeros(0, dtype=np.int64), np.zeros(0, np.int32)
+        self._last_times: tuple[Codes, Kept] = none, InMemory(none)
+
+    def add_block(
+        self,
+        meters: Sequence[str],
+        times: Ticks,
+        values: Floats,
+        reload: Callable[[Indices], Floats] | None = None,
+    ) -> None:
+        """Add `values`, (meters, distinct times). `reload` can fetch rows again from their file."""
+        self._keep_block(meters, self._code_times(times, len(meters)), values, reload)
+
+    def add_cells(
+        self,
+        meters: Sequence[str],
+        meter_at: Indices,
+        times: Ticks,
+        time_at: Indices,
+        values: Floats,
+    ) -> None:
+        """Add one reading per row, given by its positions among `meters` and `times`."""
+        if not (times[1:] > times[:-1]).all():
+            times, merged = np.unique(times, return_inverse=True)
+            time_at = merged[time_at]
+        codes = self._code_times(times, np.bincount(time_at, minlength=len(times)))
+        known = ~np.isnan(values)
+        if not known.all():
+            meter_at, time_at, values = meter_at[known], time_at[known], values[known]
+        if len(meters) * len(times) <= 2 * len(values):
+            block = np.full((len(meters), len(times)), np.nan, values.dtype)
+            block.ravel()[meter_at * len(times) + time_at] = values
+            if block.size - np.count_nonzero(np.isnan(block)) == len(values):
+                self._keep_block(meters, codes, block)
+                return
+        # NumPy sorts 16-bit keys by radix, in linear time.
+        order = np.argsort(meter_at.astype(np.min_scalar_type(len(meters))), kind="stable")
+        bounds = np.r_[0, np.bincount(meter_at, minlength=len(meters)).cumsum()].astype(np.int32)
+        piece = Scatter(
+            bounds, self._spool.keep(codes[time_at[order]]), self._spool.keep(values[order])
+        )
+        self._pieces.append((self._code_meters(meters), piece))
+
+    def finish(self) -> "Store":
+        meters = sorted(self._meters)
+        pieces = [(codes, piece) for codes, piece in self._pieces if len(codes)]
+        if meters != list(self._meters):
+            rank = np.empty(len(meters), dtype=np.int32)
+            rank[[self._meters[meter] for meter in meters]] = np.arange(len(meters))
+            for codes in {id(codes): codes for codes, _ in pieces}.values():
+                codes[:] = rank[codes]
+        return Store(tuple(meters), self._times.to_numpy().view("M8[us]"), self._rows, pieces)
+
+    def _keep_block(
+        self,
+        meters: Sequence[str],
+        codes: Codes,
+        values: Floats,
+        fetch: Callable[[Indices], Floats] | None = None,
+    ) -> None:
+        if not np.array_equal(codes, self._last_times[0]):  # A wide file's blocks share them.
+            self._last_times = codes, self._spool.keep(codes)
+        if fetch is None or self._spool.has_room(values):
+            fetch = partial(rows_of, self._spool.keep(values))
+        block = DensePiece(self._last_times[1], len(codes), fetch)
+        self._pieces.append((self._code_meters(meters), block))
+
+    def _code_meters(self, meters: Sequence[str]) -> Codes:
+        """The batches of a file that is sorted by time all have the same meters, and share."""
+        if meters is self._last[0] or meters == self._last[0]:
+            return self._last[1]
+        codes = [self._meters.setdefault(meter, len(self._meters)) for meter in meters]
+        check_size(len(self._meters), 0)
+        self._last = meters, np.array(codes, dtype=np.int32)
+        return self._last[1]
+
+    def _code_times(self, times: Ticks, rows: int | Indices) -> Codes:
+        ticks = pd.Index(times.view(np.int64))
+        codes = self._times.get_indexer(ticks)
+        if (new := codes < 0).any():
+            codes[new] = len(self._times) + np.arange(new.sum())
+            self._times = self._times.append(ticks[new])
+            self._rows = np.r_[self._rows, np.zeros(new.sum(), dtype=np.int64)]
+        check_size(0, len(self._times))
+        self._rows[codes] += rows
+        return codes.astype(np.int32)
+
+
+@attrs.define(eq=False)
+class Store:
+    meters: tuple[str, ...]
+    times: Ticks
+    """The time that each code stands for."""
+    rows_per_time: Indices
+    _pieces: list[tuple[Codes, DensePiece | Scatter]]
+    """Each piece, with the positions of its meters, which ascend."""
+    _spans: Codes = attrs.field(init=False)
+
+    def __attrs_post_init__(self) -> None:
+        self._spans = np.array([meters[[0, -1]] for meters, _ in self._pieces]).reshape(-1, 2)
+
+    @classmethod
+    def join(cls, stores: Sequence["Store"], times: Ticks) -> "Store":
+        """One store of all their readings, in which the codes stand for these `times`."""
+        meters = sorted({meter for store in stores for meter in store.meters})
+        row_of = {meter: row for row, meter in enumerate(meters)}
+        ticks, pieces = pd.Index(times.view(np.int64)), []
+        for store in stores:
+            rows = np.array([row_of[meter] for meter in store.meters], np.int32)
+            codes = ticks.get_indexer(pd.Index(store.times.view(np.int64))).astype(np.int32)
+            same = np.array_equal(codes, np.arange(len(codes)))
+            pieces += [(rows[own], p if same else p.recoded(codes)) for own, p in store._pieces]
+        return cls(tuple(meters), times, np.zeros(len(times), np.intp), pieces)
+
+    def between(self, first: str = "", last: str | None = None) -> "Store":
+        """The meters from `first` to `last`, in memory, so that they can be sent."""
+        start = bisect_left(self.meters, first)
+        stop = len(self.meters) if last is None else bisect_right(self.meters, last)
+        holders = self._holders(np.arange(start, stop))
+        pieces = [(found.astype(np.int32), piece.only(own)) for piece, own, found in holders]
+        return Store(self.meters[start:stop], self.times, self.rows_per_time, pieces)
+
+    def each(
+        self, check: Callable[["Store", Any, Job], Result], given: Any, job: Job
+    ) -> list[Result]:
+        """The results of a check on each part, of which this store is the only one."""
+        return [check(self, given, job)]
+
+    def assemble(self, rows: Indices, column_of: Indices, width: int) -> Array:
+        """These meters, ascending and distinct, with each time code in its column (-1: nowhere)."""
+        out = np.empty((len(rows), width))
+        by_rows(lambda part: out[part].fill(np.nan), out.shape)  # New pages are slow to get.
+        for piece, members, found in self._holders(rows):
+            piece.paste(members, out, found, column_of)
+        return out
+
+    def cells(self, rows: Indices) -> Iterator[Cells]:
+        """Every reading of these meters as it was given, a piece at a time."""
+        for piece, members, found in self._holders(rows):
+            at, times, values = piece.cells(members)
+            yield found[at], times, values
+
+    def count(self, rows: Indices, times: Mask) -> int:
+        """The number of readings that were given for these meters and time codes."""
+        return sum(piece.count(members, times) for piece, members, _ in self._holders(rows))
+
+    def may_repeat(self) -> tuple[Indices, Mask]:
+        """The meters, and the time codes, that could have two readings."""
+        by_meter, by_time = np.zeros(len(self.meters), np.intp), np.zeros(len(self.times), np.intp)
+        for meters, piece in self._pieces:
+            by_meter[meters] += 1 if isinstance(piece, DensePiece) else np.diff(piece.bounds)
+            np.add.at(by_time, piece.codes(), 1)
+        return np.flatnonzero(by_meter > 1), by_time > 1
+
+    def _holders(self, rows: Indices) -> Iterator[tuple[DensePiece | Scatter, Indices, Indices]]:
+        """The pieces that have some of `rows`: their positions in the piece, and in `rows`."""
+        if not len(rows):
+            return
+        wanted = rows.astype(np.int32)
+        for i in np.flatnonzero((self._spans[:, 0] <= rows[-1]) & (self._spans[:, 1] >= rows[0])):
+            meters, piece = self._pieces[i]
+            is_unbroken = meters[-1] - meters[0] + 1 == len(meters)
+            at = wanted.astype(np.intp) - meters[0] if is_unbroken else meters.searchsorted(wanted)
+            members = at.clip(0, len(meters) - 1)
+            if len(found := np.flatnonzero(meters[members] == wanted)):
+                yield piece, members[found], found

@@ -1,0 +1,1 @@
+"""Forecasts as plain data: what the engine gives, and what is scored and written."""

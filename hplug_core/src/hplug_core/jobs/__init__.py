@@ -1,1 +1,0 @@
-"""The jobs that users run, each behind one public function or class."""

@@ -1,0 +1,1 @@
+"""Screening, filling and summing the meters: meters × time in, nodes × time out."""

@@ -1,0 +1,98 @@
+"""What a partition of the meters is told, and what it gives back, when meters are summed."""
+
+from collections.abc import Callable
+from typing import Any, Self, TypeAlias
+
+import attrs
+import numpy as np
+from scipy import sparse
+
+from hplug_core.meters.as_sent import AsSent
+from hplug_core.meters.roster import Spell
+from hplug_core.meters.suspects import Suspects
+from hplug_core.protocols import Array, Indices, Mask
+from hplug_core.runtime.workers import by_rows
+
+Members: TypeAlias = "sparse.csc_array[np.float64]"
+
+
+@attrs.define(eq=False)
+class Tally:
+    """What summing did to the readings."""
+
+    gaps: Indices  # (meters,): how many were filled in
+    inactive: Indices  # (meters,): how many lay outside the meter's dates, and were not zero
+    suspects: list[Suspects] = attrs.field(factory=list)
+    stand_ins: list[Array] = attrs.field(factory=list)
+    """What was summed in place of each suspect, NaN where its meter did not count."""
+    as_sent: list[AsSent] = attrs.field(factory=list)
+
+    @classmethod
+    def start(cls, meters: int) -> Self:
+        return cls(np.zeros(meters, np.intp), np.zeros(meters, np.intp))
+
+
+@attrs.frozen(eq=False)
+class Plan:
+    """What summing any of the meters must know of them all."""
+
+    steps: range
+    short_gap: int
+    feed_is_off: Mask | None
+    heard: Callable[[], Mask]
+    """The steps at which any meter has a reading."""
+
+
+@attrs.frozen(eq=False)
+class Sums:
+    """Some meters' part in some nodes. Meters count from the first of them."""
+
+    filled: Array  # (nodes, steps)
+    lost: Array  # (nodes, steps): the usual load of the meters that were missed
+    silent: Mask  # (nodes, steps): whether any was
+    levels: Array  # (meters, seasons that end in these steps)
+    unheard: Mask  # (meters,)
+    spells: list[Spell]
+    tally: Tally
+
+    @classmethod
+    def start(cls, nodes: int, meters: int, steps: range, season: int) -> Self:
+        shape, levels = (nodes, len(steps)), np.empty((meters, len(season_ends(steps, season))))
+        none = np.zeros(shape), np.zeros(shape), np.zeros(shape, dtype=bool)
+        return cls(*none, levels, np.zeros(meters, dtype=bool), [], Tally.start(meters))
+
+    def add(self, part: "Sums", nodes: Indices, first: int) -> None:
+        meters = slice(first, first + len(part.unheard))
+        self.filled[nodes] += part.filled
+        self.lost[nodes] += part.lost
+        self.silent[nodes] |= part.silent
+        self.levels[meters], self.unheard[meters] = part.levels, part.unheard
+        self.spells.extend((meter + first, start, stop) for meter, start, stop in part.spells)
+        self.tally.gaps[meters] += part.tally.gaps
+        self.tally.inactive[meters] += part.tally.inactive
+        self.tally.suspects.extend(own.moved(first) for own in part.tally.suspects)
+        self.tally.stand_ins.extend(part.tally.stand_ins)
+
+    def take(
+        self, members: Members, load: Array, missed: tuple[Indices, Indices], usual: Array
+    ) -> None:
+        """Add some meters' load, and the usual load of the cells that were missed."""
+        block: Any = members.tocsr()
+        nodes = np.flatnonzero(np.diff(block.indptr))
+
+        def add(part: slice) -> None:
+            self.filled[nodes[part]] += block[nodes[part]] @ load
+
+        by_rows(add, (len(nodes), load.shape[1]))
+        if len(missed[0]):
+            weights = abs(block)
+            cells = sparse.csr_array((usual[missed[0]], missed), load.shape)
+            lost = (weights @ cells).tocoo()
+            self.lost[lost.coords] += lost.data
+            cells.data[:] = 1
+            self.silent[(weights @ cells).tocoo().coords] = True
+
+
+def season_ends(steps: range, season: int) -> range:
+    """Where seasons end, counting from the first of these steps."""
+    return range(season - steps.start % season, len(steps) + 1, season)

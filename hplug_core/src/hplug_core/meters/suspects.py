@@ -1,0 +1,135 @@
+"""Screening the meters, and the list of what was set aside."""
+
+from collections.abc import Sequence
+from typing import Protocol, Self
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from hplug_core.errors import counted, listing
+from hplug_core.meters.screening import FEED, HIGH, LOW, REASONS, Codes, Screen
+from hplug_core.protocols import Array, Indices, Mask
+from hplug_core.runtime.notices import notify
+from hplug_core.runtime.workers import by_rows
+from hplug_core.time.duration import Duration
+from hplug_core.time.grid import Grid
+from hplug_core.time.masks import marked_cells
+
+PANEL, LEAST_PANEL = 256, 5
+COLUMNS = ["series", "ds", "value", "reason"]
+
+
+class Readable(Protocol):
+    def read(self, meters: Indices, first: int, stop: int, /) -> Array:
+        """A fresh (meters, steps) array, NaN where there is no reading."""
+
+
+@attrs.frozen(eq=False)
+class Suspects:
+    """Readings that were set aside."""
+
+    meters: Indices
+    steps: Indices
+    values: Array
+    reasons: Codes
+
+    @classmethod
+    def join(cls, parts: Sequence["Suspects"]) -> Self:
+        none = np.empty(0, np.intp), np.empty(0, np.intp), np.empty(0), np.empty(0, np.int8)
+        columns = zip(none, *(attrs.astuple(part, recurse=False) for part in parts), strict=True)
+        return cls(*map(np.concatenate, columns))
+
+    def __getitem__(self, which: Mask | Indices) -> "Suspects":
+        return Suspects(*(column[which] for column in attrs.astuple(self, recurse=False)))
+
+    def moved(self, by: int) -> "Suspects":
+        """With the meters numbered from `by` on."""
+        return attrs.evolve(self, meters=self.meters + by)
+
+    def frame(self, ids: Sequence[str], grid: Grid) -> pd.DataFrame:
+        series, reasons = np.array(ids, dtype=object)[self.meters], np.array(REASONS)[self.reasons]
+        columns = (series, grid.times_at(self.steps), self.values, reasons)
+        return pd.DataFrame(dict(zip(COLUMNS, columns, strict=True)))
+
+
+def join_flagged(parts: Sequence[pd.DataFrame], grid: Grid) -> pd.DataFrame:
+    filled = [part for part in parts if len(part)] or [Suspects.join([]).frame((), grid)]
+    table = pd.concat(filled).astype({"series": "str", "reason": "str"})
+    return table.sort_values(["ds", "series"], ignore_index=True)
+
+
+def announce(flagged: pd.DataFrame) -> None:
+    for reason, rows in flagged.groupby("reason", sort=False):
+        series, value = rows["series"].iloc[0], rows["value"].iloc[0]
+        notify(
+            f"Set aside {counted(len(rows), 'suspect value')} ({reason}) of "
+            f'{listing(rows["series"].unique(), 3)}, the first {value:.10g} for "{series}" at '
+            f"{rows['ds'].iloc[0]}. They count as gaps; [cleaning] screen = false keeps them."
+        )
+
+
+@attrs.define(eq=False)
+class MeterScreen:
+    """Judges each meter, and the feed as a whole.
+
+    One home's day at a tenth of its size looks like a holiday, but not everyone's. So the median
+    over a panel of meters, each in its own unit, is screened as one more series, after division
+    by its usual day.
+    """
+
+    meters: Screen
+    feed: Screen
+    panel: Indices
+    units: Array  # (panel,): each one's median absolute training load
+    profile: Array  # (steps in a day,)
+
+    @classmethod
+    def start(cls, count: int, step: Duration, judges: bool = True) -> Self:
+        """One that `judges` no meter only watches the feed, for others that do."""
+        panel = np.unique(np.linspace(0, count - 1, PANEL).astype(np.intp))
+        feed, units = Screen.start(1, step), np.ones(len(panel))
+        return cls(
+            Screen.start(count * judges, step), feed, panel, units, np.ones(max(feed.day, 1))
+        )
+
+    def feed_is_off(self, source: Readable, steps: range) -> Mask:
+        if len(self.panel) < LEAST_PANEL:
+            return np.zeros(len(steps), dtype=bool)
+        load = source.read(self.panel, steps.start, steps.stop)
+        if steps.start == 0:
+            self.units = _median(np.abs(load), 1)
+        load /= np.where(self.units > 0, self.units, np.nan)[:, None]
+        median = _median(load.T, LEAST_PANEL)
+        day = len(self.profile)
+        if steps.start == 0:
+            days = np.r_[median, np.full(-len(median) % day, np.nan)].reshape(-1, day)
+            usual = _median(days.T, 1)
+            self.profile = np.where(usual > 0, usual, np.nan)
+        median /= self.profile[np.array(steps) % day]
+        codes = self.feed.judge(np.zeros(1, np.intp), median[None], steps.start, steps.start == 0)
+        return np.isin(codes[0], (HIGH, LOW))
+
+    def set_aside(self, meters: Indices, load: Array, first: int, feed_is_off: Mask) -> Suspects:
+        """Turn the suspect values of `load` into gaps."""
+        codes = self.meters.judge(meters, load, first, hindsight=first == 0)
+        if feed_is_off.any():
+            codes[(codes == 0) & feed_is_off & ~np.isnan(load)] = FEED
+        rows, steps = marked_cells(codes != 0)
+        suspects = Suspects(meters[rows], first + steps, load[rows, steps], codes[rows, steps])
+        load[rows, steps] = np.nan
+        return suspects
+
+
+def _median(values: Array, least: int) -> Array:
+    """Of each row, or NaN if it has fewer values than `least`."""
+
+    def of(rows: slice) -> Array:
+        ordered = values[rows].copy()
+        ordered.sort()
+        count = ordered.shape[1] - np.count_nonzero(np.isnan(ordered), axis=1)
+        return np.where(count >= least, ordered[np.arange(len(count)), count // 2], np.nan)
+
+    if not values.size:
+        return np.full(len(values), np.nan)
+    return np.concatenate(by_rows(of, values.shape))

@@ -1,1 +1,0 @@
-"""What aggregation rules share: losses, the convex base, replays and oracles."""

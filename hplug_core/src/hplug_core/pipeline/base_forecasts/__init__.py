@@ -1,1 +1,0 @@
-"""Step one: base forecasts for every node."""

@@ -1,1 +1,0 @@
-"""From users' tables to arrays: the nodes' load, the weather, and outside forecasts."""

@@ -1,0 +1,76 @@
+"""A component's optional members, read once. docs/plugins.md has the contract of each."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Self
+
+import attrs
+
+from hplug_core.protocols import Array, Fitted, State, Table
+
+DEFAULT_CONTEXT = 2048
+"""The steps of history that a sequence generator is given, unless it says otherwise."""
+
+
+@attrs.frozen(kw_only=True)
+class Capabilities:
+    """What a component can do beyond its protocol. A member that it lacks has the default here."""
+
+    # Any component.
+    check_saved: Callable[[Mapping[str, Any]], None] | None = None
+
+    # Generators.
+    cross_fit: Callable[[Table, Array], tuple[Fitted, Array]] | None = None
+    refit: Callable[[Fitted, Table, Array], Fitted] | None = None
+    check_installed: Callable[[], None] | None = None
+    check_fitted: Callable[[Fitted], None] | None = None
+    stale: Callable[[Fitted], str | None] | None = None
+    pinned: Callable[[], Any] | None = None
+    context: int = DEFAULT_CONTEXT
+
+    # Aggregators.
+    grid: Mapping[str, Sequence[Any]] = attrs.field(factory=dict)
+    units: Mapping[str, int] = attrs.field(factory=dict)
+    loss: Any = "square"
+    quantile: float = 0.5
+    learns: bool = True
+    corrects: bool = True
+    replay: Callable[[State, Array, Array, Array], Array] | None = None
+    regret_bound: Callable[[Array, Array, Array], float | None] | None = None
+    check_state: Callable[[State, int, int], None] | None = None
+    accepts_missing_targets: bool = False
+    """Whether `replay` takes a NaN target, which it says by an attribute ``takes_gaps``."""
+    ignores_zero_rows: bool = False
+    """Whether a node learns nothing from features and a target of zero."""
+    state_by_node: bool = False
+    """Whether each array of the state has a row for each node, or one row that they share."""
+
+    # Reconcilers.
+    nonnegative: bool = False
+    fixed: tuple[str, ...] = ()
+
+    # Segmenters.
+    name: str | None = None
+
+    @classmethod
+    def of(cls, component: object) -> Self:
+        """Read an instance's members, or those of a class that has not been built yet."""
+        names = attrs.fields_dict(cls)
+        found = {name: getattr(component, name) for name in names if hasattr(component, name)}
+        kind = component if isinstance(component, type) else type(component)
+        found["accepts_missing_targets"] = hasattr(found.get("replay"), "takes_gaps")
+        # A subclass may have changed the formula or the state, so it must make these claims anew.
+        if "ignores_zero_rows" not in vars(kind):
+            found["ignores_zero_rows"] = False
+        if _distance(kind, "start") < _distance(kind, "state_by_node"):
+            found["state_by_node"] = False
+        # These two names may be a component's own parameters, with another meaning.
+        found["nonnegative"] = found.get("nonnegative") is True
+        fixed = found.get("fixed")
+        found["fixed"] = tuple(fixed) if isinstance(fixed, tuple | list) else ()
+        return cls(**found)
+
+
+def _distance(kind: type, member: str) -> int:
+    """How many base classes lie between this class and the one that defines the member."""
+    classes = kind.__mro__
+    return next((n for n, base in enumerate(classes) if member in vars(base)), len(classes))

@@ -1,0 +1,1 @@
+"""Rules on one series: the convex base, losses, calibration, `mix` and the oracles."""

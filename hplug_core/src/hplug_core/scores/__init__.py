@@ -1,0 +1,1 @@
+"""Every score, from sums of errors to tests of significance."""

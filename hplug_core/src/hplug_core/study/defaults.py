@@ -1,0 +1,137 @@
+"""From what a study says to a recipe, with a default for all that it leaves out."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import attrs
+
+from hplug_core.engine.recipe import Method, Recipe
+from hplug_core.errors import InputError, listing
+from hplug_core.plugins.component import Component
+from hplug_core.plugins.discovery import is_sequence_generator
+from hplug_core.plugins.registry import Registry
+from hplug_core.study.study import Study
+from hplug_core.study.tables import IntervalLevels
+from hplug_core.time.duration import DAY, Duration
+
+PAPER_METHOD = Method(
+    features="all-nodes", warm_start="0d", refit="0d", follow_shifts=False, stations="mean"
+)
+"""For a study that names both its features and its aggregator."""
+
+DEFAULT = "default"
+"""Stands, among the features, for those of the default recipe."""
+_RICH_GAM = {"use": "gam", "terms": "rich", "knots": 5, "blend_hours": 0.7}
+_PROJECTION, _WEIGHTED = {"use": "projection"}, {"use": "wls", "weights": "auto"}
+
+
+def default_features(step: Duration) -> tuple[dict[str, Any], ...]:
+    """One model learns the seasons, and the other follows the latest days."""
+    recent = _RICH_GAM | {"change": True} if step.mean_seconds > DAY else {"use": "like-days"}
+    return _RICH_GAM, recent
+
+
+def default_method(step: Duration, days: float, has_models: bool) -> Method:
+    """Models are refitted when about a thirteenth of their data is new: a short history sooner.
+
+    An outside forecast that goes far wrong is soon mended, so its shifts are not followed.
+    """
+    unit = _unit(step)
+    length = days * DAY / unit.mean_seconds
+    refit = unit * min(max(round(length / 13), 7), 28)
+    return Method(
+        features="own-history",
+        warm_start=str(unit * 90),
+        refit=str(refit),
+        follow_shifts=has_models,
+        stations="best",
+    )
+
+
+def default_aggregator(step: Duration) -> dict[str, Any]:
+    """A ridge with penalties worth from 256 days of rows down to one."""
+    steps = _unit(step).mean_seconds / step.mean_seconds
+    return {"use": "ridge", "penalty": [round(steps * days) for days in (256, 64, 16, 4, 1)]}
+
+
+def _unit(step: Duration) -> Duration:
+    """A day, or a step if that is longer."""
+    return Duration(DAY) if step.mean_seconds < DAY else step
+
+
+class Choices(NamedTuple):
+    """What a user says of all that follows the base forecasts. None leaves it to the default."""
+
+    aggregator: Any
+    reconciler: Any
+    method: Method
+    intervals: IntervalLevels
+
+
+def recipe_of(study: Study, step: Duration, registry: Registry) -> Recipe:
+    train = study.periods.train
+    days = (train[1] - train[0]).days + 1 if train else 365
+    specs = study.features or ([DEFAULT] if study.data.forecasts is None else [])
+    generators = [part for spec in specs for part in _generators(registry, spec, step, study.seed)]
+    names_features = bool(specs) and not any(map(_is_default, specs))
+    if names_features and study.aggregator is not None:
+        method = PAPER_METHOD
+    else:
+        method = default_method(step, days, bool(generators))
+    choices = Choices(study.aggregator, study.reconciler, study.method, study.intervals)
+    recipe = recipe_for_forecasts(choices, method, step, registry, study.seed)
+    return recipe.with_generators(generators)
+
+
+def recipe_for_forecasts(
+    choices: Choices, defaults: Method, step: Duration, registry: Registry, seed: int = 0
+) -> Recipe:
+    """A recipe with no generator. `defaults` are those of ``[method]``."""
+    rules = registry.candidates(_or_default(choices.aggregator, default_aggregator(step)))
+    chosen = attrs.asdict(choices.method, filter=lambda _, value: value is not None)
+    corrects = rules[0].capabilities.corrects
+    if not corrects:
+        chosen.setdefault("follow_shifts", False)
+    usual_reconciler = _WEIGHTED if corrects and defaults != PAPER_METHOD else _PROJECTION
+    reconciler = _or_default(choices.reconciler, usual_reconciler)
+    return Recipe(
+        generators=(),
+        rules=tuple(rules),
+        reconciler=registry.build("reconciler", reconciler, seed=seed),
+        method=attrs.evolve(defaults, **chosen),
+        levels=tuple(sorted(set(map(float, choices.intervals.levels)))),
+        quantiles=tuple(sorted(set(map(float, choices.intervals.quantiles)))),
+        paths=choices.intervals.paths,
+        seed=seed,
+    )
+
+
+def _is_default(spec: Any) -> bool:
+    use = spec.get("use") if isinstance(spec, Mapping) else spec
+    return isinstance(use, str) and use == DEFAULT
+
+
+def _generators(registry: Registry, spec: Any, step: Duration, seed: int) -> list[Component[Any]]:
+    if not _is_default(spec):
+        return [_generator(registry, spec, seed)]
+    if isinstance(spec, Mapping) and (keys := spec.keys() - {"use"}):
+        raise InputError(f'[[features]] use = "{DEFAULT}" takes no keys, but has {listing(keys)}.')
+    return [_generator(registry, table, seed) for table in default_features(step)]
+
+
+def _generator(registry: Registry, spec: Any, seed: int) -> Component[Any]:
+    generator = registry.build("features", spec, seed=seed)
+    capabilities = generator.capabilities
+    with generator.blamed():
+        if capabilities.check_installed:
+            capabilities.check_installed()
+        if capabilities.pinned and is_sequence_generator(generator.entry.factory):
+            return attrs.evolve(generator, instance=capabilities.pinned())
+    return generator
+
+
+def _or_default(spec: Any, default: dict[str, Any]) -> Any:
+    """A table with no ``use`` changes the default's parameters."""
+    if spec is None:
+        return default
+    return default | spec if isinstance(spec, dict) and "use" not in spec else spec

@@ -1,0 +1,122 @@
+"""A study made ready to run: components built, files read and periods counted."""
+
+import datetime as dt
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import attrs
+
+from hplug_core.engine.recipe import Recipe
+from hplug_core.errors import InputError
+from hplug_core.files.formats.offered import readers_of
+from hplug_core.frames import is_frame
+from hplug_core.plugins.component import Component
+from hplug_core.plugins.registry import Registry
+from hplug_core.protocols import Segmenter
+from hplug_core.runtime.notices import notify
+from hplug_core.runtime.progress import timed
+from hplug_core.study.defaults import recipe_of
+from hplug_core.study.sources import Sources
+from hplug_core.study.study import Study
+from hplug_core.study.tables import Cleaning, Structure
+from hplug_core.time.duration import HOUR, Duration
+from hplug_core.time.lanes import Band
+from hplug_core.time.timeline import Timeline
+
+
+@attrs.frozen(eq=False)
+class Problem:
+    """All that an engine is trained from, whether or not a study describes it."""
+
+    sources: Sources
+    timeline: Timeline
+    bands: tuple[Band, ...]
+    recipe: Recipe
+    structure: Structure
+    cleaning: Cleaning
+    segmenters: Sequence[Component[Segmenter]] = ()
+
+    @property
+    def short_gap(self) -> int:
+        """The most steps of a training gap that is interpolated."""
+        longest = Duration.parse(self.cleaning.short_gap)
+        return int(longest.mean_seconds // self.timeline.grid.step.mean_seconds)
+
+    @property
+    def gap_season(self) -> int:
+        """How many steps back other gaps are filled from."""
+        return min(self.timeline.steps(self.timeline.season), self.timeline.training)
+
+
+@attrs.frozen(eq=False)
+class LoadedStudy(Problem):
+    study: Study = attrs.field(kw_only=True)
+
+    def resolved(self) -> dict[str, Any]:
+        """The study's tables with every default written out."""
+        study, recipe = self.study, self.recipe
+        plain = {"data": study.data, "periods": study.periods, "hierarchy": study.hierarchy}
+        plain |= {"cleaning": study.cleaning, "method": recipe.method, "intervals": study.intervals}
+        tables = {name: _keys(table) for name, table in plain.items()}
+        if study.schedule:
+            tables["schedule"] = _keys(study.schedule)
+            del tables["periods"]["delay"]
+        return {
+            "seed": study.seed,
+            **tables,
+            "segmentation": [segmenter.table for segmenter in self.segmenters],
+            "features": [generator.table for generator in recipe.all_generators],
+            "aggregator": recipe.aggregator_table(),
+            "reconciler": recipe.reconciler.table,
+        }
+
+
+def load_study(
+    study: Study,
+    registry: Registry | None,
+    sources: Sources | None = None,
+    until: dt.date | None = None,
+) -> LoadedStudy:
+    """`until` is the last day of any periods that are chosen here."""
+    registry = registry or Registry()
+    with about(study):
+        segmenters = [registry.build("segmenter", s, seed=study.seed) for s in study.segmentation]
+        # The defaults depend on the step, but a wrong name should not wait for a large file.
+        recipe_of(study, Duration(HOUR), registry)
+    for problem in registry.problems:
+        notify(problem)
+    with timed("reading"), readers_of(registry):
+        sources = sources or Sources.read(study.data)
+    with about(study):
+        if study.periods.train is None:
+            study = attrs.evolve(study, periods=sources.periods(study, until))
+            notify(study.periods.in_words())
+        timeline, bands = sources.timeline(study)
+        recipe = recipe_of(study, timeline.grid.step, registry)
+        return LoadedStudy(
+            sources,
+            timeline,
+            bands,
+            recipe,
+            study.hierarchy,
+            study.cleaning,
+            segmenters,
+            study=study,
+        )
+
+
+@contextmanager
+def about(study: Study) -> Iterator[None]:
+    """Put the study file's name before a message about one of its tables."""
+    try:
+        yield
+    except InputError as error:
+        if study.name and str(error).startswith("["):
+            raise InputError(f"{study.name}: {error}") from None
+        raise
+
+
+def _keys(table: Any) -> dict[str, Any]:
+    values = attrs.asdict(table, recurse=False, filter=lambda _, value: value is not None)
+    return {k: "<DataFrame>" if is_frame(v) else v for k, v in values.items()}

@@ -1,0 +1,136 @@
+"""All that comes before any model is fitted. Every fault in a study's data shows here."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from hplug_core.conditions.intake import Batch, Intake
+from hplug_core.conditions.offer import Offer
+from hplug_core.conditions.outside import is_dated, model_names
+from hplug_core.conditions.runs import Runs
+from hplug_core.conditions.variables import Variable, describe_setting
+from hplug_core.engine.aggregation.memory import check_memory
+from hplug_core.engine.generators.generators import Requests
+from hplug_core.engine.generators.models import request_variables
+from hplug_core.engine.training import copies_of
+from hplug_core.files.load.aligned import Aligned
+from hplug_core.files.load.filling import Filling
+from hplug_core.files.load.spread_meters import SpreadMeters
+from hplug_core.hierarchy import Hierarchy
+from hplug_core.meters.meters import Meters
+from hplug_core.meters.roster import NEVER, Roster
+from hplug_core.meters.suspects import MeterScreen
+from hplug_core.plugins.component import Component
+from hplug_core.runtime.progress import timed, track
+from hplug_core.study.dropping import drop_meters
+from hplug_core.study.grouping import (
+    Grouping,
+    group_as_given,
+    group_by_labels,
+    make_population,
+    segment,
+)
+from hplug_core.study.loading import Problem
+
+
+@attrs.frozen(eq=False)
+class Prepared:
+    """A study's data, checked and grouped, and the variables that its generators ask for."""
+
+    hierarchy: Hierarchy
+    meters: Meters
+    """As they are before their first reading."""
+    requests: Requests
+    intake: Intake
+    batch: Batch
+    flagged_weather: pd.DataFrame
+    source: Aligned
+    attributes: pd.DataFrame
+    segments: pd.DataFrame
+    dropped: dict[str, list[str]]
+
+
+def prepare(problem: Problem, stop: int) -> Prepared:
+    """Check the variables and the weather, then take the time to clean and segment meters."""
+    sources, timeline, recipe = problem.sources, problem.timeline, problem.recipe
+    grid, steps, cleaning = timeline.grid, range(stop), problem.cleaning
+    offer = Offer.of(sources.tables, sources.known_ahead, timeline)
+    requests = Requests(
+        {band: _variables(problem, offer, band.delay, recipe.generators) for band in problem.bands},
+        _variables(problem, offer, timeline.delay, recipe.sequences),
+    )
+    used = {variable.source for variable in requests.variables}
+    intake = offer.intake(used, timeline, cleaning.screen)
+    tables, flagged = intake.screened(offer.tables, grid, steps)
+    series = intake.observed_series(tables, grid, steps)
+
+    with timed("segmentation"):
+        everyone = Aligned.of(sources.readings, _ids(sources.attributes), grid)
+        attributes, dropped = drop_meters(sources.attributes, everyone, timeline.training, cleaning)
+        source = Aligned.of(sources.readings, _ids(attributes), grid)
+        grouping = _group(problem, attributes, source)
+    hierarchy, nodes = grouping.hierarchy, grouping.hierarchy.size
+    if tables.forecasts is not None:
+        intake.models = model_names(tables.forecasts)
+        if is_dated(tables.forecasts):
+            intake.outside_runs = dict.fromkeys(intake.models, Runs.empty(nodes))
+    copies = sum(copies_of(lane, recipe, timeline) for band in problem.bands for lane in band.lanes)
+    check_memory(recipe, nodes, len(recipe.all_generators) + len(intake.models), copies)
+    intake.take_runs(tables, hierarchy, grid)
+    batch = Batch(0, series, intake.undated(tables, hierarchy, grid, steps))
+    return Prepared(
+        hierarchy=hierarchy,
+        meters=_meters(problem, grouping, source),
+        requests=requests,
+        intake=intake,
+        batch=batch,
+        flagged_weather=flagged,
+        source=source,
+        attributes=attributes,
+        segments=grouping.segments,
+        dropped=dropped,
+    )
+
+
+def _variables(
+    problem: Problem, offer: Offer, delay: int, generators: Sequence[Component[Any]]
+) -> list[dict[str, Variable]]:
+    timeline = attrs.evolve(problem.timeline, delay=delay)
+    setting = describe_setting(timeline, offer.weather, offer.covariates, offer.past_only)
+    return [request_variables(part, setting, timeline) for part in generators]
+
+
+def _meters(problem: Problem, grouping: Grouping, source: Aligned) -> Meters:
+    timeline, cleaning, season = problem.timeline, problem.cleaning, problem.gap_season
+    ids, dates = _ids(grouping.segments), np.tile([-NEVER, NEVER], (source.count, 1))
+    if problem.sources.dates is not None:
+        own = problem.sources.dates[problem.sources.attributes.index.get_indexer(pd.Index(ids))]
+        dates = np.where(np.abs(own) == NEVER, own, own + source.offset)
+    patience = timeline.steps(cleaning.retire)
+    roster = Roster.start(dates, grouping.hierarchy.size, patience, timeline.delay, season)
+    kind, here = (SpreadMeters, False) if source.cluster else (Meters, True)
+    screen = MeterScreen.start(len(ids), timeline.grid.step, here) if cleaning.screen else None
+    return kind.start(ids, grouping.membership, season, cleaning.filled_share, roster, screen)
+
+
+def _group(problem: Problem, attributes: pd.DataFrame, source: Aligned) -> Grouping:
+    meters, structure, known = _ids(attributes), problem.structure, problem.sources.labels
+    if structure.is_given:
+        return group_as_given(meters, structure)
+    training, screens = problem.timeline.training, problem.cleaning.screen
+    filling = Filling(training, problem.short_gap, problem.gap_season, screens)
+    population, labels = make_population(attributes, source, filling), []
+    for component in track(problem.segmenters, "Segmenting", len(problem.segmenters)):
+        key = (repr(component), population.meters, source.offset, filling)
+        if key not in known:
+            known[key] = segment(component, population)
+        labels.append(known[key])
+    return group_by_labels(meters, problem.segmenters, labels, structure)
+
+
+def _ids(table: pd.DataFrame) -> tuple[str, ...]:
+    """By way of NumPy, since an index of Arrow strings is slow to iterate."""
+    return tuple(table.index.to_numpy(object))

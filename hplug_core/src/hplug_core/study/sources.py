@@ -1,0 +1,166 @@
+"""A study's files, read once and checked against each other and against its periods."""
+
+import datetime as dt
+from functools import cached_property
+from typing import Any, Self
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from hplug_core.conditions.intake import Tables
+from hplug_core.conditions.regions import days_for_all
+from hplug_core.conditions.stations import HOLD
+from hplug_core.errors import InputError, counted, listing
+from hplug_core.files import (
+    Readings,
+    read_covariates,
+    read_forecasts,
+    read_holidays,
+    read_load,
+    read_meters,
+    read_weather,
+    read_weather_forecasts,
+)
+from hplug_core.files.active_days import active_steps
+from hplug_core.files.load.aligned import Aligned
+from hplug_core.files.load.spreading import spread_load
+from hplug_core.frames import is_frame
+from hplug_core.protocols import Indices
+from hplug_core.runtime.notices import notify
+from hplug_core.runtime.workers import current_workers
+from hplug_core.study.periods import choose_periods
+from hplug_core.study.study import Study
+from hplug_core.study.tables import Data, Periods
+from hplug_core.time.calendar import Calendar, find_place
+from hplug_core.time.duration import Duration
+from hplug_core.time.grid import Grid
+from hplug_core.time.lanes import Band, fixed_delay, lay_out
+from hplug_core.time.timeline import Timeline
+
+
+@attrs.frozen(eq=False)
+class Sources:
+    readings: Readings
+    attributes: pd.DataFrame
+    """A row for each meter of the readings, and each still to come, with a column "meter"."""
+    tables: Tables
+    holidays: pd.DataFrame | None = None
+    known_ahead: tuple[str, ...] = ()
+    dates: Indices | None = None
+    """Each meter's first active step of the readings, and one past its last."""
+    labels: dict[Any, list[str]] = attrs.field(factory=dict)
+    """Segmentations already computed on these data, for the variants of a comparison to share."""
+
+    @classmethod
+    def read(cls, data: Data) -> Self:
+        """In a job with a cluster, the load may stay on its workers, until the job ends."""
+        options, cluster = data.options, current_workers().cluster
+        load = data.load, options
+        readings = spread_load(*load, cluster) if cluster else read_load(*load)
+        attributes, zone = _attributes(data, readings), readings.grid.timezone
+        readers = {
+            "weather": read_weather,
+            "weather_forecasts": read_weather_forecasts,
+            "covariates": read_covariates,
+        }
+        tables = {
+            key: reader(source, options, list(attributes.columns), zone)
+            for key, reader in readers.items()
+            if (source := getattr(data, key)) is not None
+        }
+        if data.forecasts is not None:
+            tables["forecasts"] = read_forecasts(data.forecasts, options, zone)
+        holidays = None if data.holidays is None else read_holidays(data.holidays, options)
+        dates = active_steps(attributes, data.active, readings.grid, options)
+        return cls(readings, attributes, Tables(**tables), holidays, data.known_ahead, dates)
+
+    @cached_property
+    def end(self) -> pd.Timestamp:
+        """When the last reading ends: an export may go on with blank rows."""
+        readings = self.readings
+        source = Aligned.of(readings, readings.meters, readings.grid)
+        return readings.grid.time(source.end_of_readings())
+
+    def periods(self, study: Study, until: dt.date | None = None) -> Periods:
+        """For a study that gives none: from the whole days that have both load and weather."""
+        grid, weather = self.readings.grid, self.tables.weather
+        first, last = grid.time(0).date(), self.end.date() - dt.timedelta(days=1)
+        if weather is not None and len(weather):
+            start, stop, hold = weather.index.min(), weather.index.max(), pd.Timedelta(seconds=HOLD)
+            if start - hold > grid.time(0):
+                first = (start - hold).date() + dt.timedelta(days=1)
+            if not grid.follows_calendar:
+                last = min(last, (stop + hold).date() - dt.timedelta(days=1))
+            if (
+                first > last >= grid.time(0).date()
+                or first > self.end.date()
+                or stop < grid.time(0)
+            ):
+                raise InputError(
+                    f"The weather runs from {start} to {stop}, and the load from {grid.time(0)} "
+                    f"to {self.end}. Give the weather of the load's own days."
+                )
+        last = min(last, until or last)
+        return choose_periods(study.periods, study.schedule, grid.step, first, last)
+
+    def timeline(self, study: Study) -> tuple[Timeline, tuple[Band, ...]]:
+        first, stop = self.period(*study.periods.training, "[periods] train")
+        own, training = self.readings.grid, stop - first
+        grid = Grid.starting(own.time(first), own.step, own.timezone)
+        country, subdivision = find_place(study.data.country, study.data.subdivision)
+        added = None if self.holidays is None else days_for_all(self.holidays, country, subdivision)
+        calendar = Calendar(grid, country, subdivision, added)
+        if study.schedule is None:
+            timeline = Timeline(
+                calendar, training, Duration.parse(study.periods.delay).in_steps(grid.step)
+            )
+            if timeline.delay > training:
+                raise InputError(f'[periods] delay = "{study.periods.delay}" is longer than train.')
+            return timeline, fixed_delay(timeline)
+        if grid.step.months:
+            raise InputError("[schedule] needs steps shorter than a month. Use [periods] delay.")
+        timeline, bands = lay_out(calendar, training, study.schedule.resolved)
+        if timeline.delay > training:
+            raise InputError(
+                f"[schedule] reaches {grid.step * timeline.delay} past its last known reading, "
+                "which is longer than [periods] train."
+            )
+        return timeline, bands
+
+    def period(self, first: dt.date, last: dt.date, name: str) -> tuple[int, int]:
+        """The readings' steps that start on these local dates. The data must reach both."""
+        grid, steps = self.readings.grid, self.readings.steps
+        start, stop = grid.first_step_of(first), grid.first_step_of(last + dt.timedelta(days=1))
+        too_early = start < 0 and first < grid.time(0).date()
+        too_late = stop > steps and last > grid.time(steps - 1).date()
+        if too_early or too_late:
+            raise InputError(
+                f"{name} runs from {first} to {last}, outside the load, which runs from "
+                f"{grid.time(0)} to {grid.time(steps - 1)}."
+            )
+        if start == stop:
+            raise InputError(f"{name} holds no start of a step: the load's steps last {grid.step}.")
+        return max(start, 0), min(stop, steps)
+
+
+def _attributes(data: Data, readings: Readings) -> pd.DataFrame:
+    meters = readings.meters
+    if data.meters is None:
+        return pd.DataFrame({"meter": meters}, index=meters)
+    table = read_meters(data.meters, data.options)
+    name = "The table of meters" if is_frame(data.meters) else str(data.meters)
+    rows = table.index.get_indexer(pd.Index(meters, dtype="str"))
+    if absent := [meters[i] for i in np.flatnonzero(rows < 0)]:
+        raise InputError(
+            f"{name} has no row for {counted(len(absent), 'meter')} of the load: "
+            f"{listing(absent)}. Add them; their attributes may be blank."
+        )
+    others = table.iloc[np.delete(np.arange(len(table)), rows)]
+    coming = active_steps(others, data.active, readings.grid, data.options)[:, 0] >= readings.steps
+    if unused := sorted(others.index[~coming]):
+        notify(f"{name} lists {counted(len(unused), 'meter')} with no load: {listing(unused)}.")
+    if coming.any():
+        rows = table.index.get_indexer(pd.Index(sorted([*meters, *others.index[coming]])))
+    table = table.iloc[rows]
+    return table.assign(meter=table.index).rename_axis(None)
