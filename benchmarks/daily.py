@@ -1,10 +1,10 @@
-"""Time a day's update and forecast, on simulated households.
+"""Time one day's `hplug update --out`, which learns the day's readings and forecasts.
 
-    python benchmarks/daily.py [paper] [meters]
-
-The largest case writes about 10 GB to the temporary folder.
+python benchmarks/daily.py                     # the paper's size
+python benchmarks/daily.py --meters 1000000    # needs about 50 GB in the temporary folder
 """
 
+import argparse
 import datetime as dt
 import shutil
 import sys
@@ -13,108 +13,121 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 
-from common import Cost, print_table, run_hplug, run_python
-from populations import SCHEDULE, START, write_paper_size, write_population
+from common import Cost, print_table, run_hplug
+from hplug_core import simulate
+from populations import PART, SCHEDULE, START, study_text, write_paper_size
 
 RUNS = 3
-IMPORT = ("-c", "import pandas, pyarrow.parquet")
+DAY = pd.Timedelta(days=1)
+ZONE = "Europe/London"
+TRAINING_DAYS, KNOWN_DAYS = 21, 36
+"""The least history that fills the 14 days that a state keeps for corrections."""
 
 
-def write_day(folder: Path, load: pd.DataFrame, issued: pd.Timestamp) -> None:
-    """The readings of the 24 hours before an issue, and the weather around it."""
-    day = pd.Timedelta(days=1)
-    own = load[(load.index >= issued - day) & (load.index < issued)]
-    if load.shape[1] < 10_000:
-        own.astype(float).to_csv(folder / "day.csv")
-    else:
-        own.rename_axis(columns="meter").stack().to_frame("kwh").to_parquet(folder / "day.parquet")
+def day_before(load: pd.DataFrame, issued: pd.Timestamp) -> pd.DataFrame:
+    return load[(load.index >= issued - DAY) & (load.index < issued)]
+
+
+def update_and_forecast(state: Path, load: Path, issued: pd.Timestamp) -> Cost:
+    """The weather is that of the days around the issue."""
+    folder = state.parent
     weather = pd.read_parquet(folder / "weather.parquet")
-    near = weather["timestamp"].between(issued - day, issued + 2 * day)
-    weather[near].to_parquet(folder / "days.parquet")
-
-
-def a_day(folder: Path, load: str, together: bool) -> Cost:
-    """On a copy of the state."""
-    state, out = shutil.copy(folder / "state", folder / "today"), folder / "ahead.parquet"
-    weather = ("--weather", folder / "days.parquet")
-    update = ("update", state, "--load", folder / load, *weather)
-    if together:
-        return run_hplug(*update, "--out", out)
-    costs = run_hplug(*update), run_hplug("forecast", state, "--out", out, *weather)
-    return Cost(sum(cost.seconds for cost in costs), max(cost.gigabytes for cost in costs))
-
-
-def fit_until(folder: Path, study: Path, load: pd.DataFrame, issued: pd.Timestamp) -> None:
-    """Leave a state that knows the readings up to a day before this issue, and the day's files."""
-    day = pd.Timedelta(days=1)
-    run_hplug("fit", study, "--state", folder / "state", "--until", (issued - 2 * day).date())
-    write_day(folder, load, issued - day)
-    name = next(folder.glob("day.*")).name
-    a_day(folder, name, together=True)
-    (folder / "today").replace(folder / "state")
-    write_day(folder, load, issued)
+    is_near = weather["timestamp"].between(issued - 2 * DAY, issued + 2 * DAY)
+    weather[is_near].to_parquet(folder / "near.parquet")
+    files = "--load", load, "--weather", folder / "near.parquet", "--out", folder / "ahead.parquet"
+    return run_hplug("update", state, *files)
 
 
 def paper_size(folder: Path) -> None:
-    studies, rows = write_paper_size(folder), []
-    load = pd.read_parquet(folder / "load-0.parquet")
-    for name in ("default", "scheduled"):
-        issued = pd.Timestamp("2010-05-18 09:00", tz="Europe/London")
-        fit_until(folder, studies[name], load, issued)
-        for label in ("a refit", "the day after", "a usual day", None, "two days later"):
-            if label:
-                runs = [
-                    (run_python(*IMPORT), *(a_day(folder, "day.csv", one) for one in (False, True)))
-                    for _ in range(RUNS)
-                ]
-                base, *costs = (Cost(*cost) for cost in np.median(runs, axis=0))
-                ratios = [f"{cost}, {cost.seconds / base.seconds:.1f}×" for cost in costs]
-                size = megabytes(folder / "state")
-                rows.append([name, label, f"{base.seconds:.2f} s", *ratios, size])
-            else:
-                a_day(folder, "day.csv", True)
-            (folder / "today").replace(folder / "state")
-            write_day(folder, load, issued := issued + pd.Timedelta(days=1))
-    headings = ["Study", "Day", "Import", "`update`, then `forecast`", "`update --out`", "State"]
-    print_table(headings, rows)
+    study = write_paper_size(folder)["scheduled"]
+    load = pd.read_parquet(folder / "load-0.parquet").astype(float)
+    state, copy, readings = folder / "state", folder / "copy", folder / "day.csv"
+    run_hplug("fit", study, "--state", state, "--until", "2010-05-16")
+
+    def run_day(date: str, runs: int) -> Cost:
+        """Each run starts from the same state, which then moves on to this day."""
+        issued = pd.Timestamp(f"{date} 09:00", tz=ZONE)
+        day_before(load, issued).to_csv(readings)
+        costs = []
+        for _ in range(runs):
+            shutil.copy(state, copy)
+            costs.append(update_and_forecast(copy, readings, issued))
+        copy.replace(state)
+        return Cost(*np.median(costs, axis=0))
+
+    # Models are refitted 28 days after training ends, and those of the longer leads a day later.
+    run_day("2010-05-17", 1)
+    with_refit = run_day("2010-05-18", RUNS)
+    run_day("2010-05-19", 1)
+    usual = run_day("2010-05-20", RUNS)
+    rows = [["A usual day", usual], ["A day on which models are refitted", with_refit]]
+    print_table(["Day", "Time and peak memory"], rows)
+    print(f"State: {state.stat().st_size / 2**20:,.0f} MB")
 
 
-def many_meters(folder: Path, count: int) -> list[object]:
-    """Three weeks of training, and a window for corrections that is full."""
-    study, days = folder / "study.toml", 42
-    study.write_text(write_population(folder, count, days, train=21) + SCHEDULE)
-    issued = pd.Timestamp(f"{START + dt.timedelta(days - 3)} 09:00", tz="Europe/London")
-    late = issued - pd.Timedelta(days=13)
+def write_copies(folder: Path, meters: int, issued: pd.Timestamp) -> None:
+    """Write the history as wide Parquet files, and the day before the issue as one long one.
 
-    def read(first: pd.Timestamp, days: int) -> pd.DataFrame:
-        parts = (pd.read_parquet(path) for path in sorted(folder.glob("load-*.parquet")))
-        return pd.concat([p[first:].iloc[: 48 * days].copy() for p in parts], axis=1)
+    Simulating so many households would take longer than all the rest. So each meter is a copy of
+    one of `PART` households, multiplied by a factor of its own.
+    """
+    households = simulate(min(PART, meters), days=KNOWN_DAYS + 4, start=START)
+    households.weather.to_parquet(folder / "weather.parquet")
+    history = households.load[households.load.index < issued - DAY]
+    day = day_before(households.load, issued)
+    history_by_meter, day_by_meter = (rows.to_numpy().T.copy() for rows in (history, day))
+    ids = np.array([f"M{number:07}" for number in range(meters)])
+    regions = np.resize(households.meters["region"].to_numpy(), meters)
+    pd.DataFrame({"meter": ids, "region": regions}).to_csv(folder / "meters.csv", index=False)
 
-    fit_until(folder, study, read(issued - pd.Timedelta(days=2), 2), issued)
-    usual = a_day(folder, "day.parquet", together=False)
-    revised = 1.1 * read(late, 1).iloc[:, ::100]
-    rows = revised.rename_axis(columns="meter").stack().to_frame("kwh")
-    pd.concat([rows, pd.read_parquet(folder / "day.parquet")]).to_parquet(folder / "day.parquet")
-    corrected = a_day(folder, "day.parquet", together=False)
+    random = np.random.default_rng(0)
+    stamps = pa.array(day.index)
+    schema = pa.schema({"meter": pa.string(), "timestamp": stamps.type, "kwh": pa.float32()})
+    with pq.ParquetWriter(folder / "day.parquet", schema) as day_file:
+        for first in range(0, meters, PART):
+            names = ids[first : first + PART]
+            count = len(names)
+            factors = random.lognormal(0, 0.2, (count, 1)).astype(np.float32)
+            columns = [pa.array(history.index), *(factors * history_by_meter[:count])]
+            pq.write_table(
+                pa.table(columns, ["timestamp", *names]),
+                folder / f"load-{first:07}.parquet",
+                compression="none",
+                use_dictionary=False,
+                write_statistics=False,
+            )
+            meter, step = np.divmod(np.arange(count * len(day)), len(day))
+            readings = (factors * day_by_meter[:count]).ravel()
+            columns = [pa.array(names).take(meter), stamps.take(step), readings]
+            day_file.write_table(pa.table(columns, schema=schema))
+
+
+def many_meters(folder: Path, meters: int) -> None:
+    """The clusters are random, which spares the fit an NMF and gives the update as many nodes."""
+    issued = pd.Timestamp(f"{START + dt.timedelta(KNOWN_DAYS + 1)} 09:00", tz=ZONE)
+    write_copies(folder, meters, issued)
+    study, state = folder / "study.toml", folder / "state"
+    text = study_text("load-*.parquet", KNOWN_DAYS, TRAINING_DAYS, segmenter="random")
+    study.write_text(text + SCHEDULE)
+    fit = run_hplug("fit", study, "--state", state)
+    print(f"Fitted in {fit}", file=sys.stderr, flush=True)
+    for path in folder.glob("load-*.parquet"):  # The update needs their room on the disk.
+        path.unlink()
+    cost = update_and_forecast(state, folder / "day.parquet", issued)
     nodes = pd.read_parquet(folder / "ahead.parquet")["unique_id"].nunique()
-    return [f"{count:,}", nodes, usual, corrected, megabytes(folder / "state")]
-
-
-def meters(folder: Path) -> None:
-    rows = []
-    for count in (20_000, 200_000):
-        (own := folder / str(count)).mkdir()
-        rows.append(many_meters(own, count))
-    headings = ["Meters", "Nodes", "A usual day", "With a correction 13 days back", "State"]
-    print_table(headings, rows)
-
-
-def megabytes(path: Path) -> str:
-    return f"{path.stat().st_size / 2**20:,.0f} MB"
+    row = [f"{meters:,}", nodes, cost, f"{state.stat().st_size / 2**30:.1f} GB"]
+    print_table(["Meters", "Nodes", "Time and peak memory", "State"], [row])
 
 
 if __name__ == "__main__":
-    for case in sys.argv[1:] or ("paper", "meters"):
-        with tempfile.TemporaryDirectory() as name:
-            {"paper": paper_size, "meters": meters}[case](Path(name))
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--meters", type=int, help="time one day of this many meters instead")
+    meters = parser.parse_args().meters
+    with tempfile.TemporaryDirectory() as name:
+        if meters:
+            many_meters(Path(name), meters)
+        else:
+            paper_size(Path(name))

@@ -36,18 +36,22 @@ def write_population(folder: Path, households: int, days: int, train: int, warm_
     )
     pd.concat(parts).to_csv(folder / "meters.csv", index=False)
     load = "load-*.parquet" if len(parts) > 1 else "load-0.parquet"
+    return study_text(load, days, train, warm_up)
+
+
+def study_text(load: str, days: int, train: int, warm_up: int = 1, segmenter: str = "nmf") -> str:
     return (
         f'[data]\nload = "{load}"\nmeters = "meters.csv"\nweather = "weather.parquet"\n'
         f'timezone = "Europe/London"\ncountry = "GB"\n{periods(days, train, warm_up)}'
         '[[segmentation]]\nuse = "qualitative"\nby = ["region"]\n'
-        '[[segmentation]]\nuse = "nmf"\nclusters = 16\n'
+        f'[[segmentation]]\nuse = "{segmenter}"\nclusters = 16\n'
     )
 
 
 def write_paper_size(folder: Path) -> dict[str, Path]:
-    """The paper's recipe and the default one with a fixed delay, and the latter on a schedule."""
+    """The paper's recipe with a fixed delay, and the default recipe on a schedule."""
     study = write_population(folder, 1545, days=468, train=365, warm_up=11)
-    endings = {"paper": PAPER, "default": "", "scheduled": SCHEDULE}
+    endings = {"paper": PAPER, "scheduled": SCHEDULE}
     for name, ending in endings.items():
         (folder / f"{name}.toml").write_text(study + ending)
     return {name: folder / f"{name}.toml" for name in endings}
