@@ -1,18 +1,22 @@
 """The docs' snippets run, their study files parse, and their links lead somewhere."""
 
+import ast
+import importlib
 import re
 import shutil
 import tomllib
 from pathlib import Path
 
+import attrs
 import pytest
 
 from hplug_core import Registry, Study, write_demo
+from hplug_core.plugins.capabilities import Capabilities
 from hplug_core.study.defaults import recipe_of
 from hplug_core.time.duration import Duration
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("benchmarks/*.md"))]
 
 
 def blocks(page, language):
@@ -55,3 +59,20 @@ def test_the_documented_default_recipe_is_the_default_recipe():
         recipe_of(Study(**tables), Duration(1800), Registry()) for tables in (bare | recipe, bare)
     )
     assert written == default
+
+
+def test_the_table_of_optional_members_has_every_capability():
+    page = (ROOT / "docs" / "plugins.md").read_text("utf-8")
+    table = page.split("## Optional members\n")[1].split("\n#")[0]
+    documented = set(re.findall(r"^\| `([\w.]+)", table, re.MULTILINE))
+    spellings = {"accepts_missing_targets": "replay.takes_gaps"}
+    assert {spellings.get(name, name) for name in attrs.fields_dict(Capabilities)} <= documented
+
+
+@pytest.mark.parametrize("script", sorted(ROOT.glob("benchmarks/*.py")), ids=lambda p: p.name)
+def test_what_a_benchmark_imports_from_hplug_exists(script):
+    """The scripts themselves are not imported, since some need peers that are optional."""
+    for node in ast.walk(ast.parse(script.read_text("utf-8"))):
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("hplug"):
+            module = importlib.import_module(node.module)
+            assert [alias.name for alias in node.names if not hasattr(module, alias.name)] == []
