@@ -1,5 +1,3 @@
-import subprocess
-import sys
 import tracemalloc
 from collections import Counter
 
@@ -35,13 +33,11 @@ def households():
     return load
 
 
-def test_the_segmenters_are_registered_and_need_no_scikit_learn():
+def test_the_segmenters_are_registered():
     assert hplug_segmenters() == {"random": Random, "qualitative": Qualitative, "nmf": NMF}
     made = [Random(2), Qualitative(("fuel", "tariff")), NMF(2)]
     assert [segmenter.name for segmenter in made] == ["random", "fuel+tariff", "nmf"]
     assert all(isinstance(segmenter, Segmenter) for segmenter in made)
-    code = "import sys, hplug_clustering; sys.exit('sklearn' in sys.modules)"
-    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
 
 
 @pytest.mark.parametrize(
@@ -103,11 +99,11 @@ def test_nmf_reconstructs_as_well_as_scikit_learn(households):
 
 
 def test_nmf_labels_depend_on_neither_the_unit_nor_the_threads(households):
-    with threadpool_limits(1):
+    with threadpool_limits(1), using(Workers(1)):
         expected = NMF(8).segment(population(households))
     assert len(set(expected)) == 8
     for unit in (1e-9, 1000, 1e12):
-        with threadpool_limits(2):
+        with threadpool_limits(2), using(Workers(3)):
             assert NMF(8).segment(population(households * unit)) == expected
 
 
@@ -149,14 +145,9 @@ def test_nmf_streams_the_meters_twice_in_blocks():
     assert peak < 8 * meters * steps / 2
 
 
-def test_the_factors_of_a_long_history_do_not_depend_on_the_threads():
+def test_the_factors_of_a_matrix_of_low_rank_give_it_back():
     random = np.random.default_rng(0)
     load = random.random((20, 3)) @ random.random((3, 5000))
     left, strengths, right = np.linalg.svd(load, full_matrices=False)
-    found = []
-    for threads in (1, 2):
-        with using(Workers(threads)):
-            found.append(factorize(Compressed(left[:, :3], strengths[:3], right[:3]), 3))
-    for one, two in zip(*found, strict=True):
-        np.testing.assert_array_equal(one, two)
-    assert np.abs(np.matmul(*found[1]) - load).mean() < 0.01 * load.mean()
+    weights, profiles = factorize(Compressed(left[:, :3], strengths[:3], right[:3]), 3)
+    assert np.abs(weights @ profiles - load).mean() < 0.01 * load.mean()

@@ -8,12 +8,12 @@ from threadpoolctl import threadpool_limits
 
 from hplug_clustering.compression import compress
 from hplug_clustering.factorization import factorize
-from hplug_clustering.kmeans import kmeans
 from hplug_clustering.numbering import numbered
 from hplug_core import Array, Population, notify
 
 _RESOLUTION = 1e-5
 """Meters whose weights agree to this share of the largest are the same to k-means."""
+_KMEANS_STARTS = 10
 
 
 @attrs.frozen
@@ -31,22 +31,27 @@ class NMF:
         return "nmf"
 
     def segment(self, population: Population) -> Sequence[str]:
+        # Imported before the limit is set, which reaches only the libraries that are loaded.
+        from sklearn.cluster import KMeans
+
         # Threads change the order of sums, and a last digit can move a meter to another cluster.
         with threadpool_limits(1):
             mixes = self._mixes(population)
-            rounded = np.round(mixes / (_RESOLUTION * mixes.max(initial=0) or 1))
-            distinct, kind = np.unique(rounded, axis=0, return_inverse=True)
+            distinct, shape_of_meter = np.unique(
+                np.round(mixes / _RESOLUTION), axis=0, return_inverse=True
+            )
             if len(distinct) < self.clusters:
                 notify(
                     f'"nmf" makes {len(distinct):,} of the {self.clusters:,} clusters asked for, '
                     "since no more meters differ in the shape of their load."
                 )
             if len(distinct) <= self.clusters:
-                return numbered(kind.ravel())
-            return numbered(kmeans(mixes / mixes.max(), self.clusters, self.seed))
+                return numbered(shape_of_meter.ravel())
+            kmeans = KMeans(self.clusters, n_init=_KMEANS_STARTS, random_state=self.seed)
+            return numbered(kmeans.fit_predict(mixes))
 
     def _mixes(self, population: Population) -> Array:
-        """W with each column divided by its sum: (meters, rank)."""
+        """W with each column divided by its sum, and scaled to at most 1: (meters, rank)."""
         load = compress(population, self.rank, self.seed)
         rank = min(self.rank, len(load.strengths))
         if rank < self.rank:
@@ -58,4 +63,6 @@ class NMF:
         weights, _ = factorize(load, rank)
         sums = weights.sum(axis=0)
         mixes: Array = weights / np.where(sums > 0, sums, 1)
+        if mixes.any():
+            mixes /= mixes.max()
         return mixes

@@ -32,7 +32,8 @@ def _column(name: str, population: Population) -> str:
     """The column of this name, or else the only one that differs from it in case or padding."""
     if name in population.attributes:
         return name
-    close = [c for c in population.attributes if c.strip().casefold() == name.strip().casefold()]
+    wanted = name.strip().casefold()
+    close = [column for column in population.attributes if column.strip().casefold() == wanted]
     if len(close) != 1:
         raise InputError(
             f'"qualitative" groups by "{name}", which is not a column of the meters '
