@@ -36,6 +36,19 @@ def test_ar_repeats_a_flat_series_without_a_warning(level):
     np.testing.assert_allclose(AutoRegression().predict(AutoRegression().fit(x, y), x), y)
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("rows", [1, 2, 500])
+@pytest.mark.parametrize("noise", [0, 1e-13])
+def test_ar_takes_the_smallest_coefficients_when_lags_are_collinear(rows, noise):
+    random = np.random.default_rng(0)
+    day = random.uniform(1, 2, rows)
+    x = {"load(lag=1d)": day, "load(lag=7d)": 2 * day + random.normal(0, noise, rows)}
+    y = day + random.normal(0, 0.1, rows)
+    slope = day @ y / (day @ day)
+    fitted = AutoRegression().fit(x, y)
+    np.testing.assert_allclose(fitted["coefficients"], [slope / 5, 2 * slope / 5])
+
+
 def test_the_forests_arrays_give_scikit_learns_forecasts():
     (x, y), (new, _) = sample(), sample(seed=1)
     ours = RandomForest(trees=40)
