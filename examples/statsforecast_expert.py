@@ -9,6 +9,8 @@ from hplug_core import Array, History, Setting, Study, backtest, simulate
 
 @attrs.frozen
 class Smoothing:
+    """Seasonal exponential smoothing of each node's latest load, with a season of one day."""
+
     context: int = 1344
 
     def variables(self, setting: Setting) -> list[str]:

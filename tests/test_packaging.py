@@ -49,8 +49,10 @@ def test_the_roots_extras_are_the_rest_of_the_parts():
         for extra, needs in part.get("optional-dependencies", {}).items():
             if extra not in BUNDLED_EXTRAS:
                 extras.setdefault(extra, set()).update(needs)
-    own = WHOLE["optional-dependencies"]
-    assert {extra: set(needs) for extra, needs in own.items() if needs and extra != "dev"} == extras
+    offered = WHOLE["optional-dependencies"]
+    assert {
+        extra: set(needs) for extra, needs in offered.items() if needs and extra != "dev"
+    } == extras
 
 
 def test_the_roots_entry_points_and_scripts_are_those_of_the_parts():
@@ -79,15 +81,15 @@ def test_the_core_needs_no_package_of_a_plugin():
 @pytest.mark.parametrize("package", PACKAGES)
 def test_no_package_imports_a_plugin_other_than_itself(package):
     others = set(PLUGINS) - {package}
-    assert [found for found in imports(package) if found[1].partition(".")[0] in others] == []
+    assert [entry for entry in imports(package) if entry[1].partition(".")[0] in others] == []
 
 
 @pytest.mark.parametrize("package", PLUGINS)
 def test_a_plugin_imports_only_the_cores_public_names(package):
-    used = [found for found in imports(package) if found[1].partition(".")[0] == "hplug_core"]
+    used = [entry for entry in imports(package) if entry[1].partition(".")[0] == "hplug_core"]
     public = {("hplug_core", name) for name in hplug_core.__all__}
     assert used
-    assert [found for found in used if found[1:] not in public] == []
+    assert [entry for entry in used if entry[1:] not in public] == []
 
 
 def test_help_gives_each_commands_summary_whole():

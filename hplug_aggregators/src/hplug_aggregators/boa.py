@@ -41,7 +41,8 @@ class BOA(ConvexRule):
 
     def learn(self, state: State, regrets: Array) -> None:
         state["squares"] += regrets**2
-        squares, experts = state["squares"], regrets.shape[1]
+        squares = state["squares"]
+        experts = regrets.shape[1]
         if self.bound is None:
             state["rate"] = 1 / np.sqrt(CAUTION * np.where(squares > 0, squares, np.inf))
         state["corrected"] += regrets - state["rate"] * regrets**2
@@ -60,7 +61,8 @@ class BOA(ConvexRule):
     def expert_bound(self, prior: Array, steps: int, largest: float) -> float | None:
         if self.bound is None or largest > self.bound or len(prior) < 2 or np.ptp(prior) > 0:
             return None
-        log_k, log_log = math.log(len(prior)), math.log1p(math.log(steps) / 2)
+        log_k = math.log(len(prior))
+        log_log = math.log1p(math.log(steps) / 2)
         growth = math.sqrt(2 * log_k) / (math.sqrt(2) - 1) + log_log / math.sqrt(log_k)
         return self.bound * (math.sqrt(steps + 1) * growth + 2 * log_k + 2 * log_log + 1)
 

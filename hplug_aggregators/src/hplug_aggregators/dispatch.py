@@ -11,7 +11,9 @@ from hplug_core import Array, OnlineAggregator, State, replay_plainly
 F = TypeVar("F", bound=Callable[..., Array])
 
 
-class Rule(OnlineAggregator, Protocol):
+class CompiledRule(OnlineAggregator, Protocol):
+    """A rule with a kernel, which must be able to check a state before the kernel reads it."""
+
     def check_state(self, state: State, nodes: int, features: int) -> None: ...
 
 
@@ -22,8 +24,9 @@ def compiled(replay: F) -> F:
     def dispatch(self: Any, state: State, x: Array, y: Array, ahead: Array) -> Array:
         x, y, ahead = _checked(self, state, x, y, ahead)
         # A subclass may have changed the formula, and a kernel cannot call a user's function.
-        own = "replay" not in vars(type(self)) or callable(getattr(self, "loss", None))
-        if own or not len(y):
+        is_inherited = "replay" not in vars(type(self))
+        has_custom_loss = callable(getattr(self, "loss", None))
+        if is_inherited or has_custom_loss or not len(y):
             state.update({key: np.require(state[key], requirements="W") for key in state})
             return replay_plainly(self, state, x, y, ahead)
         return replay(self, state, x, y, ahead)
@@ -37,10 +40,13 @@ def taking_gaps(replay: F) -> F:
     return replay
 
 
-def _checked(rule: Rule, state: State, *rows: Array) -> tuple[Array, Array, Array]:
+def _checked(
+    rule: CompiledRule, state: State, x: Array, y: Array, ahead: Array
+) -> tuple[Array, Array, Array]:
     """The block in float64, if it and the state suit each other: kernels check no bounds."""
-    x, y, ahead = (np.asarray(values, np.float64) for values in rows)
-    (steps, nodes), features = y.shape, x.shape[-1]
+    x, y, ahead = (np.asarray(values, np.float64) for values in (x, y, ahead))
+    steps, nodes = y.shape
+    features = x.shape[-1]
     allowed = (steps, 1, features), (steps, nodes, features)
     if x.shape not in allowed or ahead.shape != x.shape:
         raise ValueError(

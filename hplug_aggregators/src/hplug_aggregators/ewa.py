@@ -40,11 +40,12 @@ class EWA(ConvexRule):
 
     def mixture(self, state: State, prior: Array) -> Array:
         spread = np.where(state["spread"] > 0, state["spread"], np.inf)
-        rate = self.rate or np.sqrt(math.log(prior.shape[1]) / spread)
+        rate = np.sqrt(math.log(prior.shape[1]) / spread) if self.rate is None else self.rate
         return self.tilt(prior, rate * state["regret"])
 
     def expert_bound(self, prior: Array, steps: int, largest: float) -> float | None:
-        cost, log_k = -math.log(prior.min()), math.log(max(len(prior), 2))
+        cost = -math.log(prior.min())
+        log_k = math.log(max(len(prior), 2))
         if self.rate is not None:
             # Hoeffding's lemma, for regrets that span at most twice the largest.
             return cost / self.rate + self.rate * steps * largest**2 / 2

@@ -37,7 +37,8 @@ class FixedShare(ConvexRule):
         state["spread"] *= 1 - self.share
         state["spread"] += (regrets**2).max(axis=1, keepdims=True)
         spread = np.where(state["spread"] > 0, state["spread"], np.inf)
-        rate = self.rate or math.sqrt(2 * math.log(regrets.shape[1] / self.share)) / np.sqrt(spread)
+        tuned_rate = math.sqrt(2 * math.log(regrets.shape[1] / self.share)) / np.sqrt(spread)
+        rate = tuned_rate if self.rate is None else self.rate
         mass = self.tilt(state["weights"], rate * regrets)
         posterior = mass / mass.sum(axis=1, keepdims=True)
         state["weights"] = self.share * state["prior"] + (1 - self.share) * posterior

@@ -55,7 +55,8 @@ class FTRL(ConvexRule):
         state["spread"] += (regrets**2).sum(axis=1, keepdims=True)
 
     def mixture(self, state: State, prior: Array) -> Array:
-        rate = self.rate or 1 / np.sqrt(np.where(state["spread"] > 0, state["spread"], np.inf))
+        spread = np.where(state["spread"] > 0, state["spread"], np.inf)
+        rate = 1 / np.sqrt(spread) if self.rate is None else self.rate
         pull = rate * state["regret"]
         if self._needs_solver:
             return np.array([self._solve(*node) for node in zip(pull, prior, strict=True)])

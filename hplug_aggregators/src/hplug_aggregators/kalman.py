@@ -49,7 +49,7 @@ class Kalman:
     """The weights at the start. By default 0, which in the loop is the base forecast."""
 
     def start(self, nodes: int, features: int) -> State:
-        variance = self.variance or HEAD_START * (self.drift or DRIFT)
+        variance = HEAD_START * self._drift if self.variance is None else self.variance
         return {
             "weights": np.tile(prior_weights(self.prior, features), (nodes, 1)),
             "covariance": variance * np.eye(features)[None],
@@ -69,18 +69,22 @@ class Kalman:
         # A row of zeros says nothing of the features' size.
         squares = (x**2).sum(axis=1, keepdims=True)
         state["squares"] = state["squares"] + squares
-        state["count"] = state["count"] + x.shape[1] * (squares > 0)
+        state["count"] = state["count"] + np.where(squares > 0, x.shape[1], 0)
         noise = state["squares"] / np.maximum(state["count"], 1)
         lean = np.vecdot(state["covariance"], x[:, None])
         spread = noise + np.vecdot(lean, x)[:, None]
         spread[spread <= 0] = np.inf
         state["weights"] += (y - np.vecdot(state["weights"], x))[:, None] * lean / spread
         explained = lean[:, :, None] * lean[:, None] / spread[:, None]
-        step = (self.drift or DRIFT) * np.eye(x.shape[1])
+        step = self._drift * np.eye(x.shape[1])
         state["covariance"] = state["covariance"] - explained + step
 
     @compiled
     def replay(self, state: State, x: Array, y: Array, ahead: Array) -> Array:
         from hplug_aggregators.kernels import kalman
 
-        return kalman.replay(state, x, y, ahead, self.drift or DRIFT)
+        return kalman.replay(state, x, y, ahead, self._drift)
+
+    @property
+    def _drift(self) -> float:
+        return DRIFT if self.drift is None else self.drift

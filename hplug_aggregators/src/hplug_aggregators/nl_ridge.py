@@ -43,7 +43,7 @@ class NLRidge:
     """Calibrated in the loop, and 1 elsewhere, unless given."""
 
     def start(self, nodes: int, features: int) -> State:
-        root = math.sqrt(self.penalty or 1) * np.eye(features)
+        root = math.sqrt(self._penalty) * np.eye(features)
         return {"root": root[None], "targets": np.zeros((nodes, features))}
 
     def check_state(self, state: State, nodes: int, features: int) -> None:
@@ -58,9 +58,8 @@ class NLRidge:
         state["root"], state["targets"] = _with_row(state, x, y)
 
     def regret_bound(self, x: Array, y: Array, comparator: Array) -> float:
-        penalty = self.penalty or 1
-        log_det = np.log1p(np.linalg.svdvals(x) ** 2 / penalty).sum()
-        return float(penalty * comparator @ comparator + (y**2).max() * log_det)
+        log_det = np.log1p(np.linalg.svdvals(x) ** 2 / self._penalty).sum()
+        return float(self._penalty * comparator @ comparator + (y**2).max() * log_det)
 
     @compiled
     def replay(self, state: State, x: Array, y: Array, ahead: Array) -> Array:
@@ -68,12 +67,18 @@ class NLRidge:
 
         return nl_ridge.replay(state, x, y, ahead)
 
+    @property
+    def _penalty(self) -> float:
+        return 1.0 if self.penalty is None else self.penalty
+
 
 def _with_row(state: State, x: Array, y: Array) -> tuple[Array, Array]:
     """The root and the rotated targets after one more row."""
-    count, features = max(len(state["root"]), len(x)), x.shape[1]
+    count = max(len(state["root"]), len(x))
+    features = x.shape[1]
     rows = np.empty((count, features + 1, features))
-    rows[:, :-1], rows[:, -1] = state["root"], x
+    rows[:, :-1] = state["root"]
+    rows[:, -1] = x
     rotation, root = np.linalg.qr(rows)
     signs = np.sign(np.linalg.diagonal(root))[:, None]
     targets = np.column_stack([state["targets"], y]).reshape(count, -1, features + 1)

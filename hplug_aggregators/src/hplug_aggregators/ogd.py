@@ -34,8 +34,12 @@ class OGD(ConvexRule):
         return {"weights": prior, "clock": np.zeros((len(prior), 1))}
 
     def learn(self, state: State, regrets: Array) -> None:
-        state["clock"] += 1 if self.rate else (regrets**2).sum(axis=1, keepdims=True)
-        step = (self.rate or 1) / np.sqrt(np.where(state["clock"] > 0, state["clock"], np.inf))
+        if self.rate is None:
+            state["clock"] += (regrets**2).sum(axis=1, keepdims=True)
+            step = 1 / np.sqrt(np.where(state["clock"] > 0, state["clock"], np.inf))
+        else:
+            state["clock"] += 1
+            step = self.rate / np.sqrt(state["clock"])
         state["weights"] = onto_simplex(state["weights"] + step * regrets)
 
     def mixture(self, state: State, prior: Array) -> Array:

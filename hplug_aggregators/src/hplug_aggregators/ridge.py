@@ -52,17 +52,18 @@ class Ridge:
         return self.forgetting == 1
 
     def start(self, nodes: int, features: int) -> State:
-        prior_weights(self.prior, features)
+        prior_weights(self.prior, features)  # Refuses a prior of the wrong length.
         return {"gram": np.zeros((1, features, features)), "moments": np.zeros((nodes, features))}
 
     def check_state(self, state: State, nodes: int, features: int) -> None:
         check_system(state, "gram", "moments", nodes, features)
 
     def weights(self, state: State, x: Array) -> Array:
-        gram, penalty = state["gram"], self.penalty or 1
-        matrix, diagonal = gram.copy(), np.arange(x.shape[1])
-        matrix[:, diagonal, diagonal] += penalty + NUGGET * gram[:, diagonal, diagonal]
-        pulled = state["moments"] + penalty * prior_weights(self.prior, x.shape[1])
+        gram = state["gram"]
+        matrix = gram.copy()
+        diagonal = np.arange(x.shape[1])
+        matrix[:, diagonal, diagonal] += self._penalty + NUGGET * gram[:, diagonal, diagonal]
+        pulled = state["moments"] + self._penalty * prior_weights(self.prior, x.shape[1])
         by_matrix = pulled.reshape(len(gram), -1, x.shape[1])
         return np.asarray(np.linalg.solve(matrix, by_matrix.mT).mT.reshape(pulled.shape))
 
@@ -74,6 +75,9 @@ class Ridge:
     def replay(self, state: State, x: Array, y: Array, ahead: Array) -> Array:
         from hplug_aggregators.kernels import ridge
 
-        penalty = self.penalty or 1
-        pull = penalty * prior_weights(self.prior, x.shape[2])
-        return ridge.replay(state, (x, y, ahead), penalty, self.forgetting, pull, NUGGET)
+        pull = self._penalty * prior_weights(self.prior, x.shape[2])
+        return ridge.replay(state, (x, y, ahead), self._penalty, self.forgetting, pull, NUGGET)
+
+    @property
+    def _penalty(self) -> float:
+        return 1.0 if self.penalty is None else self.penalty

@@ -41,7 +41,7 @@ def minimize_on_simplex(
     if constraints is not None:
         limits.append({"type": "ineq", "fun": lambda part: constraints(whole(part))})
     options: Any = {"ftol": 1e-12, "maxiter": 200}
-    found = minimize(
+    solution = minimize(
         cost,
         prior[awake],
         method="SLSQP",
@@ -49,7 +49,7 @@ def minimize_on_simplex(
         constraints=limits,
         options=options,
     )
-    weights = whole(found.x / found.x.sum())
+    weights = whole(solution.x / solution.x.sum())
     if constraints is not None and not np.min(constraints(weights)) >= -SLACK:
         raise InputError(
             "No weights were found that meet the constraints and sum to 1 over the experts that "

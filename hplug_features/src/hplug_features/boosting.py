@@ -11,7 +11,7 @@ from attrs.validators import ge, gt, le
 
 from hplug_core import Array, Fitted, PluginError, Setting, Table
 from hplug_features.shapes import array, entry
-from hplug_features.terms import anchored, rich_variables, source_of, with_slot
+from hplug_features.terms import anchored, rich_variables, source_of, unit_of, with_slot
 from hplug_features.trees import Trees
 
 _STRETCHES = 26
@@ -45,7 +45,7 @@ class Boosting:
 
     def fit(self, x: Table, y: Array) -> Fitted:
         lightgbm = _lightgbm()
-        unit = float(np.abs(y).max()) or 1.0
+        unit = unit_of(y)
         rows, anchor = _rows(x, unit)
         change = (y - anchor) / unit
         settings = {
@@ -60,12 +60,13 @@ class Boosting:
             "force_col_wise": True,
             "verbosity": -1,
         }
-        own = [fold & self._drawn(len(y)) for fold in _folds(len(y))]
-        # Unless it is kept, LightGBM writes each model out as text and reads it back.
-        models = [
-            _read(lightgbm.train(settings, data, self.trees, keep_training_booster=True))
-            for data in (lightgbm.Dataset(rows[fold], change[fold]) for fold in own)
-        ]
+        drawn = self._drawn(len(y))
+        models = []
+        for fold in _folds(len(y)):
+            data = lightgbm.Dataset(rows[fold & drawn], change[fold & drawn])
+            # Unless it is kept, LightGBM writes each model out as text and reads it back.
+            booster = lightgbm.train(settings, data, self.trees, keep_training_booster=True)
+            models.append(_read(booster))
         return {"unit": unit, "age": 0, "columns": rows.shape[1], "models": models}
 
     def _drawn(self, rows: int) -> np.ndarray:
@@ -79,8 +80,8 @@ class Boosting:
         fitted = self.fit(x, y)
         rows, anchor = _rows(x, fitted["unit"])
         change = np.empty(len(y))
-        for model, own in zip(fitted["models"], _folds(len(y)), strict=True):
-            change[~own] = _trees(model).total(rows[~own])
+        for model, fold in zip(fitted["models"], _folds(len(y)), strict=True):
+            change[~fold] = _trees(model).total(rows[~fold])
         return fitted, anchor + fitted["unit"] * change
 
     def predict(self, fitted: Fitted, x: Table) -> Array:
@@ -93,7 +94,10 @@ class Boosting:
         entry(fitted, "age", int)
         # An older model does not say how many columns it reads, so that waits for the first rows.
         columns = entry(fitted, "columns", int) if "columns" in fitted else math.inf
-        for model in entry(fitted, "models", list) or [{}]:
+        models = entry(fitted, "models", list)
+        if not models:
+            raise ValueError('"models" is empty')
+        for model in models:
             _trees(model).check(columns)
 
 
@@ -110,15 +114,16 @@ def _read(booster: Any) -> Fitted:
     def number(node: dict[str, Any]) -> int:
         return int(node["split_index"] if "split_index" in node else ~node.get("leaf_index", 0))
 
-    pending = [(t, tree["tree_structure"]) for t, tree in enumerate(trees)]
-    for t, node in pending:
+    pending = [(row, tree["tree_structure"]) for row, tree in enumerate(trees)]
+    while pending:
+        row, node = pending.pop()
         if "leaf_value" in node:
-            value[t, ~number(node)] = node["leaf_value"]
+            value[row, ~number(node)] = node["leaf_value"]
             continue
         left, right = node["left_child"], node["right_child"]
         split = node["split_feature"], node["threshold"], number(left), number(right)
-        splits[t][node["split_index"]] = split
-        pending += (t, left), (t, right)
+        splits[row][node["split_index"]] = split
+        pending += [(row, left), (row, right)]
     kinds = {"variable": np.int16, "threshold": np.float64, "left": np.int16, "right": np.int16}
     table = np.array(splits, list(kinds.items()))
     return {key: table[key].copy() for key in kinds} | {"value": value}
@@ -126,8 +131,10 @@ def _read(booster: Any) -> Fitted:
 
 def _trees(model: Fitted) -> Trees:
     """Number all the splits first, and then all the leaves."""
-    count, splits = shape = array(model, "variable", None, None, kind="i").shape
-    value, tree = array(model, "value", count, None), np.arange(count)[:, None]
+    shape = array(model, "variable", None, None, kind="i").shape
+    count, splits = shape
+    value = array(model, "value", count, None)
+    tree = np.arange(count)[:, None]
     leaves = np.full(value.size, -1)
 
     def children(side: str) -> np.ndarray:
@@ -150,15 +157,17 @@ def _rows(x: Table, unit: float) -> tuple[np.ndarray, Array]:
     """Trees split on one column at a time, so differences of temperature get their own."""
     changes, anchor = anchored(x)
     columns = [anchor / unit]
-    columns += [v / unit if source_of(name) == "load" else v for name, v in changes.items()]
-    warmth = [values for name, values in x.items() if source_of(name) == "temperature"]
-    columns += [first - second for first, second in pairwise(warmth)]
+    for name, values in changes.items():
+        columns.append(values / unit if source_of(name) == "load" else values)
+    temperatures = [values for name, values in x.items() if source_of(name) == "temperature"]
+    columns += [first - second for first, second in pairwise(temperatures)]
     # Rounding makes equal readings stay equal in any unit, and so fall in the same bin.
     return np.column_stack(columns).round(9).astype(np.float32), anchor
 
 
 def _folds(rows: int) -> list[np.ndarray]:
-    odd = np.arange(rows) * min(_STRETCHES, rows) // rows % 2 == 1
+    stretch = np.arange(rows) * min(_STRETCHES, rows) // rows
+    odd = stretch % 2 == 1
     return [odd, ~odd]
 
 

@@ -67,15 +67,18 @@ class Chronos:
         load = np.where(shown, history.load, np.nan).astype(np.float32)
         result = np.empty((len(load), horizon))
         for nodes in _groups(history):
-            firsts: dict[bytes, int] = {}
-            twins = [firsts.setdefault(load[node].tobytes(), len(firsts)) for node in nodes]
-            own = load[nodes][np.unique(twins, return_index=True)[1]]
+            # Nodes with the same load are forecast once.
+            numbers: dict[bytes, int] = {}
+            twins = [numbers.setdefault(load[node].tobytes(), len(numbers)) for node in nodes]
+            _, first_twins = np.unique(twins, return_index=True)
+            distinct = load[nodes][first_twins]
             if self._takes_covariates:
-                values = _jointly(pipeline, own, history, nodes[0], horizon)
+                values = _jointly(pipeline, distinct, history, nodes[0], horizon)
             else:
                 with torch.random.fork_rng(devices=[]):  # The first Chronos models draw samples.
                     torch.manual_seed(0)
-                    values = pipeline.predict_quantiles(torch.from_numpy(own), horizon)[0].mean(-1)
+                    quantiles, _ = pipeline.predict_quantiles(torch.from_numpy(distinct), horizon)
+                values = quantiles.mean(-1)
             result[nodes] = values.cpu().numpy()[twins]
         return result
 
@@ -95,7 +98,11 @@ def _groups(history: History) -> list[list[int]]:
             for values in (*history.past.values(), *history.future.values())
         )
         alike.setdefault(b"".join(row.tobytes() for row in rows), []).append(node)
-    return [own[i : i + _GROUP] for own in alike.values() for i in range(0, len(own), _GROUP)]
+    return [
+        nodes[first : first + _GROUP]
+        for nodes in alike.values()
+        for first in range(0, len(nodes), _GROUP)
+    ]
 
 
 def _jointly(pipeline: Any, load: np.ndarray, history: History, node: int, horizon: int) -> Any:

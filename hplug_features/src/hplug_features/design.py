@@ -22,7 +22,7 @@ _LEAD_WIDTH = 0.2
 
 
 @attrs.frozen(eq=False)
-class Layout:
+class SlotLayout:
     """The rows of each slot, side by side. Short slots are padded with a row that is not `real`."""
 
     rows: NDArray[np.intp]  # (slots, width)
@@ -34,6 +34,7 @@ class Layout:
         column = np.arange(counts.max())
         first = np.cumsum(counts) - counts
         places = first[:, None] + np.minimum(column, counts[:, None] - 1)
+        # NumPy sorts 16-bit integers by radix, which is much quicker.
         order = np.argsort(slot.astype(np.int32 if slots > 2**15 else np.int16), kind="stable")
         return cls(order[places], column < counts[:, None])
 
@@ -45,8 +46,7 @@ class Layout:
         return arranged
 
     def medians(self, values: Array) -> Array:
-        ordered, width = np.sort(values.take(self.rows), axis=1), self.rows.shape[1]
-        return np.asarray(ordered[:, (width - 1) // 2] + ordered[:, width // 2]) / 2
+        return np.asarray(np.median(values.take(self.rows), axis=1))
 
     def flatten(self, values: Array) -> Array:
         """Put (slots, width) values back in the order of the rows."""
@@ -57,7 +57,7 @@ class Layout:
 
 def learn_terms(
     x: Table,
-    layout: Layout,
+    layout: SlotLayout,
     *,
     splines: Container[str],
     factors: Container[str],
@@ -81,22 +81,28 @@ def learn_terms(
     line_of = dict(zip(compress(names, varies), lines, strict=True))
     for name, values in x.items():
         if name in line_of:
-            terms.append({"name": name})
-            if name in splines and len(places := place_knots(line_of[name], knots)) > 2:
-                terms[-1] |= {"knots": places, "map": CURVE_SCALE * spline_map(places)}
-        elif name in factors and np.ptp(levels := np.unique(values)) > noise[name]:
+            term: Term = {"name": name}
+            if name in splines:
+                places = place_knots(line_of[name], knots)
+                if len(places) > 2:
+                    term |= {"knots": places, "map": CURVE_SCALE * spline_map(places)}
+            terms.append(term)
+        elif name in factors and np.ptp(values) > noise[name]:
+            levels = np.unique(values)
             if len(levels) > MOST_LEVELS:
                 raise ValueError(f'the factor "{name}" has {len(levels)} levels; make it a spline')
             terms.append({"name": name, "levels": levels})
     return {"terms": terms, "ranges": ranges}, lines
 
 
-def lines_of(fitted: Fitted, x: Table, layout: Layout) -> Array:
+def lines_of(fitted: Fitted, x: Table, layout: SlotLayout) -> Array:
     """All variables but the factors, each within its slot's range: (lines, slots, width)."""
     terms = [term for term in fitted["terms"] if "levels" not in term]
-    lines, ranges = layout.arrange([x[term["name"]] for term in terms]), fitted.get("ranges")
+    lines = layout.arrange([x[term["name"]] for term in terms])
+    ranges = fitted.get("ranges")
     if ranges is None:  # In a state of format 1, each term has its own.
-        ranges = np.reshape([[t["low"], t["span"]] for t in terms], (-1, 2, len(layout.rows), 1))
+        by_term = [[term["low"], term["span"]] for term in terms]
+        ranges = np.reshape(by_term, (-1, 2, len(layout.rows), 1))
     return _within(ranges, lines)
 
 
@@ -118,14 +124,16 @@ def groups_of(terms: list[Term]) -> list[tuple[int, bool]]:
 
 
 def build_design(
-    terms: list[Term], lines: Array, x: Table, layout: Layout, spare: int = 0
+    terms: list[Term], lines: Array, x: Table, layout: SlotLayout, spare: int = 0
 ) -> Array:
     """The columns of every slot, (columns, slots, width), and then `spare` ones left to fill."""
     design = np.empty((sum(size for size, _ in groups_of(terms)) + spare, *layout.rows.shape))
-    column, places = 0, list[int]()
+    column = 0
+    line_columns: list[int] = []
     for term in terms:
         if "levels" in term:
-            levels, values = term["levels"], x[term["name"]].take(layout.rows)
+            levels = term["levels"]
+            values = x[term["name"]].take(layout.rows)
             design[column : column + len(levels)] = values == levels[:, None, None]
             column += len(levels)
             continue
@@ -133,12 +141,12 @@ def build_design(
         if "knots" in term:
             size = len(term["knots"]) - 1
             # Far from the data, trust only the term's overall slope.
-            u = lines[len(places)].clip(-1, 2)
+            u = lines[len(line_columns)].clip(-1, 2)
             curves = design[column + 1 : column + size].reshape(size - 1, -1)
             spline_basis(u.ravel(), term["knots"], term["map"], out=curves)
-        places.append(column)
+        line_columns.append(column)
         column += size
-    design[places] = lines
+    design[line_columns] = lines
     return design
 
 

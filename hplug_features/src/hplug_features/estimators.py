@@ -22,7 +22,7 @@ _NOT_THE_LIBRARY = ("__", "test", "checks", "externals", "build")
 
 
 @attrs.frozen(eq=False, repr=False)
-class Held:
+class UnsavedEstimator:
     """An estimator in memory. It is turned into skops's pickle-free format only when saved."""
 
     model: Any
@@ -38,14 +38,14 @@ class Held:
         return " ".join(repr(self.model).split())
 
 
-def own_class(name: str) -> type | None:
+def sklearn_class(name: str) -> type | None:
     """The class that scikit-learn defines under this dotted name. Nothing else is imported."""
     module, _, attribute = name.rpartition(".")
     if module.startswith("sklearn.") and not any(mark in module for mark in _NOT_THE_LIBRARY):
         with suppress(ImportError, AttributeError):
-            found = getattr(importlib.import_module(module), attribute)
-            if isinstance(found, type) and found.__module__.startswith(("sklearn.", "_loss")):
-                return found
+            member = getattr(importlib.import_module(module), attribute)
+            if isinstance(member, type) and member.__module__.startswith(("sklearn.", "_loss")):
+                return member
     return None
 
 
@@ -54,7 +54,7 @@ def trusted_types(saved: bytes) -> list[str]:
     import skops.io
 
     types: list[str] = skops.io.get_untrusted_types(data=saved)
-    if foreign := [name for name in types if name != "numpy.dtype" and not own_class(name)]:
+    if foreign := [name for name in types if name != "numpy.dtype" and not sklearn_class(name)]:
         raise InputError(
             f"A state file cannot hold this regressor safely, because {', '.join(foreign)} is not "
             "part of scikit-learn. Backtests work; for daily use, wrap it in a generator plugin."
@@ -62,17 +62,17 @@ def trusted_types(saved: bytes) -> list[str]:
     return types
 
 
-def opened(held: Held | bytes) -> Any:
-    if isinstance(held, Held):
-        return held.model
+def opened(estimator: UnsavedEstimator | bytes) -> Any:
+    if isinstance(estimator, UnsavedEstimator):
+        return estimator.model
     import skops.io
 
-    return skops.io.loads(held, trusted=trusted_types(held))
+    return skops.io.loads(estimator, trusted=trusted_types(estimator))
 
 
-def other_version(held: object) -> str | None:
+def other_version(estimator: object) -> str | None:
     """A sentence with both versions, if these are the bytes of another scikit-learn's estimator."""
-    if not isinstance(held, bytes):
+    if not isinstance(estimator, bytes):
         return None
     from sklearn import __version__ as installed
 
@@ -84,7 +84,7 @@ def other_version(held: object) -> str | None:
         return node
 
     try:
-        with zipfile.ZipFile(io.BytesIO(held)) as archive:
+        with zipfile.ZipFile(io.BytesIO(estimator)) as archive:
             json.loads(archive.read("schema.json"), object_hook=note)
     except (zipfile.BadZipFile, KeyError, TypeError, ValueError):
         raise ValueError("the saved regressor is not in skops's format") from None
@@ -109,15 +109,18 @@ def renewed(saved: bytes) -> Any:
 def check_indices(model: Any) -> None:
     """Raise ValueError for the arrays that scikit-learn's compiled code follows without a check."""
     for part, features in _parts(model, math.inf):
-        if (kind := type(part).__name__) == "Tree":
+        kind = type(part).__name__
+        if kind == "Tree":
             if not 0 < part.node_count <= part.capacity:
                 raise ValueError("a tree has another number of nodes than it says")
-            children = part.children_left, part.children_right
-            _check_tree(children[0] == -1, part.feature, *children, features)
+            left, right = part.children_left, part.children_right
+            _check_tree(left == -1, part.feature, left, right, features)
         elif kind == "TreePredictor":
-            at = part.nodes
-            _check_tree(at["is_leaf"], at["feature_idx"], at["left"], at["right"], features)
-            sets = part.nodes["bitset_idx"][part.nodes["is_categorical"] != 0]
+            nodes = part.nodes
+            _check_tree(
+                nodes["is_leaf"], nodes["feature_idx"], nodes["left"], nodes["right"], features
+            )
+            sets = nodes["bitset_idx"][nodes["is_categorical"] != 0]
             if (sets >= len(part.raw_left_cat_bitsets)).any():
                 raise ValueError("a tree's set of categories is out of range")
         elif kind in ("KDTree", "BallTree"):
@@ -136,10 +139,14 @@ def check_indices(model: Any) -> None:
 def _check_tree(leaf: Any, variable: Any, left: Any, right: Any, features: float) -> None:
     if (variable[leaf == 0] < 0).any():
         raise ValueError("a tree splits on a negative variable")
-    variable, roots = np.where(leaf, -1, variable), np.zeros(1, int)
-    Trees(roots=roots, variable=variable, number=np.empty(0), left=left, right=right).check(
-        features
+    tree = Trees(
+        roots=np.zeros(1, int),
+        variable=np.where(leaf, -1, variable),
+        number=np.empty(0),
+        left=left,
+        right=right,
     )
+    tree.check(features)
 
 
 def _parts(value: Any, features: float) -> Iterator[tuple[Any, float]]:
@@ -153,6 +160,7 @@ def _parts(value: Any, features: float) -> Iterator[tuple[Any, float]]:
     elif isinstance(value, np.ndarray) and value.dtype.hasobject:
         inner = value.flat
     elif not isinstance(value, type) and hasattr(value, "__dict__") and not callable(value):
-        inner, features = vars(value).values(), vars(value).get("n_features_in_", features)
+        inner = vars(value).values()
+        features = vars(value).get("n_features_in_", features)
     for item in inner:
         yield from _parts(item, features)

@@ -8,7 +8,7 @@ from attrs.validators import ge, gt, le
 
 from hplug_core import Array, Fitted, Setting, Table
 from hplug_features.shapes import array, entry
-from hplug_features.terms import as_matrix, paper_variables, with_slot
+from hplug_features.terms import as_matrix, paper_variables, unit_of, with_slot
 from hplug_features.trees import Trees
 
 
@@ -36,7 +36,7 @@ class RandomForest:
 
         # scikit-learn's tolerances are absolute, so it is shown everything on a scale of one.
         spans = np.abs(as_matrix(x)).max(axis=0)
-        fitted: Fitted = {"spans": np.where(spans > 0, spans, 1), "unit": np.abs(y).max() or 1.0}
+        fitted: Fitted = {"spans": np.where(spans > 0, spans, 1), "unit": unit_of(y)}
         rows = _scaled(fitted, x)
         forest = RandomForestRegressor(
             self.trees,
@@ -45,16 +45,17 @@ class RandomForest:
             random_state=self.seed,
         ).fit(rows, (y / fitted["unit"]).astype(np.float32))
 
-        each = zip(forest.estimators_, forest.estimators_samples_, strict=True)
         total, votes = np.zeros(len(y)), np.zeros(len(y))
-        for tree, drawn in each:
+        for tree, drawn in zip(forest.estimators_, forest.estimators_samples_, strict=True):
             unseen = np.bincount(drawn, minlength=len(y)) == 0
-            total += unseen * tree.predict(rows)
-            votes += unseen
+            total[unseen] += tree.predict(rows)[unseen]
+            votes[unseen] += 1
         fitted |= _flatten([tree.tree_ for tree in forest.estimators_])
         # With few trees, some rows are in every sample.
-        if (always := votes == 0).any():
-            total[always], votes[always] = forest.predict(rows[always]), 1
+        always_drawn = votes == 0
+        if always_drawn.any():
+            total[always_drawn] = forest.predict(rows[always_drawn])
+            votes[always_drawn] = 1
         return fitted, fitted["unit"] * total / votes
 
     def predict(self, fitted: Fitted, x: Table) -> Array:
@@ -67,7 +68,8 @@ class RandomForest:
 
 
 def _trees(fitted: Fitted) -> Trees:
-    nodes = len(variable := array(fitted, "variable", None, kind="i"))
+    variable = array(fitted, "variable", None, kind="i")
+    nodes = len(variable)
     return Trees(
         roots=array(fitted, "roots", None, kind="i"),
         variable=variable,
@@ -88,7 +90,7 @@ def _flatten(trees: list[Any]) -> Fitted:
     """
     sizes = [tree.node_count for tree in trees]
     roots = np.cumsum(sizes) - sizes
-    numbers = [np.where(t.feature < 0, t.value[:, 0, 0], t.threshold) for t in trees]
+    numbers = [np.where(tree.feature < 0, tree.value[:, 0, 0], tree.threshold) for tree in trees]
     rights = [tree.children_right + root for tree, root in zip(trees, roots, strict=True)]
     return {
         "roots": roots,

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from hplug_core import Array, Fitted, Setting, Table
 from hplug_features.design import (
     CURVE_SCALE,
-    Layout,
+    SlotLayout,
     build_design,
     groups_of,
     learn_terms,
@@ -24,13 +24,15 @@ from hplug_features.terms import (
     paper_variables,
     rich_variables,
     source_of,
+    unit_of,
     with_lead,
     with_slot,
 )
 
 _NO_PENALTY = 1e-9
 """Just enough to settle a factor's redundant level."""
-_IN_CACHE = 2**16
+_VALUES_AT_ONCE = 2**16
+"""Of the design: few enough to stay in the processor's cache."""
 _FACTORS = ("weekday", "month")
 _CURVED = ("temperature", "visibility", "humidity", "year_position")
 
@@ -42,7 +44,7 @@ class GAM:
     Lines and factors are shrunk like the curves, so a short history gives a small model.
     """
 
-    fork_safe: ClassVar[bool] = True
+    fork_safe: ClassVar[bool] = True  # Has no effect, since fits always run on threads.
     terms: Literal["paper", "rich", "none"] = "paper"
     """The set of terms to start from; `linear`, `splines` and `factors` add to it."""
     linear: tuple[str, ...] = ()
@@ -77,15 +79,14 @@ class GAM:
         x, slot, anchor = self._split(x)
         # A slot with no training rows takes the model of the next one that has some.
         model = np.searchsorted(fitted["slots"], slot) % len(fitted["slots"])
-        layout = Layout.of(model, len(fitted["slots"]))
+        layout = SlotLayout.of(model, len(fitted["slots"]))
         design = build_design(fitted["terms"], lines_of(fitted, x, layout), x, layout)
-        values = (
-            fitted["intercept"][:, None] + (fitted["beta"][:, None] @ design.swapaxes(0, 1))[:, 0]
-        )
-        return layout.flatten(values) + anchor
+        effects = (fitted["beta"][:, None] @ design.swapaxes(0, 1))[:, 0]
+        return layout.flatten(fitted["intercept"][:, None] + effects) + anchor
 
     def check_fitted(self, fitted: Fitted) -> None:
-        slots, terms = array(fitted, "slots", None, kind="i"), entry(fitted, "terms", list)
+        slots = array(fitted, "slots", None, kind="i")
+        terms = entry(fitted, "terms", list)
         if not len(slots) or (np.diff(slots, prepend=-1) <= 0).any():
             raise ValueError('"slots" is empty, negative or out of order')
         for term in terms:
@@ -100,13 +101,15 @@ class GAM:
                 knots = len(array(term, "knots", None))
                 array(term, "map", knots, knots - 2)
         if "ranges" in fitted:
-            array(fitted, "ranges", sum("levels" not in t for t in terms), 2, len(slots), 1)
+            lines = [term for term in terms if "levels" not in term]
+            array(fitted, "ranges", len(lines), 2, len(slots), 1)
         groups = groups_of(terms)
         array(fitted, "penalties", len(groups))
         array(fitted, "beta", len(slots), sum(size for size, _ in groups))
         array(fitted, "intercept", len(slots))
 
     def _split(self, x: Table) -> tuple[dict[str, Array], NDArray[np.intp], Array]:
+        """The terms' variables, each row's slot, and the load that the model adds to."""
         zero = np.zeros(len(next(iter(x.values()))))
         slot = x.get("slot", zero).astype(np.intp)
         rest, anchor = anchored(x) if self.change else (dict(x), zero)
@@ -130,43 +133,55 @@ class GAM:
         x, slot, anchor = self._split(x)
         occurs = np.bincount(slot) > 0
         slots = np.flatnonzero(occurs)
-        layout = Layout.of((occurs.cumsum() - 1)[slot], len(slots))
-        unit = float(np.abs(load).max()) or 1.0
+        layout = SlotLayout.of((occurs.cumsum() - 1)[slot], len(slots))
+        unit = unit_of(load)
         noise = {name: 1e-9 * unit if source_of(name) == "load" else 0.0 for name in x}
         splines, factors = self._roles(list(x))
         fitted, lines = learn_terms(
             x, layout, splines=splines, factors=factors, knots=self.knots, noise=noise
         )
 
-        terms, rows = fitted["terms"], layout.real.sum(axis=1).astype(float)
-        design, y = build_design(terms, lines, x, layout, 2), ((load - anchor) / unit)[layout.rows]
+        terms = fitted["terms"]
+        rows = layout.real.sum(axis=1).astype(float)
+        y = ((load - anchor) / unit)[layout.rows]
         level = np.vecdot(y, layout.real) / rows
-        design[-2], design[-1] = y - level[:, None], 1
+        design = build_design(terms, lines, x, layout, spare=2)
+        design[-2] = y - level[:, None]
+        design[-1] = 1
         if not layout.real.all():
             design.reshape(len(design), -1)[:, np.flatnonzero(~layout.real)] = 0
         problems, means = Problems.of(design, rows).centred()
         if self.blend_hours:
             problems = problems.blended(slot_kernel(slots, layout.medians(lead), self.blend_hours))
 
-        sizes = [size for size, _ in groups_of(terms)]
-        if self.smoothness is not None or not terms:
-            weight = max((self.smoothness or 0) * CURVE_SCALE**2, _NO_PENALTY)
-            fixed = [weight if curve else _NO_PENALTY for _, curve in groups_of(terms)]
-            penalties = np.array(fixed, dtype=float)
+        groups = groups_of(terms)
+        penalties = self._penalties(problems, groups, previous)
+        by_column = np.repeat(penalties, np.array([size for size, _ in groups], dtype=int))
+        if leave_out:
+            beta, whitener = problems.whiten(by_column)
+            residuals = _left_out(design, means, beta, whitener, rows)
+            forecasts = load - unit * layout.flatten(residuals)
         else:
-            same = previous is not None and groups_of(previous["terms"]) == groups_of(terms)
-            start = previous["penalties"] if previous and same else None
-            penalties = problems.choose_penalties(sizes, start)
-        by_column = np.repeat(penalties, np.array(sizes, dtype=int))
-        beta, whitener = (
-            problems.whiten(by_column) if leave_out else (problems.solve(by_column), None)
-        )
+            beta = problems.solve(by_column)
+            forecasts = np.empty(0)
         intercept = unit * (level - np.vecdot(means[:, :-1], beta))
         fitted = {"slots": slots, **fitted, "penalties": penalties}
         fitted |= {"beta": unit * beta, "intercept": intercept}
-        if whitener is None:
-            return fitted, np.empty(0)
-        return fitted, load - unit * layout.flatten(_left_out(design, means, beta, whitener, rows))
+        return fitted, forecasts
+
+    def _penalties(
+        self, problems: Problems, groups: list[tuple[int, bool]], previous: Fitted | None
+    ) -> Array:
+        """One for each group of columns: from `smoothness`, or else chosen from the data."""
+        if not groups:
+            return np.empty(0)
+        if self.smoothness is not None:
+            weight = max(self.smoothness * CURVE_SCALE**2, _NO_PENALTY)
+            return np.array([weight if is_curve else _NO_PENALTY for _, is_curve in groups])
+        sizes = [size for size, _ in groups]
+        if previous and groups_of(previous["terms"]) == groups:
+            return problems.choose_penalties(sizes, start=previous["penalties"])
+        return problems.choose_penalties(sizes)
 
 
 def _left_out(design: Array, means: Array, beta: Array, whitener: Array, rows: Array) -> Array:
@@ -174,13 +189,16 @@ def _left_out(design: Array, means: Array, beta: Array, whitener: Array, rows: A
     slots, count = beta.shape
     # These turn a row of the design into its centred, whitened columns, and last its residual.
     maps = np.zeros((slots, count + 1, count + 2))
-    maps[:, :-1, :-2], maps[:, -1, :-2], maps[:, -1, -2] = whitener, -beta, 1
+    maps[:, :-1, :-2] = whitener
+    maps[:, -1, :-2] = -beta
+    maps[:, -1, -2] = 1
     maps[:, :, -1:] = -(maps[:, :, :-1] @ means[:, :, None])
     residual, leverage = np.empty((2, *design.shape[1:]))
-    together = _IN_CACHE // design[:, 0].size + 1
+    together = _VALUES_AT_ONCE // design[:, 0].size + 1
     for first in range(0, slots, together):
-        own = slice(first, first + together)
-        mapped = maps[own] @ design[:, own].swapaxes(0, 1)
-        residual[own], white = mapped[:, -1], mapped[:, :-1]
-        leverage[own] = np.einsum("scr,scr->sr", white, white)
+        part = slice(first, first + together)
+        mapped = maps[part] @ design[:, part].swapaxes(0, 1)
+        whitened = mapped[:, :-1]
+        residual[part] = mapped[:, -1]
+        leverage[part] = np.einsum("scr,scr->sr", whitened, whitened)
     return np.asarray(residual / np.maximum(1 - leverage - 1 / rows[:, None], 0.2))

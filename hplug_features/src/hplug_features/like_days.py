@@ -10,7 +10,7 @@ from attrs.validators import gt
 from numpy.typing import NDArray
 
 from hplug_core import Array, Fitted, InputError, Setting, Table
-from hplug_features.design import Layout, slot_kernel
+from hplug_features.design import SlotLayout, slot_kernel
 from hplug_features.penalized import Problems
 from hplug_features.shapes import array
 from hplug_features.terms import DAY, SUN_AND_WIND, known_ahead, source_of, with_lead, with_slot
@@ -20,7 +20,8 @@ _KNOTS = (0.2, 0.5, 0.8)
 _FOLDS = 4
 _OUTLIER = 1.5
 """Rows whose residual is over this many times the usual count for less, as in Huber's loss."""
-_BLEND_HOURS, _POOLED = 1.5, 0.03
+_BLEND_HOURS = 1.5
+_POOLED = 0.03
 """An hour learns from its neighbours, and a little from all hours with like leads."""
 
 
@@ -32,7 +33,7 @@ class LikeDays:
     known load, differs from its own mean over like days.
     """
 
-    fork_safe: ClassVar[bool] = True
+    fork_safe: ClassVar[bool] = True  # Has no effect, since fits always run on threads.
     half_life_days: float = attrs.field(default=5.0, validator=gt(0.1))
     """How fast a like day's weight fades with its age."""
 
@@ -76,12 +77,14 @@ class LikeDays:
         return self._fit(x, y, cross=True)
 
     def predict(self, fitted: Fitted, x: Table) -> Array:
-        columns = self._columns(x, fitted["knots"], fitted["limits"])[0][:-1].T.copy()
+        columns, _, _ = self._columns(x, fitted["knots"], fitted["limits"])
+        rows = columns[:-1].T.copy()
         beta = fitted["beta"][fitted["models"][_slots(x) % len(fitted["models"])]]
-        return np.asarray(x[self._like("load")] + (columns * beta).sum(axis=1))
+        return np.asarray(x[self._like("load")] + (rows * beta).sum(axis=1))
 
     def check_fitted(self, fitted: Fitted) -> None:
-        models, beta = array(fitted, "models", None, kind="i"), array(fitted, "beta", None, None)
+        models = array(fitted, "models", None, kind="i")
+        beta = array(fitted, "beta", None, None)
         if not len(models) or models.min() < 0 or models.max() >= len(beta):
             raise ValueError('"models" is empty or out of range')
         for key in ("knots", "limits", "penalties"):
@@ -98,13 +101,14 @@ class LikeDays:
         Also gives the sizes of the groups that share a penalty, and the limits, learned if None.
         """
         rivals, pairs = _roles(tuple(x), self.half_life_days)
-        loads, warmth = pairs.get("load", []), pairs.get("temperature", [])
+        loads = pairs.get("load", [])
+        temperatures = pairs.get("temperature", [])
         flags = [pair for flag in _FLAGS for pair in pairs.get(flag, [])]
         others = [
             pairs[source] for source in sorted(pairs.keys() - {"load", "temperature", *_FLAGS})
         ]
         sizes = [len(rivals), len(loads), len(loads), 7, len(flags)]
-        sizes += [1 + len(knots)] * len(warmth) + [len(own) for own in others]
+        sizes += [1 + len(knots)] * len(temperatures) + [len(named) for named in others]
         columns = np.empty((sum(sizes) + 1, len(x["weekday"])))
         groups = (columns[first:stop] for first, stop in pairwise(accumulate([0, *sizes])))
 
@@ -114,18 +118,20 @@ class LikeDays:
             return group
 
         subtract([(name, self._like("load")) for name in rivals], next(groups))
-        anomalies, clipped = subtract(loads, next(groups)), next(groups)
-        limits = 1.5 * np.abs(anomalies, out=clipped).mean(axis=1) if limits is None else limits
+        anomalies = subtract(loads, next(groups))
+        clipped = next(groups)
+        if limits is None:
+            limits = 1.5 * np.abs(anomalies).mean(axis=1)
         # A large anomaly may last, like a switched feeder, or not, like an unlisted holiday.
         anomalies.clip(-limits[:, None], limits[:, None], out=clipped)
         next(groups)[:] = x["weekday"] == np.arange(7.0)[:, None]
         subtract(flags, next(groups))
         floors = np.append(-np.inf, knots)[:, None]
-        for name, usual in warmth:
+        for name, usual in temperatures:
             bends = np.maximum(x[name], floors, out=next(groups))
             bends -= np.maximum(x[usual], floors)
-        for own in others:
-            subtract(own, next(groups))
+        for named in others:
+            subtract(named, next(groups))
         return columns, [size for size in sizes if size], limits
 
     def _fit(
@@ -140,11 +146,12 @@ class LikeDays:
         hours = np.flatnonzero(np.bincount(hour_of[slot]))
         # A slot with no training rows takes the model of the next hour that has some.
         models = np.searchsorted(hours, hour_of) % len(hours)
-        layout = Layout.of(models[slot], len(hours))
+        layout = SlotLayout.of(models[slot], len(hours))
         lead = layout.medians(x.get("lead", np.ones(len(load))))
         kernel = slot_kernel(hours, lead, _BLEND_HOURS, _POOLED)
         units = _units(columns, sizes, 1e-9 * float(np.abs(load).max()))
-        design, counts = columns.take(layout.rows, axis=1), layout.real.sum(axis=1).astype(float)
+        design = columns.take(layout.rows, axis=1)
+        counts = layout.real.sum(axis=1).astype(float)
 
         def pose(rows: Array) -> Problems:
             return Problems.of(rows, counts).in_units(units).blended(kernel)
@@ -152,22 +159,23 @@ class LikeDays:
         def solve(problems: Problems) -> Array:
             return np.asarray(problems.solve(penalties.repeat(sizes)) * (units[-1] / units[:-1]))
 
-        def fit(beta: Array, own: slice = slice(None)) -> Array:
-            return np.asarray(beta[:, None] @ design[:-1, :, own].swapaxes(0, 1))[:, 0]
+        def forecast(beta: Array, fold: slice = slice(None)) -> Array:
+            return np.asarray(beta[:, None] @ design[:-1, :, fold].swapaxes(0, 1))[:, 0]
 
         if previous and previous["beta"].shape == (len(hours), sum(sizes)):
             penalties, rough = previous["penalties"], previous["beta"]
         else:
             design[:, ~layout.real] = 0
-            penalties = (problems := pose(design)).choose_penalties(sizes)
+            problems = pose(design)
+            penalties = problems.choose_penalties(sizes)
             rough = solve(problems)
-        errors = np.abs(design[-1] - fit(rough)) * (layout.real / units[-1])
+        errors = np.abs(design[-1] - forecast(rough)) * np.where(layout.real, 1 / units[-1], 0)
         usual = _OUTLIER * np.sqrt(np.vecdot(errors, errors) / counts)[:, None] + 1e-9
-        root = np.sqrt(usual / np.maximum(errors, usual))
-        design *= root * layout.real
-        edges = np.linspace(0, root.shape[1], (_FOLDS if cross else 1) + 1).astype(int)
-        folds = [slice(*own) for own in pairwise(edges)]
-        parts = [pose(design[:, :, own]) for own in folds]
+        root_weight = np.sqrt(usual / np.maximum(errors, usual))
+        design *= np.where(layout.real, root_weight, 0)
+        edges = np.linspace(0, root_weight.shape[1], (_FOLDS if cross else 1) + 1).astype(int)
+        folds = [slice(first, stop) for first, stop in pairwise(edges)]
+        parts = [pose(design[:, :, fold]) for fold in folds]
         if previous:
             penalties = parts[0].choose_penalties(sizes, penalties)
 
@@ -175,11 +183,11 @@ class LikeDays:
         fitted["beta"] = solve(Problems.joined(parts))
         if not cross:
             return fitted, np.empty(0)
-        crossed = [
-            fit(solve(Problems.joined(parts[:n] + parts[n + 1 :])), own)
-            for n, own in enumerate(folds)
-        ]
-        return fitted, x[self._like("load")] + layout.flatten(np.hstack(crossed) / root)
+        crossed = []
+        for number, fold in enumerate(folds):
+            other_folds = Problems.joined(parts[:number] + parts[number + 1 :])
+            crossed.append(forecast(solve(other_folds), fold))
+        return fitted, x[self._like("load")] + layout.flatten(np.hstack(crossed) / root_weight)
 
 
 def _like(name: str, half_life_days: float) -> str:
@@ -212,11 +220,13 @@ def _quantiles(values: Array) -> Array:
 
 
 def _units(columns: Array, sizes: list[int], noise: float) -> Array:
-    """Each group's largest root mean square, or for rounding noise one that makes it nothing.
+    """The unit of each column and of the target: the largest root mean square in its group.
 
-    `noise` is the load's, which the first three groups and the target are measured in.
+    A group that holds only rounding errors gets a unit so large that it counts for nothing. `noise`
+    is the size of such errors in the load, which the first three groups and the target measure.
     """
-    squares, groups = np.vecdot(columns, columns) / columns.shape[1], [*sizes, 1]
+    squares = np.vecdot(columns, columns) / columns.shape[1]
+    groups = [*sizes, 1]
     units = np.sqrt(np.maximum.reduceat(squares, np.cumsum(groups) - groups))
     least = np.full(len(groups), 1e-9)
     least[:3] = least[-1] = noise

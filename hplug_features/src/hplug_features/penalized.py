@@ -36,16 +36,16 @@ class Problems:
     @classmethod
     def joined(cls, parts: Sequence["Problems"]) -> Self:
         """The problems that have the rows of all these."""
-        return cls(
-            reduce(np.add, (p.products for p in parts)), reduce(np.add, (p.rows for p in parts))
-        )
+        products = reduce(np.add, (part.products for part in parts))
+        rows = reduce(np.add, (part.rows for part in parts))
+        return cls(products, rows)
 
     @property
     def moment(self) -> Array:
         return self.products[:, :-1, -1:]
 
     def centred(self) -> tuple["Problems", Array]:
-        """Trade the last column, of ones, for the others' means, which are taken from them."""
+        """Centre the columns and drop the last, which must be all ones. Also gives the means."""
         sums = self.products[:, -1, :-1]
         means = sums / self.rows[:, None]
         outer = np.einsum("si,sj->sij", sums, means)
@@ -73,8 +73,10 @@ class Problems:
         """One penalty per group of columns. From a good `start`, one update is enough."""
         stride = max(len(self.rows) // _SAMPLE, 1)
         sample = Problems(self.products[::stride], self.rows[::stride])
-        energy, moment = sample.products[:, -1, -1], sample.moment[:, :, 0]
-        edges, spare = np.cumsum(sizes) - sizes, np.maximum(sample.rows - 1, 1)
+        energy = sample.products[:, -1, -1]
+        moment = sample.moment[:, :, 0]
+        edges = np.cumsum(sizes) - sizes
+        spare = np.maximum(sample.rows - 1, 1)
         penalties = np.full(len(sizes), 0.3) if start is None else start
         for _ in range(_UPDATES if start is None else 1):
             by_column = penalties.repeat(sizes)
@@ -89,20 +91,35 @@ class Problems:
     def _system(self, penalties: Array) -> Array:
         """Column by column, as LAPACK takes it. It is symmetric, so that costs nothing."""
         system = self.products[:, :-1, :-1].copy()
-        np.einsum("sii->si", system)[:] += penalties
+        _diagonals(system)[:] += penalties
         return system.mT
 
 
+def _diagonals(matrices: Array) -> Array:
+    """A view of each matrix's diagonal that can be written to."""
+    diagonals: Array = np.einsum("sii->si", matrices)
+    return diagonals
+
+
 def _inverted(lower: Array) -> Array:
-    """Invert triangles, in diagonal blocks that double. NumPy would treat them as full matrices."""
-    inverse, (count, width, _), size = -lower, lower.shape, 1
-    np.einsum("sii->si", inverse)[:] = 1 / np.einsum("sii->si", lower)
+    """Invert lower triangles, in diagonal blocks that double in size.
+
+    The inverse of [[A, 0], [C, B]] has the corner -B⁻¹ C A⁻¹. NumPy would treat the triangles as
+    full matrices, which makes a GAM's fit a third slower.
+    """
+    count, width, _ = lower.shape
+    inverse = -lower
+    _diagonals(inverse)[:] = 1 / _diagonals(lower)
+    size = 1
     while size < width:
         blocks = width // (2 * size)
-        edge, shape = blocks * 2 * size, (count, blocks, 2 * size, blocks, 2 * size)
-        whole = np.einsum("sbibj->sbij", inverse[:, :edge, :edge].reshape(shape))
-        for own in (whole, inverse[:, edge:, edge:]):
-            if (corner := own[..., size:, :size]).size:
-                corner[:] = own[..., size:, size:] @ corner @ own[..., :size, :size]
+        edge = blocks * 2 * size
+        tiles = inverse[:, :edge, :edge].reshape(count, blocks, 2 * size, blocks, 2 * size)
+        whole_blocks = np.einsum("sbibj->sbij", tiles)
+        last_block = inverse[:, edge:, edge:]
+        for block in (whole_blocks, last_block):
+            corner = block[..., size:, :size]
+            if corner.size:
+                corner[:] = block[..., size:, size:] @ corner @ block[..., :size, :size]
         size *= 2
     return inverse

@@ -10,12 +10,12 @@ import numpy as np
 
 from hplug_core import Array, Fitted, InputError, Setting, Table
 from hplug_features.estimators import (
-    Held,
+    UnsavedEstimator,
     check_indices,
     opened,
     other_version,
-    own_class,
     renewed,
+    sklearn_class,
     trusted_types,
 )
 from hplug_features.terms import as_matrix, rich_variables, with_slot
@@ -23,8 +23,12 @@ from hplug_features.terms import as_matrix, rich_variables, with_slot
 _CURE = "Install that version, or run `hplug fit` again."
 
 
-def _hold(regressor: Any) -> str | bytes | Held:
-    return regressor if isinstance(regressor, str | bytes | Held) else Held(regressor)
+def _hold(regressor: Any) -> str | bytes | UnsavedEstimator:
+    return (
+        regressor
+        if isinstance(regressor, str | bytes | UnsavedEstimator)
+        else UnsavedEstimator(regressor)
+    )
 
 
 @attrs.frozen(kw_only=True)
@@ -49,7 +53,7 @@ class SklearnRegressor:
         """Raise ValueError unless the regressor is scikit-learn's own. Nothing is built."""
         regressor = parameters.get("regressor")
         if isinstance(regressor, str):
-            if not hasattr(own_class(regressor.replace(":", ".")), "get_params"):
+            if not hasattr(sklearn_class(regressor.replace(":", ".")), "get_params"):
                 raise ValueError(f'the regressor "{regressor}" is not one of scikit-learn\'s own')
         elif not isinstance(regressor, bytes):
             raise ValueError("the regressor is neither a name nor a saved estimator")
@@ -61,7 +65,7 @@ class SklearnRegressor:
         return list(self.inputs or with_slot(setting, rich_variables(setting)))
 
     def fit(self, x: Table, y: Array) -> Fitted:
-        return {"model": Held(self._fresh().fit(as_matrix(x), y))}
+        return {"model": UnsavedEstimator(self._fresh().fit(as_matrix(x), y))}
 
     def cross_fit(self, x: Table, y: Array) -> tuple[Fitted, Array]:
         from sklearn.model_selection import cross_val_predict
@@ -82,7 +86,8 @@ class SklearnRegressor:
         """A stale model is not looked into, since it is never used."""
         if not self.stale(fitted):
             with _reading():
-                if not hasattr(model := opened(fitted["model"]), "predict"):
+                model = opened(fitted["model"])
+                if not hasattr(model, "predict"):
                     raise ValueError("the saved model is not a regressor")
                 check_indices(model)
 
@@ -98,7 +103,11 @@ class SklearnRegressor:
                 raise InputError(f"{versions} It cannot be built anew. {_CURE}") from error
         else:
             model = clone(opened(self.regressor)).set_params(**self.parameters)
-        unseeded = (k for k, v in model.get_params().items() if v is None and "random_state" in k)
+        unseeded = [
+            name
+            for name, value in model.get_params().items()
+            if value is None and "random_state" in name
+        ]
         return model.set_params(**dict.fromkeys(unseeded, self.seed))
 
 
@@ -119,8 +128,7 @@ def _import_estimator(name: str) -> Any:
         cls = getattr(importlib.import_module(module), attribute)
     except (ImportError, AttributeError, ValueError) as error:
         raise ValueError(f'regressor = "{name}" cannot be imported: {error}.') from None
-    if not (
-        isinstance(cls, type) and all(hasattr(cls, m) for m in ("fit", "predict", "get_params"))
-    ):
+    methods = ("fit", "predict", "get_params")
+    if not isinstance(cls, type) or not all(hasattr(cls, method) for method in methods):
         raise ValueError(f'regressor = "{name}" is not the class of a scikit-learn regressor.')
     return cls

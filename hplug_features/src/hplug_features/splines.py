@@ -27,8 +27,8 @@ def spline_basis(u: Array, knots: Array, mapping: Array, out: Array) -> None:
     """
     weights = np.ascontiguousarray(mapping.T)
     for first in range(0, len(u), _ROWS_IN_CACHE):
-        own = slice(first, first + _ROWS_IN_CACHE)
-        np.matmul(weights, _cubics(u[own], knots), out=out[:, own])
+        rows = slice(first, first + _ROWS_IN_CACHE)
+        np.matmul(weights, _cubics(u[rows], knots), out=out[:, rows])
 
 
 def place_knots(u: Array, count: int) -> Array:

@@ -53,11 +53,9 @@ def rich_variables(setting: Setting) -> list[str]:
         names += ["load(mean=3h)", f"load(lag={days + 7}d)"]
     for name in setting.covariates:
         # Its values at the lags of the load say how much of that load was its doing.
-        lags = (
-            short,
-            setting.seasonal_lag,
-            *([] if name in setting.past_only else [f"{days + 1}d"]),
-        )
+        lags = [short, setting.seasonal_lag]
+        if name not in setting.past_only:
+            lags.append(f"{days + 1}d")
         names += [name, *(f"{name}(lag={lag})" for lag in lags), f"{name}(before=0d, mean=1d)"]
         if name not in setting.past_only:
             names += [f"{name}(before=0d)", f"{name}(before=0d, mean=7d)"]
@@ -70,11 +68,18 @@ def known_ahead(setting: Setting, names: Iterable[str]) -> list[str]:
 
 
 def with_slot(setting: Setting, names: Iterable[str]) -> list[str]:
-    return list(dict.fromkeys([*names, *(["slot"] if "slot" in setting.calendar else [])]))
+    return _with_calendar(setting, names, "slot")
 
 
-def with_lead(setting: Setting, names: list[str]) -> list[str]:
-    return list(dict.fromkeys([*names, *(["lead"] if "lead" in setting.calendar else [])]))
+def with_lead(setting: Setting, names: Iterable[str]) -> list[str]:
+    return _with_calendar(setting, names, "lead")
+
+
+def _with_calendar(setting: Setting, names: Iterable[str], extra: str) -> list[str]:
+    """Each name once, and last `extra` if the calendar offers it."""
+    if extra in setting.calendar:
+        names = [*names, extra]
+    return list(dict.fromkeys(names))
 
 
 @cache
@@ -99,6 +104,12 @@ def anchored(x: Table) -> tuple[dict[str, Array], Array]:
     changes = {name: x[name] - anchor if name in loads else x[name] for name in x}
     del changes[loads[0]]
     return changes, anchor
+
+
+def unit_of(load: Array) -> float:
+    """The largest size of the load, or 1 if it is all zero."""
+    largest = float(np.abs(load).max())
+    return largest if largest > 0 else 1.0
 
 
 def _is_monthly(setting: Setting) -> bool:

@@ -26,7 +26,8 @@ class Trees:
 
     def check(self, variables: float) -> None:
         """Raise ValueError unless every walk ends at a leaf, and reads only so many variables."""
-        nodes, splits = len(self.variable), np.flatnonzero(self.variable >= 0)
+        nodes = len(self.variable)
+        splits = np.flatnonzero(self.variable >= 0)
         if not len(self.roots) or self.roots.min() < 0 or self.roots.max() >= nodes:
             raise ValueError("a tree's root is out of range")
         for children in self.left[splits], self.right[splits]:
@@ -37,25 +38,31 @@ class Trees:
     def total(self, rows: NDArray[Any]) -> Array:
         """The sum of the leaves that each row of (steps, variables) reaches. None may be NaN."""
         self._check_variables(rows.shape[1])
-        split, steps = self.variable >= 0, len(rows)
+        split = self.variable >= 0
+        steps = len(rows)
+        # Node n has its left child at 2n and its right child at 2n + 1.
         # A leaf leads to itself, so that a walker may go on after it has arrived.
         children = np.repeat(np.arange(len(split)), 2)
         np.copyto(children[0::2], self.left, where=split)
         np.copyto(children[1::2], self.right, where=split)
         columns = np.array(rows.T, np.float64, order="C")
         starts = np.maximum(self.variable, 0, dtype=np.intp) * steps
-        total, together = np.zeros(steps), _WALKERS // (steps + 1) + 1
+        total = np.zeros(steps)
+        together = _WALKERS // (steps + 1) + 1
         for first in range(0, len(self.roots), together):
             roots = self.roots[first : first + together]
             above = columns[np.maximum(self.variable[roots], 0)] > self.number[roots, None]
-            ends = at = children.take(2 * roots[:, None] + above).ravel()
-            walkers, row = np.arange(len(at)), np.tile(np.arange(steps), len(roots))
-            while len(at):
+            node = children.take(2 * roots[:, None] + above).ravel()
+            ends = node.copy()
+            walkers = np.arange(len(node))
+            row = np.tile(np.arange(steps), len(roots))
+            while len(node):
                 for _ in range(_LEVELS):
-                    above = columns.take(starts.take(at) + row) > self.number.take(at)
-                    at = children.take(2 * at + above)
-                ends[walkers], going = at, np.flatnonzero(split.take(at))
-                at, walkers, row = at.take(going), walkers.take(going), row.take(going)
+                    above = columns.take(starts.take(node) + row) > self.number.take(node)
+                    node = children.take(2 * node + above)
+                ends[walkers] = node
+                going = np.flatnonzero(split.take(node))
+                node, walkers, row = node.take(going), walkers.take(going), row.take(going)
             # One order of addition, so that a row rounds the same alone as beside others.
             for leaves in self.number.take(ends).reshape(len(roots), steps):
                 total += leaves
