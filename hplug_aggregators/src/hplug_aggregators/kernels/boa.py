@@ -6,9 +6,9 @@ import numpy as np
 
 from hplug_aggregators.kernels.convex import (
     Block,
+    ConvexOptions,
     Fraction,
     Memory,
-    Setting,
     Tuning,
     convex_kernel,
     count_experts,
@@ -16,15 +16,15 @@ from hplug_aggregators.kernels.convex import (
     run,
 )
 from hplug_aggregators.kernels.elementary import exp
-from hplug_aggregators.kernels.lanes import (
-    Lanes,
+from hplug_aggregators.kernels.launch import Counter, Rows, inlined
+from hplug_aggregators.kernels.simd import (
+    Simd,
     any_positive,
     full,
     if_positive,
     maximum,
     sqrt,
 )
-from hplug_aggregators.kernels.launch import Counter, Rows, inlined
 from hplug_core import Array, ConvexRule, State
 
 
@@ -40,7 +40,7 @@ def replay(
 
 
 @inlined
-def _learn(memory: Memory, tuning: Tuning, i: int, r: Lanes) -> None:
+def _learn(memory: Memory, tuning: Tuning, i: int, r: Simd) -> None:
     (corrected, squares, rate), (floor, factor) = memory, tuning
     square = r * r
     total = squares[i] + square
@@ -52,8 +52,8 @@ def _learn(memory: Memory, tuning: Tuning, i: int, r: Lanes) -> None:
 
 @inlined
 def _settle(
-    memory: Memory, tuning: Tuning, prior: Array, peak: Lanes, learned: bool
-) -> tuple[Lanes, Lanes]:
+    memory: Memory, tuning: Tuning, prior: Array, peak: Simd, learned: bool
+) -> tuple[Simd, Simd]:
     corrected, _, rate = memory
     highest, waiting = full(-np.inf), full(0.0)
     for i in range(len(prior)):
@@ -72,12 +72,12 @@ def _settle(
 
 
 @inlined
-def _mass(memory: Memory, common: tuple[Lanes, Lanes], i: int, r: Lanes) -> Fraction:
+def _mass(memory: Memory, common: tuple[Simd, Simd], i: int, r: Simd) -> Fraction:
     (corrected, _, rate), (top, scale) = memory, common
     tilted = rate[i] * exp(rate[i] * corrected[i] - top)
     return if_positive(rate[i], tilted, scale), 1.0
 
 
 @convex_kernel(tables=3)
-def _kernel(counter: Counter, setting: Setting, block: Block) -> None:
-    run(counter, setting, block, _learn, _settle, _mass)
+def _kernel(counter: Counter, options: ConvexOptions, block: Block) -> None:
+    run(counter, options, block, _learn, _settle, _mass)

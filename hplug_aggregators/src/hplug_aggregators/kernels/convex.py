@@ -18,17 +18,6 @@ import numba
 import numpy as np
 from numba import types
 
-from hplug_aggregators.kernels.lanes import (
-    WIDTH,
-    Lanes,
-    Operand,
-    any_positive,
-    fma,
-    full,
-    if_positive,
-    maximum,
-    minimum,
-)
 from hplug_aggregators.kernels.launch import (
     COUNTER,
     OUTPUT,
@@ -41,6 +30,17 @@ from hplug_aggregators.kernels.launch import (
     launch,
     template,
     writable,
+)
+from hplug_aggregators.kernels.simd import (
+    WIDTH,
+    Operand,
+    Simd,
+    any_positive,
+    fma,
+    full,
+    if_positive,
+    maximum,
+    minimum,
 )
 from hplug_aggregators.kernels.tables import (
     TABLE,
@@ -56,14 +56,16 @@ from hplug_core import Array, ConvexRule, State, replay_plainly
 
 Memory: TypeAlias = tuple[Entries, ...]
 Tuning: TypeAlias = tuple[float, float]
-Fraction: TypeAlias = tuple[Lanes, Operand]
+Fraction: TypeAlias = tuple[Simd, Operand]
 Common = TypeVar("Common")
 
 LOSSES = ("square", "absolute", "percentage", "pinball")
 SQUARE, ABSOLUTE, PERCENTAGE, PINBALL = range(len(LOSSES))
 
 
-class Setting(NamedTuple):
+class ConvexOptions(NamedTuple):
+    """A convex rule's parameters, in the types that a kernel takes."""
+
     prior: Array
     shares: Array  # what multiplies each expert's mass
     radius: float  # 0 for no lift
@@ -76,15 +78,15 @@ class Setting(NamedTuple):
 Block: TypeAlias = tuple[tuple[Array, ...], Array, tuple[Array, ...], tuple[Array, ...], Array]
 """The rows (x, ahead, y, and some that have x's extremes); the forecasts; the state's arrays; one
 group's memory; a table for regrets."""
-Kernel: TypeAlias = Callable[[Counter, Setting, Block], None]
+Kernel: TypeAlias = Callable[[Counter, ConvexOptions, Block], None]
 
 
 def convex_kernel(tables: int) -> Callable[[Kernel], Kernel]:
     """Compile the kernel of a rule whose memory has this many tables."""
-    setting = numba.typeof(Setting(np.empty(1), np.empty(1), 0.0, 0, 0.0, True, (0.0, 0.0)))
+    options = numba.typeof(ConvexOptions(np.empty(1), np.empty(1), 0.0, 0, 0.0, True, (0.0, 0.0)))
     state, memory = types.UniTuple(OUTPUT, tables), types.UniTuple(TABLE, tables)
     block = types.Tuple([types.UniTuple(ROWS, 4), OUTPUT, state, memory, TABLE])
-    return kernel(COUNTER, setting, block)
+    return kernel(COUNTER, options, block)
 
 
 def count_experts(rule: ConvexRule, rows: Rows) -> int:
@@ -116,7 +118,7 @@ def replay_convex(
     ):
         return replay_plainly(rule, state, x, y, ahead)
     prior = rule.expert_prior(x.shape[2])
-    setting = Setting(
+    options = ConvexOptions(
         prior=prior,
         shares=np.ones_like(prior) if holds_prior else prior,
         radius=float(rule.radius or 0),
@@ -131,19 +133,19 @@ def replay_convex(
     def replay_groups(counter: Counter) -> None:
         tables = tuple(blank(1, experts) for _ in kept)
         block = inputs, forecasts[:, :, None], kept, tables, blank(1, experts)
-        compiled(counter, setting, block)
+        compiled(counter, options, block)
 
     launch(replay_groups, count_groups(nodes), 4 * y.size * experts)
     return forecasts
 
 
 @inlined
-def _slope(setting: Setting, forecast: Lanes, y: Lanes) -> Lanes:
-    error, loss = forecast - y, setting.loss
+def _slope(options: ConvexOptions, forecast: Simd, y: Simd) -> Simd:
+    error, loss = forecast - y, options.loss
     if loss == SQUARE:
         return 2.0 * error
     if loss == PINBALL:
-        return if_positive(error, 1 - setting.quantile, -setting.quantile)
+        return if_positive(error, 1 - options.quantile, -options.quantile)
     sign = if_positive(error, 1.0, if_positive(y - forecast, -1.0, 0.0))
     if loss == ABSOLUTE:
         return sign
@@ -152,22 +154,22 @@ def _slope(setting: Setting, forecast: Lanes, y: Lanes) -> Lanes:
 
 
 @inlined
-def _loss(setting: Setting, forecast: Lanes, y: Lanes) -> Lanes:
-    return _slope(setting, forecast, y) * (forecast - y) * (0.5 if setting.loss == SQUARE else 1.0)
+def _loss(options: ConvexOptions, forecast: Simd, y: Simd) -> Simd:
+    return _slope(options, forecast, y) * (forecast - y) * (0.5 if options.loss == SQUARE else 1.0)
 
 
 @template
 def run(
     counter: Counter,
-    setting: Setting,
+    options: ConvexOptions,
     block: Block,
-    learn: Callable[[Memory, Tuning, int, Lanes], None],
-    settle: Callable[[Memory, Tuning, Array, Lanes, bool], Common],
-    mass: Callable[[Memory, Common, int, Lanes], Fraction],
+    learn: Callable[[Memory, Tuning, int, Simd], None],
+    settle: Callable[[Memory, Tuning, Array, Simd, bool], Common],
+    mass: Callable[[Memory, Common, int, Simd], Fraction],
 ) -> None:
     """Take each group of nodes through the whole block, while its memory is in the cache."""
     (x, ahead, targets, extremes), forecasts, state, tables, spare = block
-    prior, shares, radius, _, _, gradient, tuning = setting
+    prior, shares, radius, _, _, gradient, tuning = options
     (steps, _, features), lifted, scale = x.shape, radius > 0, radius if radius > 0 else 1.0
     memory, (regrets,) = entries(tables, 0), entries((spare,), 0)
     while True:
@@ -182,7 +184,7 @@ def run(
             y, slope, peak = read(targets, now, group, 0), full(0.0), full(0.0)
             linear, seen = gradient or not learned, fma(y, y, 1.0)  # NaN is not positive.
             if gradient and learned:
-                slope = if_positive(seen, _slope(setting, forecast, y), 0.0)
+                slope = if_positive(seen, _slope(options, forecast, y), 0.0)
                 for i in range(features):
                     expert = scale * read(x, now, group, i)
                     learn(memory, tuning, i, slope * (forecast - expert))
@@ -195,10 +197,10 @@ def run(
                 peak = slope * maximum(scale * highest - forecast, forecast - scale * lowest)
                 peak *= peak
             elif learned:
-                own = _loss(setting, forecast, y)
+                mixture_loss = _loss(options, forecast, y)
                 for i in range(len(prior)):
                     sign, feature = (scale, i) if i < features else (-scale, i - features)
-                    regret = own - _loss(setting, sign * read(x, now, group, feature), y)
+                    regret = mixture_loss - _loss(options, sign * read(x, now, group, feature), y)
                     regret = if_positive(seen, regret, 0.0)
                     learn(memory, tuning, i, regret)
                     regrets[i], peak = regret, maximum(peak, regret * regret)
@@ -214,32 +216,36 @@ def run(
             total, delayed, coming = sums
             delayed, forecast = scale * (delayed / total), scale * (coming / total)
             if any_positive(if_positive(total, 0.0, 1.0)):
-                delayed = if_positive(total, delayed, _by_prior(setting, ahead, now, group))
-                forecast = if_positive(total, forecast, _by_prior(setting, x, following, group))
+                delayed = if_positive(total, delayed, _by_prior(options, ahead, now, group))
+                forecast = if_positive(total, forecast, _by_prior(options, x, following, group))
             write(forecasts, now, group, 0, delayed)
         _store(memory, state, group)
 
 
 @template
 def _weigh(
-    mass: Callable[[Memory, Common, int, Lanes], Fraction],
+    mass: Callable[[Memory, Common, int, Simd], Fraction],
     memory: Memory,
     shares: Array,
     rows: tuple[Array, Array, int, int, int],
-    past: tuple[Common, float, Lanes, Lanes, Entries],
-    fetch: Callable[[Array, int, int, int], Lanes],
+    past: tuple[Common, float, Simd, Simd, Entries],
+    fetch: Callable[[Array, int, int, int], Simd],
     lifted: bool,
     linear: bool,
-) -> tuple[Lanes, Lanes, Lanes]:
+) -> tuple[Simd, Simd, Simd]:
     """The total mass, and its products with `ahead` and with the next row."""
     (x, ahead, group, now, following), (common, scale, slope, forecast, regrets) = rows, past
     total = delayed = coming = full(0.0)
-    own, rise, fall, features = slope * forecast, slope * scale, slope * -scale, x.shape[2]
+    offset, rise, fall, features = slope * forecast, slope * scale, slope * -scale, x.shape[2]
     for i in range(features):
         value, j = fetch(x, now, group, i), i + features
         if lifted:
-            plus, under = mass(memory, common, i, fma(fall, value, own) if linear else regrets[i])
-            minus, below = mass(memory, common, j, fma(rise, value, own) if linear else regrets[j])
+            plus, under = mass(
+                memory, common, i, fma(fall, value, offset) if linear else regrets[i]
+            )
+            minus, below = mass(
+                memory, common, j, fma(rise, value, offset) if linear else regrets[j]
+            )
             plus, factor = plus * below, shares[i] / (under * below)
             weight, size = fma(-1.0 * minus, under, plus), fma(minus, under, plus)
         else:
@@ -253,7 +259,7 @@ def _weigh(
 
 
 @inlined
-def _range(x: Array, step: int, group: int) -> tuple[Lanes, Lanes]:
+def _range(x: Array, step: int, group: int) -> tuple[Simd, Simd]:
     lowest, highest = full(np.inf), full(-np.inf)
     for i in range(x.shape[2]):
         value = read(x, step, group, i)
@@ -262,11 +268,11 @@ def _range(x: Array, step: int, group: int) -> tuple[Lanes, Lanes]:
 
 
 @inlined
-def _by_prior(setting: Setting, x: Array, step: int, group: int) -> Lanes:
+def _by_prior(options: ConvexOptions, x: Array, step: int, group: int) -> Simd:
     """The prior's forecast. Under the lift, its two halves cancel."""
     forecast = full(0.0)
-    for i in range(0 if setting.radius else x.shape[2]):
-        forecast += setting.prior[i] * read(x, step, group, i)
+    for i in range(0 if options.radius else x.shape[2]):
+        forecast += options.prior[i] * read(x, step, group, i)
     return forecast
 
 

@@ -1,11 +1,11 @@
-"""The exponential and logarithm on lanes, where the C library would take one number at a time."""
+"""The exponential and logarithm on SIMD vectors. The C library takes one number at a time."""
 
 import math
 
 from numpy.polynomial import Chebyshev, Polynomial
 
-from hplug_aggregators.kernels.lanes import Lanes, as_exponent, fma, full, maximum
 from hplug_aggregators.kernels.launch import inlined
+from hplug_aggregators.kernels.simd import Simd, as_exponent, fma, full, maximum
 
 LOWEST = -500.0
 """Lower exponents count as this one: as good as no weight, yet far from slow subnormal numbers."""
@@ -19,7 +19,7 @@ ATANH = tuple(2 / n for n in range(31, 0, -2))
 
 
 @inlined
-def _polynomial(coefficients: tuple[float, ...], x: Lanes) -> Lanes:
+def _polynomial(coefficients: tuple[float, ...], x: Simd) -> Simd:
     value = full(coefficients[0])
     for coefficient in coefficients[1:]:
         value = fma(value, x, coefficient)
@@ -27,7 +27,7 @@ def _polynomial(coefficients: tuple[float, ...], x: Lanes) -> Lanes:
 
 
 @inlined
-def exp(x: Lanes) -> Lanes:
+def exp(x: Simd) -> Simd:
     """For x <= 0: ``2**n * 2**rest``, for the nearest whole n."""
     power = maximum(x, LOWEST) * (1 / math.log(2))
     rounded = power + ROUNDER
@@ -39,7 +39,7 @@ def exp(x: Lanes) -> Lanes:
 
 
 @inlined
-def log1p(x: Lanes) -> Lanes:
+def log1p(x: Simd) -> Simd:
     """For |x| <= 1/2: the series of ``2 atanh(x / (2 + x))``."""
     ratio = x / (2.0 + x)
     return ratio * _polynomial(ATANH, ratio * ratio)

@@ -4,9 +4,9 @@ import math
 
 from hplug_aggregators.kernels.convex import (
     Block,
+    ConvexOptions,
     Fraction,
     Memory,
-    Setting,
     Tuning,
     convex_kernel,
     count_experts,
@@ -14,14 +14,14 @@ from hplug_aggregators.kernels.convex import (
     run,
 )
 from hplug_aggregators.kernels.elementary import exp
-from hplug_aggregators.kernels.lanes import (
-    Lanes,
+from hplug_aggregators.kernels.launch import Counter, Rows, inlined
+from hplug_aggregators.kernels.simd import (
+    Simd,
     full,
     if_positive,
     maximum,
     sqrt,
 )
-from hplug_aggregators.kernels.launch import Counter, Rows, inlined
 from hplug_core import Array, ConvexRule, State
 
 
@@ -31,15 +31,15 @@ def replay(rule: ConvexRule, state: State, rows: Rows, rate: float | None) -> Ar
 
 
 @inlined
-def _learn(memory: Memory, tuning: Tuning, i: int, r: Lanes) -> None:
+def _learn(memory: Memory, tuning: Tuning, i: int, r: Simd) -> None:
     regret, _ = memory
     regret[i] += r
 
 
 @inlined
 def _settle(
-    memory: Memory, tuning: Tuning, prior: Array, peak: Lanes, learned: bool
-) -> tuple[Lanes, Lanes]:
+    memory: Memory, tuning: Tuning, prior: Array, peak: Simd, learned: bool
+) -> tuple[Simd, Simd]:
     (regret, spread), (fixed, log_k) = memory, tuning
     spread[0] += peak
     rate = full(fixed) if fixed else if_positive(spread[0], sqrt(log_k / spread[0]), 0.0)
@@ -50,11 +50,11 @@ def _settle(
 
 
 @inlined
-def _mass(memory: Memory, common: tuple[Lanes, Lanes], i: int, r: Lanes) -> Fraction:
+def _mass(memory: Memory, common: tuple[Simd, Simd], i: int, r: Simd) -> Fraction:
     (regret, _), (rate, top) = memory, common
     return exp(rate * (regret[i] - top)), 1.0
 
 
 @convex_kernel(tables=2)
-def _kernel(counter: Counter, setting: Setting, block: Block) -> None:
-    run(counter, setting, block, _learn, _settle, _mass)
+def _kernel(counter: Counter, options: ConvexOptions, block: Block) -> None:
+    run(counter, options, block, _learn, _settle, _mass)

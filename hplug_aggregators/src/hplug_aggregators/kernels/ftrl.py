@@ -2,17 +2,17 @@
 
 from hplug_aggregators.kernels.convex import (
     Block,
+    ConvexOptions,
     Fraction,
     Memory,
-    Setting,
     Tuning,
     convex_kernel,
     replay_convex,
     run,
 )
 from hplug_aggregators.kernels.elementary import exp
-from hplug_aggregators.kernels.lanes import Lanes, fma, full, if_positive, maximum, sqrt
 from hplug_aggregators.kernels.launch import Counter, Rows, inlined
+from hplug_aggregators.kernels.simd import Simd, fma, full, if_positive, maximum, sqrt
 from hplug_aggregators.kernels.simplex import project
 from hplug_core import Array, ConvexRule, State
 
@@ -25,13 +25,13 @@ def replay(rule: ConvexRule, state: State, rows: Rows, rate: float | None, squar
 
 
 @inlined
-def _learn(memory: Memory, tuning: Tuning, i: int, r: Lanes) -> None:
+def _learn(memory: Memory, tuning: Tuning, i: int, r: Simd) -> None:
     regret, spread, _ = memory
     regret[i], spread[0] = regret[i] + r, fma(r, r, spread[0])
 
 
 @inlined
-def _settle(memory: Memory, tuning: Tuning, prior: Array, peak: Lanes, learned: bool) -> None:
+def _settle(memory: Memory, tuning: Tuning, prior: Array, peak: Simd, learned: bool) -> None:
     (regret, spread, weights), (fixed, square), experts = memory, tuning, len(prior)
     rate = full(fixed) if fixed else if_positive(spread[0], 1.0 / sqrt(spread[0]), 0.0)
     if square:
@@ -47,11 +47,11 @@ def _settle(memory: Memory, tuning: Tuning, prior: Array, peak: Lanes, learned: 
 
 
 @inlined
-def _mass(memory: Memory, common: None, i: int, r: Lanes) -> Fraction:
+def _mass(memory: Memory, common: None, i: int, r: Simd) -> Fraction:
     _, _, weights = memory
     return weights[i], 1.0
 
 
 @convex_kernel(tables=3)
-def _kernel(counter: Counter, setting: Setting, block: Block) -> None:
-    run(counter, setting, block, _learn, _settle, _mass)
+def _kernel(counter: Counter, options: ConvexOptions, block: Block) -> None:
+    run(counter, options, block, _learn, _settle, _mass)

@@ -3,7 +3,6 @@
 import numpy as np
 from numba import types
 
-from hplug_aggregators.kernels.lanes import WIDTH, fma, full, if_positive, maximum
 from hplug_aggregators.kernels.launch import (
     COUNTER,
     OUTPUT,
@@ -14,6 +13,7 @@ from hplug_aggregators.kernels.launch import (
     launch,
     writable,
 )
+from hplug_aggregators.kernels.simd import WIDTH, fma, full, if_positive, maximum
 from hplug_aggregators.kernels.tables import TABLE, blank, count_groups, entries, read, write
 from hplug_core import Array, State
 

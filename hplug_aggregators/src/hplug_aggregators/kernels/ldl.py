@@ -1,7 +1,7 @@
-"""The factorization ``A = L D Lᵀ`` of one small matrix per lane."""
+"""The factorization ``A = L D Lᵀ`` of one small matrix per element of a SIMD vector."""
 
-from hplug_aggregators.kernels.lanes import fma
 from hplug_aggregators.kernels.launch import inlined
+from hplug_aggregators.kernels.simd import fma
 from hplug_aggregators.kernels.tables import Entries, blank
 from hplug_core import Array
 

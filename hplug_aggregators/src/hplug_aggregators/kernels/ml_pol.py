@@ -2,20 +2,20 @@
 
 from hplug_aggregators.kernels.convex import (
     Block,
+    ConvexOptions,
     Fraction,
     Memory,
-    Setting,
     Tuning,
     convex_kernel,
     replay_convex,
     run,
 )
-from hplug_aggregators.kernels.lanes import (
-    Lanes,
+from hplug_aggregators.kernels.launch import Counter, Rows, inlined
+from hplug_aggregators.kernels.simd import (
+    Simd,
     fma,
     maximum,
 )
-from hplug_aggregators.kernels.launch import Counter, Rows, inlined
 from hplug_core import Array, ConvexRule, State
 
 
@@ -25,12 +25,12 @@ def replay(rule: ConvexRule, state: State, rows: Rows, bound: float | None) -> A
 
 
 @inlined
-def _learn(memory: Memory, tuning: Tuning, i: int, r: Lanes) -> None:
+def _learn(memory: Memory, tuning: Tuning, i: int, r: Simd) -> None:
     """Left to `_mass`, where the sums are updated while the processor waits on a division."""
 
 
 @inlined
-def _settle(memory: Memory, tuning: Tuning, prior: Array, peak: Lanes, learned: bool) -> Lanes:
+def _settle(memory: Memory, tuning: Tuning, prior: Array, peak: Simd, learned: bool) -> Simd:
     (_, _, ceiling), (bound, _) = memory, tuning
     if not bound:
         ceiling[0] = maximum(ceiling[0], peak)
@@ -38,7 +38,7 @@ def _settle(memory: Memory, tuning: Tuning, prior: Array, peak: Lanes, learned: 
 
 
 @inlined
-def _mass(memory: Memory, inverse: Lanes, i: int, r: Lanes) -> Fraction:
+def _mass(memory: Memory, inverse: Simd, i: int, r: Simd) -> Fraction:
     """In units of the ceiling, the product of two denominators cannot overflow."""
     regret, squares, _ = memory
     regret[i], squares[i] = total, spread = regret[i] + r, fma(r, r, squares[i])
@@ -47,5 +47,5 @@ def _mass(memory: Memory, inverse: Lanes, i: int, r: Lanes) -> Fraction:
 
 
 @convex_kernel(tables=3)
-def _kernel(counter: Counter, setting: Setting, block: Block) -> None:
-    run(counter, setting, block, _learn, _settle, _mass)
+def _kernel(counter: Counter, options: ConvexOptions, block: Block) -> None:
+    run(counter, options, block, _learn, _settle, _mass)

@@ -6,9 +6,9 @@ import numpy as np
 
 from hplug_aggregators.kernels.convex import (
     Block,
+    ConvexOptions,
     Fraction,
     Memory,
-    Setting,
     Tuning,
     convex_kernel,
     count_experts,
@@ -16,15 +16,15 @@ from hplug_aggregators.kernels.convex import (
     run,
 )
 from hplug_aggregators.kernels.elementary import exp, log1p
-from hplug_aggregators.kernels.lanes import (
-    Lanes,
+from hplug_aggregators.kernels.launch import Counter, Rows, inlined
+from hplug_aggregators.kernels.simd import (
+    Simd,
     fma,
     full,
     if_positive,
     maximum,
     sqrt,
 )
-from hplug_aggregators.kernels.launch import Counter, Rows, inlined
 from hplug_core import Array, ConvexRule, State
 
 
@@ -35,14 +35,14 @@ def replay(rule: ConvexRule, state: State, rows: Rows) -> Array:
 
 
 @inlined
-def _learn(memory: Memory, tuning: Tuning, i: int, r: Lanes) -> None:
+def _learn(memory: Memory, tuning: Tuning, i: int, r: Simd) -> None:
     _, squares, _, regrets, _ = memory
     regrets[i] = r
     squares[i] = fma(r, r, squares[i])
 
 
 @inlined
-def _settle(memory: Memory, tuning: Tuning, prior: Array, peak: Lanes, learned: bool) -> Lanes:
+def _settle(memory: Memory, tuning: Tuning, prior: Array, peak: Simd, learned: bool) -> Simd:
     (corrected, squares, ceiling, regrets, rate), (factor, _) = memory, tuning
     ceiling[0] = maximum(ceiling[0], peak)
     largest, highest = if_positive(ceiling[0], ceiling[0], 1.0), full(-np.inf)
@@ -56,11 +56,11 @@ def _settle(memory: Memory, tuning: Tuning, prior: Array, peak: Lanes, learned: 
 
 
 @inlined
-def _mass(memory: Memory, top: Lanes, i: int, r: Lanes) -> Fraction:
+def _mass(memory: Memory, top: Simd, i: int, r: Simd) -> Fraction:
     corrected, _, _, _, rate = memory
     return rate[i] * exp(rate[i] * corrected[i] - top), 1.0
 
 
 @convex_kernel(tables=5)
-def _kernel(counter: Counter, setting: Setting, block: Block) -> None:
-    run(counter, setting, block, _learn, _settle, _mass)
+def _kernel(counter: Counter, options: ConvexOptions, block: Block) -> None:
+    run(counter, options, block, _learn, _settle, _mass)

@@ -4,15 +4,14 @@ Each root is laid beside the targets of the nodes that it serves, as ``[R | Z]``
 rows rotates the new row ``[x | y]`` in, and eliminates ``[ahead | 0]``. That solves
 ``Rᵀ v = ahead`` and leaves ``-Zᵀ v`` behind. The forecasts are ``Zᵀ v / (1 + |v|²)``.
 
-The lanes hold adjacent columns. The new row is left too long by a factor ``sqrt(stretch)``, so that
-no rotation has to wait for the square root of the one before.
+A SIMD vector holds adjacent columns. The new row is left too long by a factor ``sqrt(stretch)``, so
+that no rotation has to wait for the square root of the one before.
 """
 
 import math
 
 import numpy as np
 
-from hplug_aggregators.kernels.lanes import WIDTH, Lanes, fma, full, lane
 from hplug_aggregators.kernels.launch import (
     COUNTER,
     OUTPUT,
@@ -23,6 +22,7 @@ from hplug_aggregators.kernels.launch import (
     kernel,
     launch,
 )
+from hplug_aggregators.kernels.simd import WIDTH, Simd, element, fma, full
 from hplug_aggregators.kernels.tables import (
     TABLE,
     Entries,
@@ -60,7 +60,7 @@ def replay(state: State, x: Array, y: Array, ahead: Array) -> Array:
 
 
 @inlined
-def _rotate(rows: Entries, i: int, turns: Entries, new: Lanes, query: Lanes) -> tuple[Lanes, Lanes]:
+def _rotate(rows: Entries, i: int, turns: Entries, new: Simd, query: Simd) -> tuple[Simd, Simd]:
     """Rotate the new row into row i, and eliminate the query by the result."""
     cos, sin, ratio, solved = turns[4 * i], turns[4 * i + 1], turns[4 * i + 2], turns[4 * i + 3]
     old = rows[i]
@@ -103,11 +103,11 @@ def _kernel(
                     new, query = _rotate(rows, i, turns, new, query)
                 for i in range(start, min(start + WIDTH, features)):
                     # The diagonal decides row i's rotation.
-                    inverse = 1 / lane(rows[i], i - start)
-                    ratio = lane(new, i - start) * inverse
+                    inverse = 1 / element(rows[i], i - start)
+                    ratio = element(new, i - start) * inverse
                     before, stretch = stretch, stretch + ratio * ratio
                     norm = 1 / math.sqrt(before * stretch)
-                    solved = lane(query, i - start) * (before * norm * inverse)
+                    solved = element(query, i - start) * (before * norm * inverse)
                     leverage += solved * solved
                     turns[4 * i], turns[4 * i + 1] = full(before * norm), full(ratio * norm)
                     turns[4 * i + 2], turns[4 * i + 3] = full(-ratio), full(-solved)

@@ -2,16 +2,16 @@
 
 from hplug_aggregators.kernels.convex import (
     Block,
+    ConvexOptions,
     Fraction,
     Memory,
-    Setting,
     Tuning,
     convex_kernel,
     replay_convex,
     run,
 )
-from hplug_aggregators.kernels.lanes import Lanes, fma, full, if_positive, sqrt
 from hplug_aggregators.kernels.launch import Counter, Rows, inlined
+from hplug_aggregators.kernels.simd import Simd, fma, full, if_positive, sqrt
 from hplug_aggregators.kernels.simplex import project
 from hplug_core import Array, ConvexRule, State
 
@@ -24,13 +24,13 @@ def replay(rule: ConvexRule, state: State, rows: Rows, rate: float | None) -> Ar
 
 
 @inlined
-def _learn(memory: Memory, tuning: Tuning, i: int, r: Lanes) -> None:
+def _learn(memory: Memory, tuning: Tuning, i: int, r: Simd) -> None:
     _, _, regrets = memory
     regrets[i] = r
 
 
 @inlined
-def _settle(memory: Memory, tuning: Tuning, prior: Array, peak: Lanes, learned: bool) -> None:
+def _settle(memory: Memory, tuning: Tuning, prior: Array, peak: Simd, learned: bool) -> None:
     if not learned:
         return
     (weights, clock, regrets), (rate, _), experts = memory, tuning, len(prior)
@@ -45,11 +45,11 @@ def _settle(memory: Memory, tuning: Tuning, prior: Array, peak: Lanes, learned: 
 
 
 @inlined
-def _mass(memory: Memory, common: None, i: int, r: Lanes) -> Fraction:
+def _mass(memory: Memory, common: None, i: int, r: Simd) -> Fraction:
     weights, _, _ = memory
     return weights[i], 1.0
 
 
 @convex_kernel(tables=3)
-def _kernel(counter: Counter, setting: Setting, block: Block) -> None:
-    run(counter, setting, block, _learn, _settle, _mass)
+def _kernel(counter: Counter, options: ConvexOptions, block: Block) -> None:
+    run(counter, options, block, _learn, _settle, _mass)

@@ -7,7 +7,6 @@ factorizes afresh, which also keeps rounding errors from building up.
 import numpy as np
 from numba import types
 
-from hplug_aggregators.kernels.lanes import WIDTH, fma, full
 from hplug_aggregators.kernels.launch import (
     COUNTER,
     OUTPUT,
@@ -22,6 +21,7 @@ from hplug_aggregators.kernels.launch import (
     writable,
 )
 from hplug_aggregators.kernels.ldl import factorize, workspace
+from hplug_aggregators.kernels.simd import WIDTH, fma, full
 from hplug_aggregators.kernels.tables import TABLE, blank, count_groups, entries, read, write
 from hplug_core import Array, State
 

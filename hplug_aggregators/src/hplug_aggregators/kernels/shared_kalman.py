@@ -1,12 +1,11 @@
 """The compiled replay of `Kalman`, for nodes that share their features and so one covariance.
 
-The gains need no targets, so they are worked out once. The lanes then hold nodes.
+The gains need no targets, so they are worked out once. A SIMD vector then holds nodes.
 """
 
 import numpy as np
 from numba import types
 
-from hplug_aggregators.kernels.lanes import fma, full
 from hplug_aggregators.kernels.launch import (
     COUNTER,
     MATRIX,
@@ -16,6 +15,7 @@ from hplug_aggregators.kernels.launch import (
     launch,
     writable,
 )
+from hplug_aggregators.kernels.simd import fma, full
 from hplug_aggregators.kernels.tables import TABLE, blank, count_groups, entries, pack, unpack
 from hplug_core import Array, State
 

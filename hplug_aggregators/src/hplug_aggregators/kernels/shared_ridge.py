@@ -1,13 +1,12 @@
 """The compiled replay of `Ridge`, for nodes that share their features and so one Gram matrix.
 
-The lanes first hold consecutive steps, to solve for each step's gain ``A⁻¹ ahead``, and then nodes,
-whose forecasts are the gain times their moments.
+A SIMD vector first holds consecutive steps, to solve for each step's gain ``A⁻¹ ahead``, and then
+nodes, whose forecasts are the gain times their moments.
 """
 
 import numpy as np
 from numba import types
 
-from hplug_aggregators.kernels.lanes import WIDTH, fma, full
 from hplug_aggregators.kernels.launch import (
     COUNTER,
     MATRIX,
@@ -19,6 +18,7 @@ from hplug_aggregators.kernels.launch import (
     writable,
 )
 from hplug_aggregators.kernels.ldl import factorize, workspace
+from hplug_aggregators.kernels.simd import WIDTH, fma, full
 from hplug_aggregators.kernels.tables import TABLE, blank, count_groups, entries, pack, unpack
 from hplug_core import Array, State
 
@@ -66,20 +66,20 @@ def _solve(
     """Turn the claimed groups of `gains` from ``ahead`` into ``A⁻¹ ahead``."""
     steps, size = x.shape
     work, inverse, scaled = entries(space, 0)
-    by_lane, query = space[0], size * size
-    own = claim(counter)
+    by_place, query = space[0], size * size
+    claimed = claim(counter)
     for group in range(len(gains)):
         for i in range(size):
-            for lane in range(WIDTH):
-                step = group * WIDTH + lane
+            for place in range(WIDTH):
+                step = group * WIDTH + place
                 if step < steps:
                     value = x[step, i]
                     for j in range(i + 1):
                         gram[i, j] = forgetting * gram[i, j] + value * x[step, j]
-                if group == own:
+                if group == claimed:
                     for j in range(i + 1):
-                        by_lane[0, i * size + j, lane] = gram[i, j]
-        if group != own:
+                        by_place[0, i * size + j, place] = gram[i, j]
+        if group != claimed:
             continue
         (gain,) = entries((gains,), group)
         for i in range(size):
@@ -90,7 +90,7 @@ def _solve(
             gain[i] = work[query + i] * inverse[i]
             for j in range(i):
                 work[query + j] -= work[i * size + j] * gain[i]
-        own = claim(counter)
+        claimed = claim(counter)
 
 
 @kernel(COUNTER, MATRIX, MATRIX, TABLES, types.float64, VECTOR)

@@ -1,9 +1,9 @@
-"""The Euclidean projection onto the simplex, on lanes."""
+"""The Euclidean projection onto the simplex, on SIMD vectors."""
 
 import numpy as np
 
-from hplug_aggregators.kernels.lanes import any_positive, full, if_positive, maximum
 from hplug_aggregators.kernels.launch import inlined
+from hplug_aggregators.kernels.simd import any_positive, full, if_positive, maximum
 from hplug_aggregators.kernels.tables import Entries
 
 

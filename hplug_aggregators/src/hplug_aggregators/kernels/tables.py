@@ -1,4 +1,4 @@
-"""Moving numbers between NumPy's rows of nodes and a kernel's lanes.
+"""Moving numbers between NumPy's rows of nodes and a kernel's SIMD vectors.
 
 A table is an aligned array of (groups, entries, `WIDTH`), where a group is `WIDTH` nodes. The last
 node is repeated to fill the last group.
@@ -12,8 +12,8 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from hplug_aggregators.kernels.lanes import FLOATS, LANES, WIDTH, Lanes, broadcast, lane
 from hplug_aggregators.kernels.launch import inlined, primitive
+from hplug_aggregators.kernels.simd import FLOATS, SIMD, WIDTH, Simd, broadcast, element
 from hplug_core import Array
 
 TABLE = types.float64[:, :, ::1]
@@ -22,8 +22,8 @@ TABLE = types.float64[:, :, ::1]
 class Entries(Protocol):
     """One group's part of a table: a bare pointer, with no bounds and no negative indices."""
 
-    def __getitem__(self, entry: int) -> Lanes: ...
-    def __setitem__(self, entry: int, value: Lanes) -> None: ...
+    def __getitem__(self, entry: int) -> Simd: ...
+    def __setitem__(self, entry: int, value: Simd) -> None: ...
 
 
 def count_groups(nodes: int) -> int:
@@ -59,7 +59,7 @@ def _address(context: Any, builder: Any, kind: Any, value: Any, *indices: Any) -
 
 
 def _entries(_: Any, tables: Any, group: Any) -> Any:
-    result = types.UniTuple(types.CPointer(LANES), len(tables))
+    result = types.UniTuple(types.CPointer(SIMD), len(tables))
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         zero = values[1].type(0)
@@ -88,15 +88,15 @@ def _read(_: Any, rows: Any, step: Any, group: Any, feature: Any) -> Any:
             with shared:
                 builder.store(broadcast(builder, load(index(0))), result)
             with separate:
-                lanes = FLOATS(ir.Undefined)
+                vector = FLOATS(ir.Undefined)
                 for place in map(index, range(WIDTH)):
                     node = builder.add(builder.mul(group, index(WIDTH)), place)
                     node = builder.select(builder.icmp_signed("<", node, last), node, last)
-                    lanes = builder.insert_element(lanes, load(node), place)
-                builder.store(lanes, result)
+                    vector = builder.insert_element(vector, load(node), place)
+                builder.store(vector, result)
         return builder.load(result)
 
-    return LANES(rows, types.intp, types.intp, types.intp), lower
+    return SIMD(rows, types.intp, types.intp, types.intp), lower
 
 
 def _read_shared(_: Any, rows: Any, step: Any, group: Any, feature: Any) -> Any:
@@ -105,20 +105,20 @@ def _read_shared(_: Any, rows: Any, step: Any, group: Any, feature: Any) -> Any:
         row = _address(context, builder, rows, array, step, step.type(0), step.type(0))
         return broadcast(builder, builder.load(builder.gep(row, [feature])))
 
-    return LANES(rows, types.intp, types.intp, types.intp), lower
+    return SIMD(rows, types.intp, types.intp, types.intp), lower
 
 
 entries: Callable[[tuple[Array, ...], int], tuple[Entries, ...]] = primitive(_entries)
 """``entries(tables, group)``: that group's part of each table."""
-read: Callable[[Array, int, int, int], Lanes] = primitive(_read)
+read: Callable[[Array, int, int, int], Simd] = primitive(_read)
 """``read(x, step, group, feature)``: one feature of a group's nodes, whether shared or not."""
-read_shared: Callable[[Array, int, int, int], Lanes] = primitive(_read_shared)
+read_shared: Callable[[Array, int, int, int], Simd] = primitive(_read_shared)
 """A quicker `read`, for rows that are shared and contiguous."""
 
 
 @inlined
-def write(rows: Array, step: int, group: int, feature: int, value: Lanes) -> None:
+def write(rows: Array, step: int, group: int, feature: int, value: Simd) -> None:
     """The opposite of `read`, for rows that are not shared."""
     first = group * WIDTH
     for place in range(min(WIDTH, rows.shape[1] - first)):
-        rows[step, first + place, feature] = lane(value, place)
+        rows[step, first + place, feature] = element(value, place)

@@ -1,8 +1,8 @@
-"""A numba type that holds one number for each of several nodes, in one vector register.
+"""A numba type that holds one number for each of several nodes, in one SIMD register.
 
-A kernel is written for one node, and runs `WIDTH` of them at once. No sum crosses lanes or is
-reordered, so a node's result depends neither on its neighbours nor on how the nodes and steps are
-divided.
+A kernel is written for one node, and runs `WIDTH` of them at once. No sum is reordered or mixes a
+vector's elements, so a node's result depends neither on its neighbours nor on how the nodes and
+steps are divided.
 """
 
 from __future__ import annotations
@@ -22,38 +22,40 @@ from hplug_aggregators.kernels.launch import primitive
 # The features are those by which numba keys its cache, so a cached kernel has the same width.
 _, _, _FEATURES = cpu_target.target_context.codegen().magic_tuple()
 WIDTH = 8 if "+avx512f" in _FEATURES else 4
-"""On 256-bit registers, eight lanes would spill to the stack and outgrow the first cache."""
+"""On 256-bit registers, vectors of eight would spill to the stack and outgrow the first cache."""
 
 
-class Lanes(Protocol):
-    """`WIDTH` floats. A plain number beside them stands for itself in every lane."""
+class Simd(Protocol):
+    """`WIDTH` floats. A plain number beside them stands for itself in every element."""
 
-    def __add__(self, other: Operand) -> Lanes: ...
-    def __sub__(self, other: Operand) -> Lanes: ...
-    def __mul__(self, other: Operand) -> Lanes: ...
-    def __truediv__(self, other: Operand) -> Lanes: ...
-    def __radd__(self, other: float) -> Lanes: ...
-    def __rsub__(self, other: float) -> Lanes: ...
-    def __rmul__(self, other: float) -> Lanes: ...
-    def __rtruediv__(self, other: float) -> Lanes: ...
-
-
-Operand: TypeAlias = Lanes | float
+    def __add__(self, other: Operand) -> Simd: ...
+    def __sub__(self, other: Operand) -> Simd: ...
+    def __mul__(self, other: Operand) -> Simd: ...
+    def __truediv__(self, other: Operand) -> Simd: ...
+    def __radd__(self, other: float) -> Simd: ...
+    def __rsub__(self, other: float) -> Simd: ...
+    def __rmul__(self, other: float) -> Simd: ...
+    def __rtruediv__(self, other: float) -> Simd: ...
 
 
-class LanesType(types.Type):
+Operand: TypeAlias = Simd | float
+
+
+class SimdType(types.Type):
+    """What `Simd` is to numba."""
+
     def __init__(self) -> None:
-        super().__init__(name=f"lanes{WIDTH}")
+        super().__init__(name=f"simd{WIDTH}")
 
 
-LANES = LanesType()
+SIMD = SimdType()
 FLOATS = ir.VectorType(ir.DoubleType(), WIDTH)
 INTEGERS = ir.VectorType(ir.IntType(64), WIDTH)
-register_model(LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, FLOATS))
+register_model(SimdType)(lambda manager, kind: models.PrimitiveModel(manager, kind, FLOATS))
 
 
 def broadcast(builder: Any, number: Any) -> Any:
-    """Emit the code that copies a float to every lane."""
+    """Emit the code that copies a float to every element."""
     first = builder.insert_element(FLOATS(ir.Undefined), number, ir.IntType(32)(0))
     return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), WIDTH)(None))
 
@@ -64,7 +66,7 @@ def _lowering(emit: Callable[..., Any]) -> Callable[..., Any]:
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         operands = [
             value
-            if kind == LANES
+            if kind == SIMD
             else broadcast(builder, context.cast(builder, value, kind, types.float64))
             for value, kind in zip(values, signature.args, strict=True)
         ]
@@ -75,8 +77,8 @@ def _lowering(emit: Callable[..., Any]) -> Callable[..., Any]:
 
 def _define_operator(name: str, emit: Callable[..., Any]) -> None:
     for function in getattr(operator, name), getattr(operator, f"i{name}"):
-        type_callable(function)(lambda _: lambda a, b: LANES if LANES in (a, b) else None)
-        for kinds in (LANES, LANES), (LANES, types.Number), (types.Number, LANES):
+        type_callable(function)(lambda _: lambda a, b: SIMD if SIMD in (a, b) else None)
+        for kinds in (SIMD, SIMD), (SIMD, types.Number), (types.Number, SIMD):
             lower_builtin(function, *kinds)(_lowering(emit))
 
 
@@ -86,16 +88,16 @@ _define_operator("mul", ir.IRBuilder.fmul)
 _define_operator("truediv", ir.IRBuilder.fdiv)
 
 
-def _unary(emit: Callable[..., Any], result: Any = LANES) -> Any:
+def _unary(emit: Callable[..., Any], result: Any = SIMD) -> Any:
     return primitive(lambda _, a: (result(a), _lowering(emit)))
 
 
 def _binary(emit: Callable[..., Any]) -> Any:
-    return primitive(lambda _, a, b: (LANES(a, b), _lowering(emit)))
+    return primitive(lambda _, a, b: (SIMD(a, b), _lowering(emit)))
 
 
 def _ternary(emit: Callable[..., Any]) -> Any:
-    return primitive(lambda _, a, b, c: (LANES(a, b, c), _lowering(emit)))
+    return primitive(lambda _, a, b, c: (SIMD(a, b, c), _lowering(emit)))
 
 
 def _llvm(name: str) -> Callable[..., Any]:
@@ -122,26 +124,26 @@ def _as_exponent(builder: Any, a: Any) -> Any:
     )
 
 
-def _lane(_: Any, lanes: Any, index: Any) -> Any:
-    signature = types.float64(lanes, types.intp)
+def _element(_: Any, vector: Any, index: Any) -> Any:
+    signature = types.float64(vector, types.intp)
     return signature, lambda _, builder, __, values: builder.extract_element(*values)
 
 
-lane: Callable[[Lanes, int], float] = primitive(_lane)
-full: Callable[[float], Lanes] = _unary(lambda _, a: a)
-sqrt: Callable[[Lanes], Lanes] = _unary(_llvm("sqrt"))
-any_positive: Callable[[Lanes], bool] = _unary(_any_positive, types.boolean)
-as_exponent: Callable[[Lanes], Lanes] = _unary(_as_exponent)
+element: Callable[[Simd, int], float] = primitive(_element)
+full: Callable[[float], Simd] = _unary(lambda _, a: a)
+sqrt: Callable[[Simd], Simd] = _unary(_llvm("sqrt"))
+any_positive: Callable[[Simd], bool] = _unary(_any_positive, types.boolean)
+as_exponent: Callable[[Simd], Simd] = _unary(_as_exponent)
 """The float whose sign and exponent are the lowest 12 bits of the argument."""
-maximum: Callable[[Operand, Operand], Lanes] = _binary(
+maximum: Callable[[Operand, Operand], Simd] = _binary(
     lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b)
 )
-minimum: Callable[[Operand, Operand], Lanes] = _binary(
+minimum: Callable[[Operand, Operand], Simd] = _binary(
     lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b)
 )
-fma: Callable[[Operand, Operand, Operand], Lanes] = _ternary(_llvm("fmuladd"))
+fma: Callable[[Operand, Operand, Operand], Simd] = _ternary(_llvm("fmuladd"))
 """``a * b + c``, in one instruction where the processor has it."""
-if_positive: Callable[[Lanes, Operand, Operand], Lanes] = _ternary(
+if_positive: Callable[[Simd, Operand, Operand], Simd] = _ternary(
     lambda builder, test, a, b: builder.select(_positive(builder, test), a, b)
 )
-"""``a if test > 0 else b``, in each lane."""
+"""``a if test > 0 else b``, in each element."""
