@@ -14,15 +14,38 @@ import sklearn
 import town
 from hplug_core import Forecaster, InputError, PluginError
 from hplug_core.runtime.archive import read_archive, write_archive
-from hplug_core.state import schema
+from hplug_core.runtime.paged import ROWS
+from hplug_core.state import forms, schema
 from hplug_core.state.forms import Form, Inline, Record
 
 DATA = Path(__file__).parents[2] / "data"
 
 
+def outline(form):
+    """The form itself as JSON values, with nothing of the classes."""
+    match form:
+        case forms.Value():
+            return " or ".join(kind.__name__ for kind in form.types)
+        case forms.Numbers():
+            return f"{form.kind}{list(form.shape)}"
+        case forms.Pages():
+            return f"{form.kind}{[form.rows, form.columns]} in pages of {ROWS}"
+        case forms.Sparse():
+            return f"sparse{list(form.shape)}"
+        case forms.Maybe():
+            return {"or none": outline(form.form)}
+        case forms.Many():
+            return {f"list of {form.count or 'any'}": outline(form.form)}
+        case forms.Keyed():
+            return {f"by {form.key.__name__}": outline(form.form)}
+        case forms.Either():
+            return {"one of": {name: outline(record) for name, record in form.records.items()}}
+    return {key: outline(part) for key, part in form.forms.items()}
+
+
 def test_the_saved_form_changes_only_with_the_formats_number():
     pinned = json.loads((DATA / f"format-{schema.FORMAT}" / "outline.json").read_text())
-    assert schema.STATE.outline() == pinned, "Raise FORMAT, add a migration, and pin the new form."
+    assert outline(schema.STATE) == pinned, "Raise FORMAT, add a migration, and pin the new form."
 
 
 def records(form):
@@ -177,25 +200,36 @@ def test_a_replaced_state_keeps_its_owner_and_mode(whole, tmp_path):
 OTHER_USER = """
 import os, sys
 from pathlib import Path
+from hplug_core import WriteError
 from hplug_core.state.lock import locked
-import fcntl
 os.chdir(sys.argv[1])
 os.chroot(".")
 os.setuid(1234)
-with locked(Path("state"), 0):
-    print("locked")
+try:
+    with locked(Path("state"), 0):
+        print("locked")
+except WriteError as error:
+    print(error)
 """
+
+
+def lock_as_another_user(folder):
+    folder.chmod(0o777)
+    command = [sys.executable, "-c", OTHER_USER, folder]
+    return subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout
+
+
+@as_root
+def test_another_users_leftover_lock_file_blocks_nobody(whole, tmp_path):
+    Forecaster.load(whole).save(tmp_path / "state")
+    assert lock_as_another_user(tmp_path) == "locked\n"
 
 
 @as_root
 @pytest.mark.parametrize("mode", [0o644, 0o600])
-def test_another_users_leftover_lock_file_blocks_nobody(tmp_path, mode):
-    tmp_path.chmod(0o777)
+def test_a_lock_file_that_is_closed_to_this_user_is_named_with_the_cure(tmp_path, mode):
     (tmp_path / "state.lock").touch(mode)
-    done = subprocess.run(
-        [sys.executable, "-c", OTHER_USER, tmp_path], capture_output=True, text=True
-    )
-    assert done.stdout == "locked\n", done.stderr
+    assert "may not write to /state.lock. Have its owner" in lock_as_another_user(tmp_path)
 
 
 @pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs /dev/full")

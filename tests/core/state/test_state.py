@@ -7,7 +7,9 @@ import pickle
 import shutil
 import subprocess
 import sys
+import tracemalloc
 import zipfile
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import attrs
@@ -149,6 +151,15 @@ def test_an_update_that_cannot_get_the_lock_says_so(states, state):
     assert state.read_bytes() == (states / "old").read_bytes()
 
 
+def test_the_holder_of_the_lock_may_save_but_another_thread_may_not(state):
+    with Forecaster.editing(state) as forecaster, ThreadPoolExecutor(1) as pool:
+        forecaster.save(state, wait=0)
+        with pytest.raises(BusyError):
+            pool.submit(forecaster.save, state, wait=0).result()
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(forecaster.save, state, wait=0).result()
+
+
 @given(place=st.floats(0, 1, exclude_max=True), truncate=st.booleans())
 def test_a_damaged_file_is_refused_or_opens_unchanged(states, place, truncate):
     whole = (states / "old").read_bytes()
@@ -286,6 +297,19 @@ def test_a_state_that_was_zipped_again_still_opens(states, state, compression):
             new.writestr(name, old.read(name))
     Forecaster.load(state).save(state)
     assert state.read_bytes() == (states / "old").read_bytes()
+
+
+def test_an_archive_is_written_and_read_in_twice_its_size(tmp_path):
+    tracemalloc.start()
+    try:
+        with (tmp_path / "state").open("wb") as file:
+            write_archive([np.ones((2000, 1000)).T, np.ones(10**6)], file)
+        arrays = read_archive(tmp_path / "state")
+        _, peak = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+    assert all(array.flags.writeable for array in arrays)
+    assert peak < 2.1 * (tmp_path / "state").stat().st_size
 
 
 def test_one_changed_bit_of_an_array_is_noticed():

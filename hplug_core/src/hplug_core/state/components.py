@@ -1,7 +1,6 @@
 """Components in a state: by name and parameters, with proof that those rebuild them."""
 
 import inspect
-import io
 import sys
 from collections.abc import Mapping
 from types import FunctionType
@@ -14,7 +13,7 @@ from hplug_core.errors import HplugError, InputError, PluginError, listing
 from hplug_core.plugins.component import Component, Kind
 from hplug_core.plugins.parameters import construct
 from hplug_core.plugins.registry import Registry, import_class
-from hplug_core.runtime.archive import NotPlainError, read_archive, write_archive
+from hplug_core.runtime.archive import NotPlainError, through_archive
 from hplug_core.runtime.notices import notify
 
 _DEEPEST = 8
@@ -22,6 +21,8 @@ _DEEPEST = 8
 
 @attrs.frozen
 class Described:
+    """A component as it is saved: its name, its parameters, and where it came from."""
+
     use: str
     parameters: dict[str, Any]
     distribution: str
@@ -30,15 +31,15 @@ class Described:
 
 def describe(component: Component[Any]) -> Described:
     """Refuse a component that would come back different, or not at all."""
-    entry, parameters, file = component.entry, component.parameters, io.BytesIO()
+    entry, parameters = component.entry, component.parameters
     refusal = f"The {entry} cannot be saved"
     cure = "Keep each argument of __init__, unchanged, in an attribute of the same name."
     try:
-        write_archive(parameters, file)
+        saved = through_archive(parameters)
         if ":" in entry.name and import_class(entry.name, "its class") is not entry.factory:
             raise InputError("its name now stands for another class.")
-        if hasattr(entry.factory, "check_saved"):
-            entry.factory.check_saved(read_archive(file))
+        if entry.capabilities.check_saved:
+            entry.capabilities.check_saved(saved)
     except NotPlainError as error:
         raise PluginError(f"{refusal}: {error}.") from None
     except HplugError as error:
@@ -46,14 +47,18 @@ def describe(component: Component[Any]) -> Described:
     except ValueError as error:
         raise PluginError(f"{refusal}, for it could not be opened again: {error}.") from None
     try:
-        twin: Any = construct(entry.factory, read_archive(file), "it")
+        twin: Any = construct(entry.factory, saved, "it")
     except Exception as error:
         raise PluginError(f"{refusal}: {error} {cure}") from None
-    own, rebuilt = _attributes(component.instance), _attributes(twin)
+    original, rebuilt = _attributes(component.instance), _attributes(twin)
     if inspect.signature(entry.factory).parameters.keys() == parameters.keys():
         # What starts blank, and is no argument, is a cache or a counter.
-        rebuilt = {k: v for k, v in rebuilt.items() if k in parameters or not _is_blank(v)}
-    if changed := [key for key, value in rebuilt.items() if not _same(own.get(key), value)]:
+        rebuilt = {
+            key: value
+            for key, value in rebuilt.items()
+            if key in parameters or not _is_blank(value)
+        }
+    if changed := [key for key, value in rebuilt.items() if not _same(original.get(key), value)]:
         raise PluginError(f"{refusal}: built again, it has another {listing(changed)}. {cure}")
     return Described(entry.name, parameters, entry.distribution, entry.version)
 
@@ -70,8 +75,8 @@ def rebuild(kind: Kind, saved: Described, registry: Registry) -> Component[Any]:
     except InputError as error:
         raise InputError(f'it needs the {kind} "{saved.use}" from {origin}. {error}') from None
     try:
-        if hasattr(entry.factory, "check_saved"):
-            entry.factory.check_saved(saved.parameters)
+        if entry.capabilities.check_saved:
+            entry.capabilities.check_saved(saved.parameters)
     except ValueError as error:
         raise InputError(f"the {entry} is not built: {error}.") from None
     if entry.version != saved.version:
@@ -81,7 +86,11 @@ def rebuild(kind: Kind, saved: Described, registry: Registry) -> Component[Any]:
 
 def _attributes(instance: object) -> dict[str, Any]:
     slots = (name for cls in type(instance).__mro__ for name in getattr(cls, "__slots__", ()))
-    named = {n: getattr(instance, n) for n in slots if n[:2] != "__" and hasattr(instance, n)}
+    named = {
+        name: getattr(instance, name)
+        for name in slots
+        if not name.startswith("__") and hasattr(instance, name)
+    }
     return named | dict(getattr(instance, "__dict__", {}))
 
 
@@ -90,6 +99,7 @@ def _is_blank(value: object) -> bool:
 
 
 def _same(a: Any, b: Any, depth: int = 0) -> bool:
+    """Whether `b`, which has been through a file, stands for the original `a`."""
     if a is b or depth > _DEEPEST:
         return True
     if isinstance(a, np.ndarray | np.generic) or isinstance(b, np.ndarray | np.generic):
@@ -101,8 +111,9 @@ def _same(a: Any, b: Any, depth: int = 0) -> bool:
     if isinstance(a, SupportsBytes) and isinstance(b, bytes):
         return not isinstance(a, bytes) or a == b
     if isinstance(a, FunctionType) and isinstance(b, FunctionType):
-        held = ([cell.cell_contents for cell in f.__closure__ or ()] for f in (a, b))
-        return a.__code__ is b.__code__ and _same(next(held), next(held), depth + 1)
+        held_by_a = [cell.cell_contents for cell in a.__closure__ or ()]
+        held_by_b = [cell.cell_contents for cell in b.__closure__ or ()]
+        return a.__code__ is b.__code__ and _same(held_by_a, held_by_b, depth + 1)
     if isinstance(a, str | int | float | set | frozenset | None):
         return bool(a == b or (a != a and b != b))
     return type(a) is type(b) and _same(_attributes(a), _attributes(b), depth + 1)

@@ -1,6 +1,5 @@
 """The state file: an engine, the recipe that drives it, and how its files are read."""
 
-import io
 import os
 from collections.abc import Iterator
 from pathlib import Path
@@ -18,7 +17,13 @@ from hplug_core.files.feed import Feed
 from hplug_core.meters.enrolment import Enrolment
 from hplug_core.plugins.component import Component
 from hplug_core.plugins.registry import Registry
-from hplug_core.runtime.archive import DamagedError, NotPlainError, read_archive, write_archive
+from hplug_core.runtime.archive import (
+    DamagedError,
+    NotPlainError,
+    read_archive,
+    through_archive,
+    write_archive,
+)
 from hplug_core.runtime.atomic import check_file, replacing
 from hplug_core.state.components import describe, rebuild
 from hplug_core.state.migrations import MIGRATIONS
@@ -28,6 +33,8 @@ from hplug_core.study.kinds import check_kind
 
 @attrs.frozen(eq=False)
 class Saved:
+    """All that a state file holds."""
+
     recipe: Recipe
     feed: Feed
     enrolment: Enrolment
@@ -69,8 +76,7 @@ def save_state(saved: Saved, path: Path) -> None:
 def load_state(path: Path, registry: Registry) -> Saved:
     check_kind(path, "state")
     try:
-        with path.open("rb") as file:
-            data = read_archive(file)
+        data = read_archive(path)
         version = data.pop("format")
         if version > FORMAT:
             raise InputError(
@@ -112,11 +118,9 @@ def check_state_path(path: Path) -> None:
     if path.is_file() and os.access(path, os.R_OK):
         with path.open("rb") as file:
             start = file.read(64)
-        if (
-            len(start.strip(b"\0"))
-            and b"state.json" not in start
-            and not b"PK\3\4".startswith(start)
-        ):
+        # A crash may leave zeros, or only the first few bytes.
+        is_stub = not start.strip(b"\0") or b"PK\3\4".startswith(start)
+        if not is_stub and b"state.json" not in start:
             raise InputError(f"{path} is not a state file. Delete it, or choose another name.")
 
 
@@ -127,7 +131,9 @@ def _learned(saved: Saved) -> Iterator[tuple[Component[Any], Any, tuple[int, ...
         for band in engine.generators.bands:
             for index, models in enumerate(band.models):
                 generator = recipe.generators[index % len(recipe.generators)]
-                yield from ((generator, m, ()) for m in models.values() if m is not None)
+                yield from (
+                    (generator, model, ()) for model in models.values() if model is not None
+                )
         for stages in engine.lanes:
             yield recipe.reconciler, stages.reconciliation.fitted, ()
             for rule, cohorts in zip(
@@ -142,12 +148,14 @@ def _check_learned(saved: Saved) -> None:
     """Only a component knows the shapes of its own data."""
     hierarchy = saved.engine.hierarchy
     for component, data, shape in _learned(saved):
-        instance = component.instance
+        capabilities = component.capabilities
         try:
             if component is saved.recipe.reconciler and data:
-                instance.reconcile(data, hierarchy, np.zeros((1, hierarchy.size)))
-            elif check := getattr(instance, "check_state" if shape else "check_fitted", None):
-                check(data, *shape)
+                component.instance.reconcile(data, hierarchy, np.zeros((1, hierarchy.size)))
+            elif shape and capabilities.check_state:
+                capabilities.check_state(data, *shape)
+            elif not shape and capabilities.check_fitted:
+                capabilities.check_fitted(data)
         except (ArithmeticError, LookupError, TypeError, ValueError) as error:
             raise ValueError(f"in what the {component.entry} has learned: {error}") from None
 
@@ -156,7 +164,7 @@ def _culprit(saved: Saved) -> str:
     """Find whose data is not plain."""
     for component, data, _ in _learned(saved):
         try:
-            write_archive(data, io.BytesIO())
+            through_archive(data)
         except NotPlainError:
             return str(component.entry)
     return "state"

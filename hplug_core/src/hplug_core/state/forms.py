@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from hplug_core.errors import listing
-from hplug_core.runtime.paged import ROWS, Paged
+from hplug_core.runtime.paged import Paged
 
 Sizes = dict[str, int]
 Size = int | str | None
@@ -33,16 +33,14 @@ def within(place: object) -> Iterator[None]:
 
 
 class Form(ABC):
+    """How one kind of value is saved, and checked when it is read."""
+
     def write(self, value: Any) -> Any:
         return value
 
     @abstractmethod
     def read(self, data: Any, sizes: Sizes) -> Any:
         """Check the data, and build the value."""
-
-    @abstractmethod
-    def outline(self) -> Any:
-        """The form itself as JSON values, with nothing of the classes."""
 
 
 @attrs.frozen
@@ -57,13 +55,11 @@ class Value(Form):
 
     def read(self, data: Any, sizes: Sizes) -> Any:
         if type(data) not in self.types:
-            raise TypeError(f"{type(data).__name__} stands where {self.outline()} should")
+            wanted = " or ".join(kind.__name__ for kind in self.types)
+            raise TypeError(f"{type(data).__name__} stands where {wanted} should")
         if self.least is not None and not data >= self.least:
             raise ValueError(f"{data} is below {self.least}")
         return data
-
-    def outline(self) -> str:
-        return " or ".join(kind.__name__ for kind in self.types)
 
 
 @attrs.frozen(init=False)
@@ -87,9 +83,6 @@ class Numbers(Form):
                 raise ValueError(f"a position lies outside the {stop} {self.below}")
         return data
 
-    def outline(self) -> str:
-        return f"{self.kind}{list(self.shape)}"
-
 
 @attrs.frozen
 class Pages(Form):
@@ -105,12 +98,11 @@ class Pages(Form):
         _check_shape(data.shape, (self.rows, self.columns), sizes)
         return data
 
-    def outline(self) -> str:
-        return f"{self.kind}{[self.rows, self.columns]} in pages of {ROWS}"
-
 
 @attrs.frozen
 class Sparse(Form):
+    """A sparse matrix."""
+
     shape: tuple[Size, Size]
 
     def read(self, data: Any, sizes: Sizes) -> Any:
@@ -119,12 +111,11 @@ class Sparse(Form):
         _check_shape(data.shape, self.shape, sizes)
         return data
 
-    def outline(self) -> str:
-        return f"sparse{list(self.shape)}"
-
 
 @attrs.frozen
 class Maybe(Form):
+    """A value of this form, or None."""
+
     form: Form
 
     def write(self, value: Any) -> Any:
@@ -133,12 +124,11 @@ class Maybe(Form):
     def read(self, data: Any, sizes: Sizes) -> Any:
         return None if data is None else self.form.read(data, sizes)
 
-    def outline(self) -> Any:
-        return {"or none": self.form.outline()}
-
 
 @attrs.frozen
 class Many(Form):
+    """A list of values of one form, which is read as a `kind`."""
+
     form: Form
     count: Size = None
     kind: type = tuple
@@ -150,21 +140,20 @@ class Many(Form):
         if not isinstance(data, list):
             raise TypeError("this is not a list")
         _check_shape((len(data),), (self.count,), sizes)
-        is_plain = isinstance(self.form, Value) and self.form.least is None
-        if is_plain and set(map(type, data)) <= set(getattr(self.form, "types", ())):
-            return self.kind(data)  # A million ids, in one pass.
+        form = self.form
+        if isinstance(form, Value) and form.least is None and set(map(type, data)) <= {*form.types}:
+            return self.kind(data)  # There may be a million ids, too many to check one by one.
         items = []
         for position, item in enumerate(data):
             with within(position):
-                items.append(self.form.read(item, sizes))
+                items.append(form.read(item, sizes))
         return self.kind(items)
-
-    def outline(self) -> Any:
-        return {f"list of {self.count or 'any'}": self.form.outline()}
 
 
 @attrs.frozen
 class Keyed(Form):
+    """A table of values of one form, under keys of one type."""
+
     form: Form
     key: type = str
 
@@ -179,9 +168,6 @@ class Keyed(Form):
             with within(key):
                 items[key] = self.form.read(item, sizes)
         return items
-
-    def outline(self) -> Any:
-        return {f"by {self.key.__name__}": self.form.outline()}
 
 
 @attrs.frozen
@@ -249,9 +235,6 @@ class Record(Form):
             raise ValueError(f"it lacks the keys {listing(sorted(missing))}")
         return self._build(data, sizes | {name: size(data) for name, size in self.sizes.items()})
 
-    def outline(self) -> Any:
-        return {key: form.outline() for key, form in self.forms.items()}
-
     def _build(self, table: dict[str, Any], sizes: Sizes) -> Any:
         values = {}
         for name, place in self.attributes.items():
@@ -270,24 +253,27 @@ class Either(Form):
     records: Mapping[str, Record]
 
     def write(self, value: Any) -> Any:
-        return {n: form.write(value) for n, form in self.records.items() if type(value) is form.cls}
+        return {
+            name: form.write(value)
+            for name, form in self.records.items()
+            if type(value) is form.cls
+        }
 
     def read(self, data: Any, sizes: Sizes) -> Any:
         if not isinstance(data, dict) or len(data) != 1 or data.keys() - self.records.keys():
             raise ValueError(f"this is not one of {listing(self.records)}")
-        ((name, own),) = data.items()
+        ((name, table),) = data.items()
         with within(name):
-            return self.records[name].read(own, sizes)
-
-    def outline(self) -> Any:
-        return {"one of": {name: form.outline() for name, form in self.records.items()}}
+            return self.records[name].read(table, sizes)
 
 
 def _check_shape(shape: tuple[int, ...], wanted: tuple[Size, ...], sizes: Sizes) -> None:
-    pairs = zip(shape, wanted, strict=False)
-    own = [
-        n if w is None else sizes.setdefault(w, n) if isinstance(w, str) else w for n, w in pairs
-    ]
-    if len(shape) != len(wanted) or list(shape) != own:
-        names = ", ".join("any" if w is None else str(w) for w in wanted)
-        raise ValueError(f"it has the shape {shape}, where ({names}) should be {tuple(own)}")
+    """A name that has no size yet takes this shape's."""
+    expected = []
+    for actual, size in zip(shape, wanted, strict=False):
+        if isinstance(size, str):
+            size = sizes.setdefault(size, actual)
+        expected.append(actual if size is None else size)
+    if len(shape) != len(wanted) or list(shape) != expected:
+        names = ", ".join("any" if size is None else str(size) for size in wanted)
+        raise ValueError(f"it has the shape {shape}, where ({names}) should be {tuple(expected)}")

@@ -14,10 +14,8 @@ _NEVER = 2**62
 
 def _from_1(old: Data) -> Data:
     """One lane of one fixed delay. It screens nothing and retires nobody, as when it was fitted."""
-    old, engine = (
-        _exactly(old, "generators rules reconciler method reception engine"),
-        old["engine"],
-    )
+    _exactly(old, "generators rules reconciler method reception engine")
+    engine = old["engine"]
     front = _exactly(engine, "front loop record")["front"]
     _exactly(front, "timeline hierarchy meters weather base given_models")
     base = _exactly(front["base"], "schedule variables load known models")
@@ -26,7 +24,9 @@ def _from_1(old: Data) -> Data:
     slots = math.ceil(86_400 / step["seconds"]) if step["seconds"] else 1
     lane = {"number": delay - 1, "lead": delay, "delay": delay, "per_day": slots}
     added = {"before": None, "like": 0.0, "look_back": 0}
-    variables = [{name: v | added for name, v in own.items()} for own in base["variables"]]
+    variables = [
+        {name: variable | added for name, variable in asked.items()} for asked in base["variables"]
+    ]
     band = {"lanes": [lane], "last": delay - 1, "delay": delay}
     refits = _exactly(base["schedule"], "training delay refit")
 
@@ -120,8 +120,11 @@ def _loop_from_1(loop: Data, lane: Data) -> Data:
     nodes = np.arange(len(inputs["scale"]))
     shards = [nodes[first : first + 512] for first in range(0, len(nodes), 512)]
     learners["cohorts"] = [
-        [{"nodes": s, "places": s, "copies": c} for s, c in zip(shards, own, strict=True)]
-        for own in learners.pop("states")
+        [
+            {"nodes": shard, "places": shard, "copies": copies}
+            for shard, copies in zip(shards, states, strict=True)
+        ]
+        for states in learners.pop("states")
     ]
     return {
         "lane": lane,
@@ -134,7 +137,8 @@ def _loop_from_1(loop: Data, lane: Data) -> Data:
 
 def _marginals_from_1(intervals: Data) -> Data:
     """Intervals alone, which make no allowance for short training and are not cut at zero."""
-    (slots, nodes), delay = intervals["spread"].shape, len(intervals["queue"])
+    slots, nodes = intervals["spread"].shape
+    delay = len(intervals["queue"])
     neighbours = (np.arange(slots)[:, None] + [-1, 1]) % slots
     added = {"neighbours": neighbours, "per_day": slots, "coming": np.zeros((delay, nodes))}
     quantiles = {
@@ -149,8 +153,8 @@ def _marginals_from_1(intervals: Data) -> Data:
 
 def _exactly(table: Data, keys: str) -> Data:
     """For the tables that are taken apart. The rest keep their keys, for the schema to check."""
-    if odd := table.keys() ^ set(keys.split()):
-        raise ValueError(f"the keys {sorted(odd)} are unknown or missing")
+    if unmatched := table.keys() ^ set(keys.split()):
+        raise ValueError(f"the keys {sorted(unmatched)} are unknown or missing")
     return table
 
 
