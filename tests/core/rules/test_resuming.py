@@ -1,5 +1,7 @@
 """A mixture that is updated, saved and loaded equals that of all the rows at once."""
 
+from pathlib import Path
+
 import attrs
 import numpy as np
 import pandas as pd
@@ -7,7 +9,11 @@ import pytest
 
 from hplug_aggregators import MLPol
 from hplug_core import InputError, Mixture, mix
+from hplug_core.rules.saving import JSON_NAME
+from hplug_core.runtime.archive import read_archive, write_archive
+from hplug_core.state.file import check_state_path
 
+RELEASED = Path(__file__).parents[2] / "data" / "mixture-1"
 RANDOM = np.random.default_rng(0)
 HOURS = pd.date_range("2024-03-30", periods=40, freq="h", tz="Europe/Paris", name="ds")
 Y = pd.Series(100 + RANDOM.normal(size=40), HOURS).mask(HOURS.hour == 7)
@@ -19,6 +25,10 @@ AWAKE = pd.DataFrame(RANDOM.choice([0, 0.3, 1], (40, 3)), HOURS, EXPERTS.columns
 @attrs.frozen(kw_only=True)
 class Own(MLPol):
     pass
+
+
+def cubic(forecast, y):
+    return np.abs(forecast - y) ** 3
 
 
 def assert_same(found, expected):
@@ -94,9 +104,6 @@ def test_a_bad_update_is_explained(given, message):
 
 
 def test_a_file_holds_no_code_so_an_own_rule_and_loss_are_given_again(tmp_path):
-    def cubic(forecast, y):
-        return np.abs(forecast - y) ** 3
-
     (result := mix(EXPERTS, Y, Own, loss=cubic)).save(path := tmp_path / "mixture")
     assert_same(Mixture.load(path, rule=Own, loss=cubic), result)
     with pytest.raises(InputError, match="Pass its class as rule="):
@@ -109,10 +116,54 @@ def test_a_missing_or_damaged_file_is_explained(tmp_path):
     with pytest.raises(InputError, match="cannot be opened"):
         Mixture.load(path := tmp_path / "mixture.npz")
     mix(EXPERTS, Y).save(path)
-    whole, arrays = path.read_bytes(), dict(np.load(path))
-    np.savez(path, **arrays | {"state 0 regret": np.zeros((1, 2))})
+    whole, saved = path.read_bytes(), read_archive(path, JSON_NAME)
+    saved["tracks"][0][2]["regret"] = np.zeros((1, 2))
+    with path.open("wb") as file:
+        write_archive(saved, file, JSON_NAME)
+    released = (RELEASED / "awake.npz").read_bytes()
+    np.savez(tmp_path / "arrays.npz", y=np.ones(3))
     np.save(tmp_path / "array.npy", np.ones(3))
-    for content in path.read_bytes(), (tmp_path / "array.npy").read_bytes(), whole[:-99], b"y", b"":
+    others = [file.read_bytes() for file in tmp_path.iterdir()]
+    flipped = released.replace(b"boa", b"ewa")
+    for content in *others, whole[:-99], released[:-99], flipped, b"y", b"":
         path.write_bytes(content)
         with pytest.raises(InputError, match=r"not written by Mixture\.save, or is damaged"):
             Mixture.load(path)
+
+
+def test_a_mixture_that_cannot_be_saved_leaves_the_old_file(tmp_path):
+    mix(EXPERTS, Y).save(path := tmp_path / "mixture")
+    with pytest.raises(InputError, match="cannot be saved: frozenset is not"):
+        mix(EXPERTS.rename(columns={0: frozenset()}), Y).save(path)
+    assert_same(Mixture.load(path), mix(EXPERTS, Y))
+
+
+def test_a_mixture_and_a_state_are_not_taken_for_each_other(tmp_path):
+    mix(EXPERTS, Y).save(tmp_path / "mixture")
+    with pytest.raises(InputError, match="not a state file"):
+        check_state_path(tmp_path / "mixture")
+    with pytest.raises(InputError, match=r"not written by Mixture\.save"):
+        Mixture.load(RELEASED.parent / "format-1" / "paper.hplug")
+
+
+@pytest.mark.parametrize("name", ["awake", "grown", "own-grid", "own-loss"])
+def test_a_released_mixture_opens_whole_and_goes_on_with_its_numbers(name, tmp_path):
+    rows = pd.read_csv(RELEASED / "rows.csv", index_col="ds")
+    rows.index = pd.to_datetime(rows.index, utc=True).tz_convert("Europe/Paris")
+    experts, awake, functions = rows[["gam", "ar", "forest"]], None, {}
+    if name == "awake":
+        awake = rows.filter(like="awake").set_axis(experts.columns, axis=1)
+        experts = experts.where(awake > 0)
+    if name == "own-loss":
+        experts = experts.set_axis(pd.Index([("a", 1), ("a", 2), ("b", 1)]), axis=1)
+        functions = {"loss": cubic}
+
+    opened = Mixture.load(RELEASED / f"{name}.npz", **functions)
+    pd.testing.assert_frame_equal(opened.experts, experts[:24], check_index_type=False)
+    np.testing.assert_array_equal(opened.y, [*rows.y[:22], np.nan, np.nan])
+    opened.save(tmp_path / "again")
+    assert_same(Mixture.load(tmp_path / "again", **functions), opened)
+
+    whole = opened.update(experts[24:], rows.y, awake=None if awake is None else awake[24:])
+    numbers = np.column_stack([whole.forecasts, whole.weights, whole.calibration])
+    np.testing.assert_allclose(numbers, pd.read_csv(RELEASED / f"{name}.csv"), rtol=1e-7, atol=1e-9)

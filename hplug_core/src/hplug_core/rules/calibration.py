@@ -19,6 +19,8 @@ def leaders(totals: Array) -> Indices:
 
 @attrs.define(eq=False)
 class Calibration:
+    """The candidates' losses so far, and the choices that wait out the delay."""
+
     totals: Array
     """Each candidate's loss up to the last step: (candidates,)."""
     queue: Indices
@@ -27,6 +29,10 @@ class Calibration:
     @classmethod
     def start(cls, candidates: int, delay: int) -> Self:
         return cls(np.zeros(candidates), np.zeros(delay, dtype=np.intp))
+
+    def admit(self, total: float) -> None:
+        """Add a last candidate, which has lost this much so far."""
+        self.totals = np.append(self.totals, total)
 
     def in_view(self) -> set[int]:
         """The candidates that can be chosen while no further loss is seen."""

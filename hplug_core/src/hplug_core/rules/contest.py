@@ -6,65 +6,65 @@ import attrs
 import numpy as np
 
 from hplug_core.protocols import Array, Indices
-from hplug_core.rules.calibration import leaders
+from hplug_core.rules.calibration import Calibration
 from hplug_core.rules.grids import SettingGrid, size_of
-from hplug_core.rules.losses import Loss, loss_of
-from hplug_core.rules.tracks import SeriesRows, Track
+from hplug_core.rules.losses import loss_of
+from hplug_core.rules.tracks import SeriesRows, Track, TrackRun
 
 
 @attrs.frozen(eq=False)
 class Contest:
-    """All that is needed, beside the rows themselves, to go on with more."""
+    """A grid's settings, with all that is needed, beside the rows themselves, to go on."""
 
     grid: SettingGrid
     delay: int
     tracks: list[Track] = attrs.field(factory=list)
-    """Empty before the first row."""
+    """In the order in which they joined. Empty before the first row."""
 
     @property
     def settled(self) -> int:
         """The rows that are not run again."""
         return len(self.tracks[0].forecasts) if self.tracks else 0
 
-    @property
-    def loss(self) -> Loss:
-        return getattr(self.grid.rules[0].instance, "loss", "square")
-
-    @property
-    def quantile(self) -> float:
-        return getattr(self.grid.rules[0].instance, "quantile", 0.5)
-
-    def advance(self, rows: SeriesRows) -> tuple[Self, Indices, Array, Array]:
+    def run(self, rows: SeriesRows) -> tuple[Self, Indices, Array, Array]:
         """Each row's choice of track and its forecast, and the weights from `settled` on.
 
         A setting that joins the grid is first run over the whole past, so it is as if it had
         always been there, except that it could not be chosen.
         """
-        steps, experts = rows.x.shape
+        steps, experts = np.arange(len(rows.y)), rows.x.shape[1]
+        tracks = self.tracks
         # Until a row is not all zero the data have no size, and nothing has been learned.
-        sized = np.nan_to_num(rows.x[: self.settled]).any()
-        tracks = self.tracks if sized else []
-        tracks = tracks or [Track.start(rule, experts) for rule in self.grid.sized(size_of(rows.x))]
-        runs = [track.advance(rows) for track in tracks]
-        totals = np.column_stack([self._totals(forecasts, rows) for _, forecasts, _ in runs])
-        open_ = rows.teaches & (np.arange(steps) >= self.settled)
-        while growth := self.grid.growth([run[0].rule for run in runs], totals, open_):
+        if not np.nan_to_num(rows.x[: self.settled]).any():
+            tracks = [Track.start(rule, experts) for rule in self.grid.sized(size_of(rows.x))]
+        runs = [track.run(rows) for track in tracks]
+        losses = np.column_stack([self._losses(run, rows) for run in runs])
+        may_grow = rows.teaches & (steps >= self.settled)
+        while growth := self.grid.growth([run.track.rule for run in runs], losses, may_grow):
             step, rule = growth
-            runs.append(Track.start(rule, experts, since=step).advance(rows))
-            totals = np.column_stack([totals, self._totals(runs[-1][1], rows)])
-            open_[: step + 1] = False
+            runs.append(Track.start(rule, experts, since=step).run(rows))
+            losses = np.column_stack([losses, self._losses(runs[-1], rows)])
+            may_grow[: step + 1] = False
 
-        tracks, forecasts, weights = (list(part) for part in zip(*runs, strict=True))
-        joined = np.arange(steps)[:, None] >= [track.since for track in tracks]
-        best = leaders(np.where(joined, totals, np.inf))
-        choices = np.append(np.zeros(min(self.delay, steps), np.intp), best)[:steps]
-        chosen = choices, np.arange(steps)
-        return (
-            attrs.evolve(self, tracks=tracks),
-            choices,
-            np.array(forecasts)[chosen],
-            np.array(weights)[chosen][self.settled :],
-        )
+        contest = attrs.evolve(self, tracks=[run.track for run in runs])
+        choices = contest._choose(losses)
+        forecasts = np.array([run.forecasts for run in runs])[choices, steps]
+        weights = np.array([run.weights for run in runs])[choices, steps]
+        return contest, choices, forecasts, weights[self.settled :]
 
-    def _totals(self, forecasts: Array, rows: SeriesRows) -> Array:
-        return np.nancumsum(loss_of(self.loss, forecasts, rows.y, self.quantile))
+    def _losses(self, run: TrackRun, rows: SeriesRows) -> Array:
+        """Each row's loss, or 0 where it has no target or no forecast."""
+        goal = self.grid.rules[0].capabilities
+        losses = loss_of(goal.loss, run.forecasts, rows.y, goal.quantile)
+        return np.where(np.isnan(losses), 0.0, losses)
+
+    def _choose(self, losses: Array) -> Indices:
+        """Admit each track in turn, and calibrate up to the step at which the next one joins."""
+        calibration = Calibration.start(candidates=0, delay=min(self.delay, len(losses)))
+        joins = [*(track.since for track in self.tracks), len(losses)]
+        choices = []
+        for number, track in enumerate(self.tracks):
+            calibration.admit(losses[: track.since, number].sum())
+            until_next = losses[track.since : joins[number + 1], : number + 1]
+            choices.append(calibration.choose(until_next))
+        return np.concatenate(choices)

@@ -123,7 +123,7 @@ class ConvexRule(ABC):
         if (trust != 1).any():
             mass = np.where(trust > 0, mass, 0.0) * trust
         if not (held := mass.any(axis=1, keepdims=True)).all():
-            mass = np.where(held, mass, prior * (trust + absent))
+            mass = np.where(held, mass, prior * np.where(absent, 1.0, trust))
         shares = mass / np.where(absent, np.nan, mass.sum(axis=1, keepdims=True))
         if self.radius is None:
             return shares
@@ -141,8 +141,8 @@ class ConvexRule(ABC):
         if self.gradient:
             regrets = slope_of(self.loss, forecast, target, self.quantile) * (forecast - experts)
         else:
-            own = loss_of(self.loss, forecast, target, self.quantile)
-            regrets = own - loss_of(self.loss, experts, target, self.quantile)
+            mixture_loss = loss_of(self.loss, forecast, target, self.quantile)
+            regrets = mixture_loss - loss_of(self.loss, experts, target, self.quantile)
         unknown = (trust == 0) | np.isnan(target)
         idle = unknown.all(axis=1)
         before = {key: values[idle] for key, values in state.items()}

@@ -26,8 +26,10 @@ def confidences(
     if awake is None:
         return experts, experts.notna().astype(np.float64)
     awake = numeric(awake, "awake")
-    if odd := [name for name in awake.columns if name not in experts.columns]:
-        raise InputError(f"awake has {listing(odd)}, unlike experts. Name its columns as theirs.")
+    if unmatched := [name for name in awake.columns if name not in experts.columns]:
+        raise InputError(
+            f"awake has {listing(unmatched)}, unlike experts. Name its columns as theirs."
+        )
     awake = awake.reindex(experts.index).reindex(columns=experts.columns, fill_value=1.0)
     awake = awake.where(experts.notna(), 0.0)
     if wrong := list(awake.columns[~((awake >= 0) & (awake <= 1)).all().to_numpy()]):
@@ -72,10 +74,10 @@ def extended(
 def _like(old: pd.DataFrame, new: pd.DataFrame) -> pd.DataFrame:
     """New rows of experts, with the old ones' order of columns and time zone."""
     new = numeric(new, "experts")
-    if odd := list(old.columns.symmetric_difference(new.columns, sort=False)):
+    if unmatched := list(old.columns.symmetric_difference(new.columns, sort=False)):
         raise InputError(
             f"The new rows and the old must have the same experts, but only one has "
-            f"{listing(odd)}. Use NaN for an expert that sleeps."
+            f"{listing(unmatched)}. Use NaN for an expert that sleeps."
         )
     try:
         sorted([old.index[-1], new.index[0]])

@@ -1,6 +1,7 @@
 """The settings that `mix` calibrates among: in the data's unit, and growing at their edges."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from typing import Any, Self
 
 import attrs
@@ -22,6 +23,8 @@ MOST_ADDED = 40
 
 @attrs.frozen(eq=False)
 class SettingGrid:
+    """The settings that a mixture starts with, and the ways in which they may grow."""
+
     rules: list[Rule]
     """The settings to start with, for data of size 1."""
     units: list[dict[str, int]]
@@ -32,22 +35,23 @@ class SettingGrid:
     @classmethod
     def of(cls, rule: object, parameters: dict[str, Any], names: pd.Index, extend: bool) -> Self:
         if isinstance(prior := parameters.get("prior"), Mapping | pd.Series):
-            if odd := set(prior.keys()) ^ set(names):
+            if unmatched := set(prior.keys()) ^ set(names):
                 raise InputError(
                     f"prior and experts must have the same names, "
-                    f"but only one has {listing(sorted(odd, key=str))}."
+                    f"but only one has {listing(sorted(unmatched, key=str))}."
                 )
             parameters = parameters | {"prior": [prior[name] for name in names]}
         if isinstance(rule, str | type):
             rule = {"use": rule, **parameters}
         elif parameters:
             raise InputError(f"The rule is already built. Give {listing(parameters)} to its class.")
-        registry, rules, units, unset = Registry(), [], [], []
+        registry = Registry()
+        rules, units, unset = [], [], []
         specs = rule if isinstance(rule, list | tuple) and rule else [rule]
         for spec in specs:
             for candidate in registry.candidates(spec, without=["radius"]):
                 unset = _left_to_the_grid(spec, candidate)
-                declared = getattr(candidate.instance, "units", {})
+                declared = candidate.capabilities.units
                 rules.append(_towards_the_mean(candidate, len(names)))
                 units.append({key: declared[key] for key in unset if key in declared})
         varied = settings_of(rules)
@@ -64,31 +68,36 @@ class SettingGrid:
 
     def sized(self, size: float) -> list[Rule]:
         return [
-            _changed(rule, {key: rule.parameters[key] * size**n for key, n in units.items()})
+            _changed(
+                rule, {key: rule.parameters[key] * size**power for key, power in units.items()}
+            )
             for rule, units in zip(self.rules, self.units, strict=True)
         ]
 
-    def growth(self, rules: Sequence[Rule], totals: Array, open_: Mask) -> tuple[int, Rule] | None:
-        """The first open step at which an edge leads, and the setting that lies beyond it.
+    def growth(
+        self, rules: Sequence[Rule], losses: Array, may_grow: Mask
+    ) -> tuple[int, Rule] | None:
+        """The first step that may grow at which an edge leads, and the setting beyond that edge.
 
-        `totals` is (steps, rules): each one's loss so far.
+        `losses` is (steps, rules).
         """
         if len(rules) >= len(self.rules) + MOST_ADDED:
             return None
-        best, found = leaders(totals), []
-        lead = totals.min(axis=1)
-        for key, edge, inner, end in self._edges(rules):
-            rival = totals[:, ~edge].min(axis=1)
-            for step in np.flatnonzero(open_ & edge[best] & (rival - lead > LEAD * abs(rival)))[:1]:
-                try:
-                    rule = _changed(rules[best[step]], {key: end * (end / inner)})
-                except InputError:  # The parameter's range ends here.
-                    continue
-                found.append((int(step), rule))
-        return min(found, key=lambda pair: pair[0], default=None)
+        totals = losses.cumsum(axis=0)
+        leader = leaders(totals)
+        proposals = []
+        for key, on_edge, inner, end in self._edges(rules):
+            rival = totals[:, ~on_edge].min(axis=1)
+            is_clear = rival - totals.min(axis=1) > LEAD * abs(rival)
+            steps = np.flatnonzero(may_grow & on_edge[leader] & is_clear)
+            if len(steps):
+                with suppress(InputError):  # The parameter's range ends here.
+                    beyond = _changed(rules[leader[steps[0]]], {key: end * (end / inner)})
+                    proposals.append((int(steps[0]), beyond))
+        return min(proposals, key=lambda proposal: proposal[0], default=None)
 
     def _edges(self, rules: Sequence[Rule]) -> Iterator[tuple[str, Mask, float, float]]:
-        """Each end of each growing list: who is on it, the value next to it, and its own."""
+        """For each end of each growing list: its key, who is on it, the next value in, and it."""
         for key in self.grows:
             values = np.array([rule.parameters[key] for rule in rules], float)
             ordered = np.unique(values).tolist()
@@ -112,7 +121,7 @@ def settings_of(rules: Sequence[Rule]) -> pd.DataFrame:
 
 
 def _left_to_the_grid(spec: object, rule: Rule) -> list[str]:
-    keys = [key for key in getattr(rule.entry.factory, "grid", {}) if key != "radius"]
+    keys = [key for key in rule.entry.capabilities.grid if key != "radius"]
     if isinstance(spec, Mapping):
         return [key for key in keys if spec.get(key) is None]
     return [key for key in keys if isinstance(spec, str | type) or getattr(spec, key, None) is None]

@@ -1,5 +1,6 @@
-"""The best constant weights in hindsight, by exact solvers that give the same answer in any unit.
+"""The best constant weights in hindsight, which are the same in any unit.
 
+The named losses have exact solvers. For a user's own, a search starts from the least squares.
 `x` is (steps, features) and `y` is (steps,), with no NaN. The weights are (features,).
 """
 
@@ -7,6 +8,7 @@ import numpy as np
 from scipy.optimize import linprog, nnls
 
 from hplug_core.protocols import Array
+from hplug_core.rules import searches
 from hplug_core.rules.losses import Loss, loss_of, slope_of
 
 
@@ -18,6 +20,8 @@ def best_expert(x: Array, y: Array, loss: Loss = "square", quantile: float = 0.5
 
 def best_convex(x: Array, y: Array, loss: Loss = "square", quantile: float = 0.5) -> Array:
     """Weights that are not negative and sum to 1."""
+    if callable(loss):
+        return searches.search_convex(x, y, best_convex(x, y), loss, quantile)
     errors = x - y[:, None]
     sizes = _sizes(errors)
     if not errors.any(axis=0).all():
@@ -50,9 +54,11 @@ def best_in_ball(
 
 def best_linear(x: Array, y: Array, loss: Loss = "square", quantile: float = 0.5) -> Array:
     """Any weights."""
+    if callable(loss):
+        return searches.search_linear(x, y, best_linear(x, y), loss, quantile)
     if loss == "square":
         return _least_squares(x, y)
-    sizes, (size,) = _sizes(x), _sizes(y[:, None])
+    sizes, size = _sizes(x), _sizes(y)
     bounds = _slopes(y, loss, quantile)
     solution = linprog(y / size, A_eq=(x / sizes).T, b_eq=np.zeros(len(sizes)), bounds=bounds)
     return np.asarray(solution.eqlin.marginals * size / sizes)

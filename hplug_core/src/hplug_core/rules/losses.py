@@ -22,7 +22,7 @@ def check_loss(loss: object) -> None:
 def loss_of(loss: Loss, forecast: Array, y: Array, quantile: float = 0.5) -> Array:
     """The loss of each forecast. `quantile` is the level of the pinball loss."""
     if callable(loss):
-        return _own_loss(loss, forecast, y)
+        return _user_loss(loss, forecast, y)
     slope = slope_of(loss, forecast, y, quantile)
     # Each loss is homogeneous in the error, of degree 2 or 1, so its slope determines it.
     return slope * (forecast - y) / (2 if loss == "square" else 1)
@@ -39,18 +39,18 @@ def slope_of(loss: Loss, forecast: Array, y: Array, quantile: float = 0.5) -> Ar
         case "percentage":
             return np.sign(error) / np.where(y == 0, np.inf, np.abs(y))
         case "pinball":
-            return (error > 0) - np.float64(quantile)
+            return np.where(error > 0, 1.0, 0.0) - quantile
     # A step in proportion to the error has no unit, and stays clear of a kink at no error.
     step = np.maximum(1e-5 * np.abs(error), 1e-9 * np.abs(forecast))
     step = np.where(step > 0, step, 1e-100)
     low, high = forecast - step, forecast + step
-    return (_own_loss(loss, high, y) - _own_loss(loss, low, y)) / (high - low)
+    return (_user_loss(loss, high, y) - _user_loss(loss, low, y)) / (high - low)
 
 
-def _own_loss(loss: LossFunction, forecast: Array, y: Array) -> Array:
+def _user_loss(loss: LossFunction, forecast: Array, y: Array) -> Array:
     """The function sees two flat arrays with no NaN."""
     forecast, y = np.broadcast_arrays(forecast, y)
-    known, losses = ~np.isnan(forecast + y), np.full(y.shape, np.nan)
+    known = ~np.isnan(forecast + y)
     cure = "Write it with NumPy, to give a finite number for each forecast."
     try:
         values = np.asarray(loss(forecast[known], y[known]), np.float64)
@@ -60,5 +60,6 @@ def _own_loss(loss: LossFunction, forecast: Array, y: Array) -> Array:
         raise InputError(f"loss(forecast, y) gave shape {values.shape}, not its inputs'. {cure}")
     if not np.isfinite(values).all():
         raise InputError(f"loss(forecast, y) gave NaN or infinity. {cure}")
+    losses = np.full(y.shape, np.nan)
     losses[known] = values
     return losses

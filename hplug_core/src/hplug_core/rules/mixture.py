@@ -57,12 +57,12 @@ class Mixture:
         everything run again.
         """
         contest = self._resumable()
-        old = self.experts, self.y, self.awake
-        new = extended(*old, experts, y, awake)
-        before, after = (pd.concat(tables, axis=1).head(contest.settled) for tables in (old, new))
+        experts, y, awake = extended(self.experts, self.y, self.awake, experts, y, awake)
+        before = pd.concat([self.experts, self.y, self.awake], axis=1).head(contest.settled)
+        after = pd.concat([experts, y, awake], axis=1).head(contest.settled)
         if not before.equals(after):
             contest = attrs.evolve(contest, tracks=[])
-        return _mixed(contest, *new, self.weights)
+        return _mixed(contest, experts, y, awake, self.weights)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the rows and all that was learned to one file."""
@@ -85,8 +85,16 @@ class Mixture:
         self, kind: OracleKind = "convex", *, radius: float = 1.0, shifts: int | None = None
     ) -> Oracle[pd.Series]:
         """The best weights in hindsight, under the rule's own loss."""
-        own: dict[str, Any] = {"loss": self.loss, "quantile": self.quantile, "awake": self.awake}
-        return oracle(self.experts, self.y, kind, radius=radius, shifts=shifts, **own)
+        return oracle(
+            self.experts,
+            self.y,
+            kind,
+            radius=radius,
+            loss=self.loss,
+            quantile=self.quantile,
+            shifts=shifts,
+            awake=self.awake,
+        )
 
     def regret(
         self, kind: OracleKind = "convex", *, radius: float = 1.0, shifts: int | None = None
@@ -96,11 +104,10 @@ class Mixture:
 
     def expert_regrets(self) -> pd.DataFrame:
         """The cumulative regret against each expert, counting each step as far as it is awake."""
-        own, theirs = (
-            loss_of(self.loss, table.to_numpy(), self.y.to_numpy()[:, None], self.quantile)
-            for table in (self.forecasts.to_frame(), self.experts)
-        )
-        regrets = np.nancumsum(self.awake.to_numpy() * (own - theirs), axis=0)
+        y = self.y.to_numpy()[:, None]
+        mixture_losses = loss_of(self.loss, self.forecasts.to_numpy()[:, None], y, self.quantile)
+        expert_losses = loss_of(self.loss, self.experts.to_numpy(), y, self.quantile)
+        regrets = np.nancumsum(self.awake.to_numpy() * (mixture_losses - expert_losses), axis=0)
         return pd.DataFrame(regrets, self.y.index, self.experts.columns)
 
     def _resumable(self) -> Contest:
@@ -147,7 +154,7 @@ def _mixed(
         x, np.append(y, np.nan), np.vstack([awake, np.ones(x.shape[1])]), contest.delay
     )
     kept = past.to_numpy()[: contest.settled]
-    contest, choices, forecasts, weights = contest.advance(rows)
+    contest, choices, forecasts, weights = contest.run(rows)
     settings = settings_of([track.rule for track in contest.tracks])
     _notify_edges(settings.drop(columns=contest.grid.grows), choices[-1])
     return Mixture(
@@ -157,8 +164,8 @@ def _mixed(
         calibration=settings.iloc[choices[:-1]].set_axis(y.index),
         experts=experts,
         y=y,
-        loss=contest.loss,
-        quantile=contest.quantile,
+        loss=contest.grid.rules[0].capabilities.loss,
+        quantile=contest.grid.rules[0].capabilities.quantile,
         awake=awake,
         contest=contest,
     )

@@ -37,8 +37,8 @@ class Oracle(Generic[Labelled]):
     def losses(self, forecasts: Labelled | None = None) -> pd.Series:
         """Each step's loss, summed over nodes: the oracle's own, or that of other forecasts."""
         other = self.forecasts if forecasts is None else forecasts.reindex_like(self.y)
-        values = other.to_numpy(np.float64), self.y.to_numpy()
-        losses = loss_of(self.loss, *values, self.quantile).reshape(len(self.y), -1).sum(axis=1)
+        losses = loss_of(self.loss, other.to_numpy(np.float64), self.y.to_numpy(), self.quantile)
+        losses = losses.reshape(len(self.y), -1).sum(axis=1)
         if np.isnan(losses).all():
             raise InputError(
                 "The forecasts cover none of the oracle's steps. Label them as y is labelled."
@@ -95,15 +95,21 @@ def oracle(
         by_shifts = pd.Series(totals, name="loss").rename_axis("shifts")
     else:
         best, forecasts = _constant(kind, x, trust, y.to_numpy(), radius, loss, quantile)
-    weights, own = pd.Series(best, experts.columns, name=kind), pd.Series(forecasts, y.index)
-    return Oracle(weights, own.rename(kind), y, loss, quantile, sequence, by_shifts)
+    return Oracle(
+        weights=pd.Series(best, experts.columns, name=kind),
+        forecasts=pd.Series(forecasts, y.index, name=kind),
+        y=y,
+        loss=loss,
+        quantile=quantile,
+        sequence=sequence,
+        by_shifts=by_shifts,
+    )
 
 
 def _constant(
     kind: OracleKind, x: Array, awake: Array, y: Array, radius: float, loss: Loss, quantile: float
 ) -> tuple[Array, Array]:
     """The weights and their forecasts. `x` is 0 where an expert sleeps."""
-    solvers = searches if callable(loss) else hindsight
     match kind:
         case "expert":
             mean = np.vecdot(searches.among_awake(np.ones(1), awake), x)
@@ -115,11 +121,11 @@ def _constant(
             best[ever] = searches.best_sleeping(x[:, ever], awake[:, ever], y, loss, quantile)
             return best, np.vecdot(searches.among_awake(best, awake), x)
         case "convex":
-            best = solvers.best_convex(x, y, loss, quantile)
+            best = hindsight.best_convex(x, y, loss, quantile)
         case "l1-ball":
-            best = solvers.best_in_ball(x, y, radius, loss, quantile)
+            best = hindsight.best_in_ball(x, y, radius, loss, quantile)
         case _:
-            best = solvers.best_linear(x, y, loss, quantile)
+            best = hindsight.best_linear(x, y, loss, quantile)
     return best, x @ best
 
 
@@ -147,10 +153,10 @@ def coherent_oracle(
         summing = summing.set_index("unique_id")
     base, summing = numeric(base, "base"), numeric(summing, "summing")
     y = targets_for(base, y)
-    if odd := list(y.columns.symmetric_difference(summing.index, sort=False)):
+    if unmatched := list(y.columns.symmetric_difference(summing.index, sort=False)):
         raise InputError(
             f"The columns of y and the rows of summing must name the same nodes, "
-            f"but only one has {listing(odd)}."
+            f"but only one has {listing(unmatched)}."
         )
     if summing.isna().to_numpy().any():
         raise InputError("summing has NaN. Use 0 where a leaf is not under a node.")

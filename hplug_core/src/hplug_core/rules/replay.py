@@ -2,12 +2,13 @@
 
 import numpy as np
 
+from hplug_core.plugins.capabilities import Capabilities
 from hplug_core.protocols import Array, OnlineAggregator, State
 
 
 def replay(rule: OnlineAggregator, state: State, x: Array, y: Array, ahead: Array) -> Array:
     """Use the rule's own fast ``replay`` if it has one, and `replay_plainly` otherwise."""
-    if (fast := getattr(rule, "replay", None)) is not None:
+    if fast := Capabilities.of(rule).replay:
         return np.asarray(fast(state, x, y, ahead))
     return replay_plainly(rule, state, x, y, ahead)
 
@@ -21,13 +22,14 @@ def replay_plainly(rule: OnlineAggregator, state: State, x: Array, y: Array, ahe
     """
     forecasts = np.empty(y.shape)
     for i, has_gaps in enumerate(np.asarray(np.isnan(y).any(axis=1))):
-        rule.update(state, *(zeroed(x[i], y[i]) if has_gaps else (x[i], y[i])))
+        features, targets = zeroed(x[i], y[i]) if has_gaps else (x[i], y[i])
+        rule.update(state, features, targets)
         forecasts[i] = forecast_row(rule, state, ahead[i], y.shape[1])
     return forecasts
 
 
 def zeroed(x: Array, y: Array) -> tuple[Array, Array]:
-    """Zeros for the features and target of a node with no target. No features stay shared."""
+    """Zero the features and target of a node with no target. Each node gets its own features."""
     gaps = np.isnan(y)
     return np.where(gaps[..., None], 0.0, x), np.where(gaps, 0.0, y)
 

@@ -11,7 +11,6 @@ from scipy.optimize import LinearConstraint, minimize
 from scipy.special import softmax
 
 from hplug_core.protocols import Array
-from hplug_core.rules import hindsight
 from hplug_core.rules.losses import Loss, loss_of, slope_of
 
 Objective: TypeAlias = Callable[[Array], tuple[float, Array]]
@@ -23,10 +22,9 @@ FAVOURITES = 8
 """How many experts each get a search that starts from them."""
 
 
-def best_convex(x: Array, y: Array, loss: Loss, quantile: float) -> Array:
-    start = hindsight.best_convex(x, y)
+def search_convex(x: Array, y: Array, start: Array, loss: Loss, quantile: float) -> Array:
     options: Any = {"ftol": 1e-13, "maxiter": 500}
-    found = minimize(
+    solution = minimize(
         _scaled(_of_weights(x, y, loss, quantile), start, y, loss, quantile),
         start,
         jac=True,
@@ -35,21 +33,12 @@ def best_convex(x: Array, y: Array, loss: Loss, quantile: float) -> Array:
         constraints=LinearConstraint(np.ones((1, len(start))), 1, 1),
         options=options,
     )
-    weights = np.maximum(found.x, 0)
+    weights = np.maximum(solution.x, 0)
     return np.asarray(weights / weights.sum())
 
 
-def best_in_ball(x: Array, y: Array, radius: float, loss: Loss, quantile: float) -> Array:
-    free = best_linear(x, y, loss, quantile)
-    if np.abs(free).sum() <= radius:
-        return free
-    plus, minus = np.split(best_convex(radius * np.hstack([x, -x]), y, loss, quantile), 2)
-    return np.asarray(radius * (plus - minus))
-
-
-def best_linear(x: Array, y: Array, loss: Loss, quantile: float) -> Array:
+def search_linear(x: Array, y: Array, start: Array, loss: Loss, quantile: float) -> Array:
     """Search along orthogonal directions, since forecasts of one series are nearly collinear."""
-    start = hindsight.best_linear(x, y)
     _, sizes, axes = np.linalg.svd(x, full_matrices=False)
     kept = sizes > 1e-12 * sizes[0]
     if not kept.any():
@@ -81,7 +70,7 @@ def best_sleeping(x: Array, awake: Array, y: Array, loss: Loss, quantile: float)
     favourites = sorted(others, key=lambda logs: objective(DEPTH * logs)[0])[:FAVOURITES]
     equal = np.zeros(x.shape[1])
     scaled = _scaled(objective, equal, y, loss, quantile)
-    found = [
+    solutions = [
         minimize(
             scaled,
             start,
@@ -92,7 +81,7 @@ def best_sleeping(x: Array, awake: Array, y: Array, loss: Loss, quantile: float)
         )
         for start in (equal, DEPTH * favourites[0], *(3 * logs for logs in favourites))
     ]
-    return np.asarray(softmax(min(found, key=lambda result: result.fun).x))
+    return np.asarray(softmax(min(solutions, key=lambda result: result.fun).x))
 
 
 def _of_weights(
@@ -109,7 +98,8 @@ def _of_weights(
 def _scaled(objective: Objective, start: Array, y: Array, loss: Loss, quantile: float) -> Objective:
     """The objective, as 0 for perfect forecasts and 1 at the start."""
     perfect = loss_of(loss, y, y, quantile).sum()
-    size = abs(objective(start)[0] - perfect) or 1.0
+    excess = abs(objective(start)[0] - perfect)
+    size = excess if excess != 0 else 1.0
 
     def scaled(point: Array) -> tuple[float, Array]:
         total, gradient = objective(point)

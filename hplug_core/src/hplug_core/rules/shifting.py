@@ -13,11 +13,12 @@ def best_sequence(losses: Array, shifts: int | None) -> tuple[Indices, Array]:
     or where each step has its best expert.
     """
     free = losses.argmin(axis=1)
-    enough = np.count_nonzero(np.diff(free))
-    limited = shifts is not None and shifts < enough
-    most = shifts if shifts is not None and limited else enough
+    enough = int(np.count_nonzero(np.diff(free)))
+    most = enough if shifts is None else min(shifts, enough)
+    limited = most < enough
     # totals[i, m] is the least loss of a sequence that ends in expert i after at most m shifts.
-    totals, trail = np.zeros((losses.shape[1], most + 1)), []
+    totals = np.zeros((losses.shape[1], most + 1))
+    trail = []
     for row in losses:
         arriving = np.append(np.inf, totals[:, :-1].min(axis=0))
         if limited:
@@ -33,7 +34,8 @@ def best_sequence(losses: Array, shifts: int | None) -> tuple[Indices, Array]:
             f"The experts sleep so that it takes {counted(needed, 'shift')} to always have one "
             f"that is awake. Raise shifts from {shifts}."
         )
-    path, expert, left = np.empty_like(free), int(totals[:, -1].argmin()), most
+    path = np.empty_like(free)
+    expert, left = int(totals[:, -1].argmin()), most
     for step, (shifted, origins) in reversed(list(enumerate(trail))):
         path[step] = expert
         if np.unpackbits(shifted[:, left])[expert]:

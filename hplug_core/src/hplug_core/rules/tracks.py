@@ -17,6 +17,8 @@ Rule: TypeAlias = Component[OnlineAggregator]
 
 @attrs.frozen(eq=False, slots=False)
 class SeriesRows:
+    """All the rows of one series, from its first."""
+
     x: Array  # (steps, experts), NaN where asleep
     y: Array  # (steps,)
     awake: Array  # like x
@@ -43,6 +45,8 @@ class SeriesRows:
 
 @attrs.frozen(eq=False)
 class Track:
+    """One setting of the rule, and what it has learned from the settled rows."""
+
     rule: Rule
     since: int
     """The step whose loss brought it into the calibration, or 0."""
@@ -56,14 +60,15 @@ class Track:
         with rule.blamed() as instance:
             return cls(rule, since, instance.start(1, experts), np.empty(0))
 
-    def advance(self, rows: SeriesRows) -> tuple[Self, Array, Array]:
-        """The track at the settled rows, every row's forecast, and the weights of those it ran."""
-        first, state = len(self.forecasts), copy.deepcopy(self.state)
+    def run(self, rows: SeriesRows) -> "TrackRun":
+        """Run the rows that it has not settled."""
+        first = len(self.forecasts)
         if rows.partly.any() and not isinstance(self.rule.instance, ConvexRule):
             raise InputError(
                 f"awake has fractions, and the {self.rule.entry} cannot weigh by them. "
                 'Use a convex rule such as "ml-pol".'
             )
+        state = copy.deepcopy(self.state)
         weights = np.full(rows.x.shape, np.nan)
         self._follow(state, rows, range(first, rows.settled), weights)
         self._follow(copy.deepcopy(state), rows, range(rows.settled, len(weights)), weights)
@@ -72,11 +77,11 @@ class Track:
         forecasts = np.vecdot(weights, np.nan_to_num(rows.x))
         forecasts[:first] = self.forecasts
         track = attrs.evolve(self, state=state, forecasts=forecasts[: rows.settled])
-        return track, forecasts, weights
+        return TrackRun(track, forecasts, weights)
 
     def _follow(self, state: State, rows: SeriesRows, steps: range, weights: Array) -> None:
         """Write each step's weights, from the rule's state `delay` steps before."""
-        x, y, entry = rows.x, rows.y, self.rule.entry
+        x, y = rows.x, rows.y
 
         def confidence(step: int) -> dict[str, Any]:
             return {"awake": rows.awake[step, None]} if rows.partly[step] else {}
@@ -90,11 +95,22 @@ class Track:
                 row = rule.weights(state, x[step, None], **confidence(step))
                 if np.shape(row) != (1, x.shape[1]):
                     raise PluginError(
-                        f"The {entry} gave weights of shape {np.shape(row)}, not {(1, x.shape[1])}."
+                        f"The {self.rule.entry} gave weights of shape {np.shape(row)}, "
+                        f"not {(1, x.shape[1])}."
                     )
                 if row[0, np.isnan(x[step])].any():
                     raise InputError(
-                        f"experts has NaN, and the {entry} cannot let an expert sleep. "
+                        f"experts has NaN, and the {self.rule.entry} cannot let an expert sleep. "
                         'Fill the gaps, or use a convex rule such as "ml-pol".'
                     )
                 weights[step] = row[0]
+
+
+@attrs.frozen(eq=False)
+class TrackRun:
+    """What a track made of some rows."""
+
+    track: Track
+    """As it stands at the settled rows."""
+    forecasts: Array  # (steps,)
+    weights: Array  # (steps, experts), NaN in the rows that were settled before
