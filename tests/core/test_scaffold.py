@@ -51,7 +51,7 @@ def test_each_kind_passes_its_own_tests(written):
     every = [path for name in names for path in paths[name]]
     done = run_python("-m", "pytest", "-q", "-W", "error", *names, paths=every, cwd=parent)
     assert done.returncode == 0, done.stdout
-    assert "50 passed, 3 skipped" in done.stdout
+    assert "51 passed, 5 skipped" in done.stdout
 
 
 @pytest.mark.parametrize("command", [["check"], ["format", "--check"]], ids=" ".join)

@@ -1,5 +1,6 @@
 """The built-ins pass, and the checks can be reached from Python, pytest and the command line."""
 
+import subprocess
 import sys
 from pathlib import Path
 from unittest import SkipTest
@@ -63,7 +64,8 @@ def test_every_built_in_conforms(name, parameters):
     # The search for a broken bound is slow, and the tests of the rules run it on each.
     checks = conformance_checks(name, parameters, registry=REGISTRY)
     results = [check.run() for check in checks if check.name != "regret-bound"]
-    others = {result.name: result.status for result in results if result.status != "passed"}
+    claimed = [result for result in results if "does not claim" not in result.reason]
+    others = {result.name: result.status for result in claimed if result.status != "passed"}
     assert others == dict.fromkeys(SKIPPED.get(name, []), "skipped")
 
 
@@ -173,9 +175,29 @@ def test_without_hypothesis_only_the_regret_bound_is_skipped(monkeypatch):
     results = verdicts("nl-ridge")
     assert results.pop("regret-bound") == (
         "skipped",
-        "the search needs hypothesis: run `pip install hypothesis`",
+        'the search needs hypothesis: run `pip install "./hplug_core[check]"` '
+        "in a checkout of hplug",
     )
-    assert set(results.values()) == {("passed", "")}
+    assert all(status == "passed" or "not claim" in reason for status, reason in results.values())
+
+
+WITHOUT_HYPOTHESIS = """
+import sys
+sys.modules["hypothesis"] = None
+from hplug_core import testing
+testing.play, testing.check_plugin
+for name in "feature_rows", "adversaries", "check_regret_bound":
+    try:
+        getattr(testing, name)
+    except ImportError as error:
+        print(error)
+"""
+
+
+def test_without_hypothesis_what_needs_it_names_the_extra():
+    command = [sys.executable, "-c", WITHOUT_HYPOTHESIS]
+    printed = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout
+    assert printed.count('needs hypothesis: run `pip install "./hplug_core[check]"`') == 3
 
 
 def test_calling_a_check_fails_or_skips_a_test():

@@ -143,6 +143,43 @@ def wrong_when_long(self, state, x, y, ahead):
     return replay_plainly(self, state, x, y, ahead) * (1 + (len(y) > 240))
 
 
+def taking_gaps(replay):
+    replay.takes_gaps = True
+    return replay
+
+
+def counting_steps(self, state, x, y):
+    state["steps"] = state.get("steps", np.zeros(1)) + 1
+    Rule(self.rate / np.sqrt(state["steps"])).update(state, x, y)
+
+
+def forgetting(self, state, x, y):
+    state["w"] *= 0.99
+    Rule.update(self, state, x, y)
+
+
+def forgetting_unless_all_rest(self, state, x, y):
+    """Each node fades whenever any has features, which is always, until there are gaps."""
+    if x.any():
+        forgetting(self, state, x, y)
+
+
+def leaving_rows_out(self, state, x, y, ahead):
+    """Where one node has a gap, none learns."""
+    return replay_plainly(self, state, x, y + 0 * y.sum(axis=1, keepdims=True), ahead)
+
+
+NODES_LAST = {
+    "start": lambda _, nodes, features: {"w": np.zeros((features, nodes))},
+    "weights": lambda _, state, x: state["w"].T,
+    "update": lambda self, state, x, y: Rule.update(self, {"w": state["w"].T}, x, y),
+}
+NODES_ROLLED = {
+    "weights": lambda _, state, x: np.roll(state["w"], 1, axis=0),
+    "update": lambda self, state, x, y: Rule.update(self, state, np.roll(x, -1, 0), np.roll(y, -1)),
+}
+
+
 def renaming(self, rate=0.1, speed=1.0):
     vars(self).update(rate=rate, _speed=speed)
 
@@ -205,6 +242,24 @@ FAULTS = [
     fault(Rule, "fast-replay", "back into the state",
           replay=lambda self, state, *rows: replay_plainly(self, {"w": state["w"] + 0}, *rows)),
     fault(Rule, "fast-replay", "Return (steps, nodes)", replay=lambda _, state, x, y, ahead: y.T),
+    fault(Rule, "takes-gaps", "NaN in y, which takes_gaps says",
+          replay=taking_gaps(lambda s, state, x, y, ahead:
+                             replay_plainly(s, state, x, np.nan_to_num(y), ahead))),
+    fault(Rule, "takes-gaps", "replay() forecasts otherwise", replay=taking_gaps(leaving_rows_out)),
+    fault(Rule, "ignores-zero-rows", "counts its steps", ignores_zero_rows=True,
+          update=counting_steps),
+    fault(Rule, "ignores-zero-rows", "Remove ignores_zero_rows", ignores_zero_rows=True,
+          update=forgetting),
+    fault(Rule, "ignores-zero-rows", "rows of zeros changed", ignores_zero_rows=True,
+          update=forgetting_unless_all_rest),
+    fault(Rule, "state-by-node", 'state["w"] has 4 rows for 3 nodes', state_by_node=True,
+          **NODES_LAST),
+    fault(Rule, "state-by-node", "their weights changed", state_by_node=True, **NODES_ROLLED),
+    fault(Rule, "state-by-node", "as state_by_node allows, weights() returned shape (3, 4)",
+          state_by_node=True,
+          start=lambda _, *shape: {"w": np.zeros((1, *shape))},
+          weights=lambda _, state, x: state["w"][0],
+          update=lambda self, state, x, y: Rule.update(self, {"w": state["w"][0]}, x, y)),
     fault(Rule, "regret-bound", "Mend the update or the bound", regret_bound=lambda *_: -1.0),
     fault(Rule, "regret-bound", "ZeroDivisionError", regret_bound=lambda *_: 1 / 0),
 
@@ -318,6 +373,15 @@ def test_a_fault_fails_its_own_check_and_no_other(faulty, check, words, failures
     failed = failures(faulty)
     assert list(failed) == [check]
     assert words in failed[check]
+
+
+def test_true_claims_are_checked_and_pass():
+    class Claiming(Rule):
+        ignores_zero_rows = state_by_node = True
+        replay = taking_gaps(lambda *given: replay_plainly(*given))
+
+    passed = {result.name for result in check_plugin(Claiming) if result.status == "passed"}
+    assert passed >= {"takes-gaps", "ignores-zero-rows", "state-by-node"}
 
 
 def test_every_check_has_a_fault_that_fails_it():

@@ -26,6 +26,8 @@ class Capabilities:
     stale: Callable[[Fitted], str | None] | None = None
     pinned: Callable[[], Any] | None = None
     context: int = DEFAULT_CONTEXT
+    downloads: bool = False
+    """Whether using it may download a model."""
 
     # Aggregators.
     grid: Mapping[str, Sequence[Any]] = attrs.field(factory=dict)
@@ -55,22 +57,22 @@ class Capabilities:
     def of(cls, component: object) -> Self:
         """Read an instance's members, or those of a class that has not been built yet."""
         names = attrs.fields_dict(cls)
-        found = {name: getattr(component, name) for name in names if hasattr(component, name)}
+        members = {name: getattr(component, name) for name in names if hasattr(component, name)}
         kind = component if isinstance(component, type) else type(component)
-        found["accepts_missing_targets"] = hasattr(found.get("replay"), "takes_gaps")
+        members["accepts_missing_targets"] = hasattr(members.get("replay"), "takes_gaps")
         # A subclass may have changed the formula or the state, so it must make these claims anew.
         if "ignores_zero_rows" not in vars(kind):
-            found["ignores_zero_rows"] = False
+            members["ignores_zero_rows"] = False
         if _distance(kind, "start") < _distance(kind, "state_by_node"):
-            found["state_by_node"] = False
+            members["state_by_node"] = False
         # These two names may be a component's own parameters, with another meaning.
-        found["nonnegative"] = found.get("nonnegative") is True
-        fixed = found.get("fixed")
-        found["fixed"] = tuple(fixed) if isinstance(fixed, tuple | list) else ()
-        return cls(**found)
+        members["nonnegative"] = members.get("nonnegative") is True
+        fixed = members.get("fixed")
+        members["fixed"] = tuple(fixed) if isinstance(fixed, tuple | list) else ()
+        return cls(**members)
 
 
 def _distance(kind: type, member: str) -> int:
     """How many base classes lie between this class and the one that defines the member."""
     classes = kind.__mro__
-    return next((n for n, base in enumerate(classes) if member in vars(base)), len(classes))
+    return next((depth for depth, base in enumerate(classes) if member in vars(base)), len(classes))

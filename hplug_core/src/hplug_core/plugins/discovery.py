@@ -34,6 +34,8 @@ PROTOCOLS: dict[Kind, type] = {
 
 
 class Fault(NamedTuple):
+    """Why a plugin, or one of its components, cannot be used."""
+
     owner: str
     """The distribution at fault."""
     message: str
@@ -61,7 +63,7 @@ def defect(entry: Entry) -> str | None:
         known = parameters_of(entry.factory)
     except Exception as error:
         return f"The {entry} has a signature that cannot be read: {describe(error)}"
-    if entry.kind == "reader" and any(p.default is REQUIRED for p in known.values()):
+    if entry.kind == "reader" and any(each.default is REQUIRED for each in known.values()):
         return f"The {entry} must have a default for each parameter, since no study names it."
     grid = entry.capabilities.grid if entry.kind == "aggregator" else {}
     if not isinstance(grid, Mapping) or not all(map(_are_numbers, grid.values())):
@@ -86,7 +88,8 @@ def origin_of(module: str) -> tuple[str, str]:
 def installed() -> Iterator[Entry | Fault]:
     """The entries and faults of every installed plugin."""
     for point in metadata.entry_points(group=hooks.PROJECT):
-        name, version = (point.dist.name, point.dist.version) if point.dist else (point.name, "")
+        name = point.dist.name if point.dist else point.name
+        version = point.dist.version if point.dist else ""
         try:
             plugin = point.load()
         except (Exception, SystemExit) as error:
@@ -108,13 +111,13 @@ def _are_numbers(values: object) -> bool:
 
 
 def _offered(plugin: object, distribution: str, version: str) -> Iterator[Entry | str]:
-    who = f"The plugin {distribution}"
+    culprit = f"The plugin {distribution}"
     manager = pluggy.PluginManager(hooks.PROJECT)
     manager.add_hookspecs(hooks)
     try:
         manager.register(plugin)
     except pluggy.PluginValidationError as error:
-        yield f"{who} has a wrong hook: {' '.join(str(error).split())}"
+        yield f"{culprit} has a wrong hook: {' '.join(str(error).split())}"
         return
     callers = manager.get_hookcallers(plugin) or []
     marked = {impl.function.__name__ for caller in callers for impl in caller.get_hookimpls()}
@@ -125,25 +128,28 @@ def _offered(plugin: object, distribution: str, version: str) -> Iterator[Entry 
         if name not in marked
     ]
     for name in unmarked:
-        yield f"{who} defines {name}() without the @hookimpl decorator, so it is never called."
+        yield f"{culprit} defines {name}() without the @hookimpl decorator, so it is never called."
     if not callers and not unmarked:
-        yield f"{who} has no hook. Define one of {listing(HOOKS)} under @hookimpl."
+        yield f"{culprit} has no hook. Define one of {listing(HOOKS)} under @hookimpl."
     for caller in callers:
         if caller.name not in HOOKS:
-            yield f'{who} has an unknown hook "{caller.name}". {suggestion(caller.name, HOOKS)}'
+            hint = suggestion(caller.name, HOOKS)
+            yield f'{culprit} has an unknown hook "{caller.name}". {hint}'
             continue
         try:
             results = caller()
         except (Exception, SystemExit) as error:
-            yield f"{who} failed in {caller.name}(): {describe(error)}"
+            yield f"{culprit} failed in {caller.name}(): {describe(error)}"
             continue
-        for named in results or [None]:
-            if not isinstance(named, Mapping):
-                yield f"{who} must return {{name: class}} from {caller.name}()."
-                continue
+        if not results or not all(isinstance(named, Mapping) for named in results):
+            yield f"{culprit} must return {{name: class}} from {caller.name}()."
+            continue
+        for named in results:
             for name, cls in named.items():
                 entry = Entry(HOOKS[caller.name], str(name), cls, distribution, version)
                 if not isinstance(cls, type):
-                    yield f'{who} must offer a class as "{name}", not an instance or function.'
+                    yield f'{culprit} must offer a class as "{name}", not an instance or function.'
+                elif problem := defect(entry):
+                    yield problem
                 else:
-                    yield defect(entry) or entry
+                    yield entry

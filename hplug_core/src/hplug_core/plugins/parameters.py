@@ -24,6 +24,8 @@ _MADE_BY_FACTORY = ("NOTHING", "<factory>")
 
 @attrs.frozen
 class Parameter:
+    """The type and the default of one of a class's keyword arguments."""
+
     hint: Any
     default: Any
 
@@ -41,13 +43,13 @@ def parameters_of(cls: type) -> dict[str, Parameter]:
             hints |= typing.get_type_hints(cls)  # The fields' types, not their converters'.
     except (NameError, TypeError):
         hints = {}
-    found = {}
+    parameters = {}
     for name, argument in inspect.signature(cls).parameters.items():
         if argument.kind not in (argument.VAR_KEYWORD, argument.VAR_POSITIONAL):
             guess = float if type(argument.default) in (int, float) else Any
             default = None if repr(argument.default) in _MADE_BY_FACTORY else argument.default
-            found[name] = Parameter(hints.get(name, guess), default)
-    return found
+            parameters[name] = Parameter(hints.get(name, guess), default)
+    return parameters
 
 
 def construct(cls: type[T], given: abc.Mapping[str, Any], where: str) -> T:

@@ -57,9 +57,12 @@ class Registry:
 
     def describe(self) -> list[dict[str, Any]]:
         """Each component's kind, name, origin, summary, parameters with defaults, and grid."""
+        kinds = list(TABLES)
         described = []
-        for entry in sorted(self.entries, key=lambda e: (list(TABLES).index(e.kind), e.name)):
-            defaults = {key: p.default for key, p in parameters_of(entry.factory).items()}
+        for entry in sorted(self.entries, key=lambda entry: (kinds.index(entry.kind), entry.name)):
+            defaults = {
+                key: parameter.default for key, parameter in parameters_of(entry.factory).items()
+            }
             grid = entry.capabilities.grid if entry.kind == "aggregator" else {}
             described.append(
                 {
@@ -69,7 +72,9 @@ class Registry:
                     "version": entry.version,
                     "summary": (entry.factory.__doc__ or "").strip().partition("\n")[0],
                     "required": [key for key, value in defaults.items() if value is REQUIRED],
-                    "parameters": {k: v for k, v in defaults.items() if v is not REQUIRED},
+                    "parameters": {
+                        key: value for key, value in defaults.items() if value is not REQUIRED
+                    },
                     "grid": {key: list(map(float, values)) for key, values in grid.items()},
                 }
             )
@@ -78,7 +83,7 @@ class Registry:
     def find(self, kind: Kind, name: str) -> Entry:
         """The class of this kind that a name or ``"module:Class"`` stands for."""
         asked = f'{TABLES[kind]} use = "{name}"'
-        matches = [entry for entry in self.entries if (entry.kind, entry.name) == (kind, name)]
+        matches = self._named(kind, name)
         if len(matches) > 1:
             raise PluginError(f"{asked} is ambiguous. {_conflict(matches)}")
         if matches:
@@ -148,8 +153,8 @@ class Registry:
         name = f"{cls.__module__}:{cls.__qualname__}"
         for entry in self.entries:
             if entry.kind == kind and entry.factory is cls:
-                same = [e for e in self.entries if (e.kind, e.name) == (kind, entry.name)]
-                return entry if len(same) == 1 else attrs.evolve(entry, name=name)
+                is_alone = len(self._named(kind, entry.name)) == 1
+                return entry if is_alone else attrs.evolve(entry, name=name)
         if missing := discovery.missing_methods(kind, cls):
             protocol = discovery.PROTOCOLS[kind].__name__
             raise InputError(
@@ -160,12 +165,15 @@ class Registry:
             raise PluginError(defect)
         return entry
 
-    def _add(self, found: Iterable[Entry | discovery.Fault]) -> None:
-        for item in found:
+    def _named(self, kind: Kind, name: str) -> list[Entry]:
+        return [entry for entry in self.entries if entry.kind == kind and entry.name == name]
+
+    def _add(self, offers: Iterable[Entry | discovery.Fault]) -> None:
+        for item in offers:
             if isinstance(item, discovery.Fault):
                 self.faults.append(item)
                 continue
-            rivals = [e for e in self.entries if (e.kind, e.name) == (item.kind, item.name)]
+            rivals = self._named(item.kind, item.name)
             # The root wheel and a part installed beside it offer the very same classes.
             if all(rival.factory is not item.factory for rival in rivals):
                 self.entries.append(item)
@@ -210,23 +218,25 @@ def import_class(name: str, asked: str) -> type:
     if not all(part.isidentifier() for part in (*module.split("."), *path.split("."))):
         raise InputError(f'{asked} must have the form "package.module:Class".')
     try:
-        found: Any = importlib.import_module(module)
+        member: Any = importlib.import_module(module)
         for attribute in path.split("."):
-            found = getattr(found, attribute)
+            member = getattr(member, attribute)
     except (ModuleNotFoundError, AttributeError) as error:
         raise InputError(
             f"{asked} cannot be found: {error}. Install its package or add it to PYTHONPATH."
         ) from None
     except (Exception, SystemExit) as error:
         raise PluginError(f"{asked} cannot be imported: {describe(error)}") from error
-    if not isinstance(found, type):
+    if not isinstance(member, type):
         raise InputError(f"{asked} is not a class.")
-    return found
+    return member
 
 
 def _conflict(entries: list[Entry]) -> str:
     owners = " and ".join(entry.distribution for entry in entries)
-    classes = listing(f"{e.factory.__module__}:{e.factory.__qualname__}" for e in entries)
+    classes = listing(
+        f"{entry.factory.__module__}:{entry.factory.__qualname__}" for entry in entries
+    )
     return (
         f'{owners} both offer the {entries[0].kind} "{entries[0].name}". '
         f"Uninstall one, or ask for it by class: {classes}."

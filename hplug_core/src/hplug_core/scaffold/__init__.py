@@ -31,11 +31,12 @@ def new_plugin(
     if kind not in (kinds := (*TABLES, "sequence")):
         raise InputError(f'There is no kind "{kind}". {suggestion(kind, kinds)}')
     offered: Kind = "features" if kind == "sequence" else kind
-    names, folder = Names.of(name, Registry()), Path(parent, name)
+    names = Names.of(name, Registry())
+    folder = Path(parent, name)
     if os.path.lexists(folder):
         raise InputError(f"{folder} exists already. Move it away, or choose another name.")
     check_folder(folder)
-    reads = kind == "reader"
+    is_reader = kind == "reader"
     values = {
         "name": name,
         "kind": offered,
@@ -44,18 +45,20 @@ def new_plugin(
         "distribution": names.distribution,
         "hook": next(hook for hook in HOOKS if HOOKS[hook] == offered),
         "table": TABLES[offered],
-        "needs": ', "pandas>=2.2"' * reads,
-        "sample_option": " --sample tests/sample.txt" * reads,
-        "sample_argument": ", sample=SAMPLE" * reads,
+        "needs": ', "pandas>=2.2"' if is_reader else "",
+        "sample_option": " --sample tests/sample.txt" if is_reader else "",
+        "sample_argument": ", sample=SAMPLE" if is_reader else "",
     }
     module = Path("src", names.module, "__init__.py")
     files = {
         Path("pyproject.toml"): _fill(values, "pyproject.toml"),
-        Path("README.md"): _fill(values, "README.md", "offered.md" if reads else "named.md", gap=1),
+        Path("README.md"): _fill(
+            values, "README.md", "offered.md" if is_reader else "named.md", gap=1
+        ),
         module: _fill(values, f"{kind}.py", "hook.py"),
         Path("tests", f"test_{names.module}.py"): _fill(values, f"test_{kind}.py", "conforms.py"),
     }
-    if reads:
+    if is_reader:
         files[Path("tests", "sample.txt")] = _fill(values, "sample.txt")
     _write(folder, files)
     return folder / module

@@ -18,7 +18,10 @@ _OWN_MODULES = {"hplug_core", *(package for package, _ in BUILT_IN.values())}
 
 @attrs.frozen
 class Names:
-    """The prefix keeps a plugin called "json", "class" or "numpy" from shadowing anything."""
+    """A new plugin's module and class.
+
+    The module's prefix keeps a plugin called "json", "class" or "numpy" from shadowing anything.
+    """
 
     module: str
     cls: str

@@ -4,13 +4,12 @@ from collections.abc import Callable, Iterator
 from typing import TypeAlias
 
 import numpy as np
-from hypothesis import HealthCheck, given, settings
-from hypothesis import strategies as st
 
+from hplug_core.plugins.capabilities import Capabilities
 from hplug_core.protocols import Array, OnlineAggregator
 from hplug_core.rules import hindsight
 from hplug_core.testing.games import ADVERSARIES, Adversary, Game, play
-from hplug_core.testing.strategies import adversaries, feature_rows
+from hplug_core.testing.strategies import search_games
 
 Bound: TypeAlias = Callable[[Array, Array, Array], float | None]
 
@@ -30,30 +29,28 @@ def check_regret_bound(rule: OnlineAggregator, *, examples: int = 30, steps: int
     grows as the root of time is so loose at first that a rule which never learns stays within it.
     Returns whether the rule claimed anything.
     """
-    bound: Bound | None = getattr(rule, "regret_bound", None)
+    bound = Capabilities.of(rule).regret_bound
     prior = getattr(rule, "prior", None)
-    features = len(prior) if isinstance(prior, tuple) else None
-    if bound is None or not (sizes := _sizes(rule, bound, features or 2)):
+    required_features = len(prior) if isinstance(prior, tuple) else None
+    features = 2 if required_features is None else required_features
+    if bound is None or not (sizes := _sizes(rule, bound, features)):
         return False
 
-    @settings(
-        max_examples=examples,
-        derandomize=True,
-        database=None,
-        deadline=None,
-        report_multiple_bugs=False,
-        suppress_health_check=list(HealthCheck),
-    )
-    @given(feature_rows(features), adversaries(), st.sampled_from(sizes))
     def search(x: Array, adversary: Adversary, size: float) -> None:
         for game in play(rule, x, list(dict.fromkeys([adversary, *ADVERSARIES])), size):
             _judge(rule, bound, game)
 
-    search()
+    search_games(search, required_features, sizes, examples)
     signs = np.random.default_rng(0).choice([-1.0, 1.0], size=(steps, 1))
-    for game in play(rule, signs * _opposed(features or 2), size=sizes[0]):
+    for game in play(rule, signs * _opposed(features), size=sizes[0]):
         _judge(rule, bound, game)
     return True
+
+
+def _parameter(rule: OnlineAggregator, name: str) -> float:
+    """Its value, or 1 if the rule lacks it, leaves it unset or sets it to 0."""
+    value = getattr(rule, name, None)
+    return float(value) if value else 1.0
 
 
 def _opposed(features: int) -> Array:
@@ -65,7 +62,7 @@ def _sizes(rule: OnlineAggregator, bound: Bound, features: int) -> list[float]:
 
     If it covers all, a few ordinary sizes; if none, none.
     """
-    inside = np.eye(features)[0] * (getattr(rule, "radius", None) or 1.0)
+    inside = np.eye(features)[0] * _parameter(rule, "radius")
     for size in SIZES:
         if bound(size * _opposed(features), np.array([size]), inside) is not None:
             return [1.0, 1 / 32, 32.0] if size == SIZES[0] else [float(size)]
@@ -76,13 +73,14 @@ def _comparators(rule: OnlineAggregator, x: Array, y: Array) -> Iterator[tuple[s
     """The best weights of each class. The rule's own ``radius`` and ``penalty`` set two."""
     yield "expert", hindsight.best_expert(x, y)
     yield "convex weights", hindsight.best_convex(x, y)
-    radius = getattr(rule, "radius", None) or 1.0
+    radius = _parameter(rule, "radius")
     yield f"weights in the L1 ball of radius {radius:g}", hindsight.best_in_ball(x, y, radius)
     yield "linear weights", hindsight.best_linear(x, y)
     # Against a bound with a term in the squared norm, the hardest weights are the ridge solution.
-    penalty, features = getattr(rule, "penalty", None) or 1.0, x.shape[1]
-    padded = np.vstack([x, np.sqrt(penalty) * np.eye(features)]), np.pad(y, (0, features))
-    yield f"weights under a penalty of {penalty:g}", hindsight.best_linear(*padded)
+    penalty = _parameter(rule, "penalty")
+    padded_x = np.vstack([x, np.sqrt(penalty) * np.eye(x.shape[1])])
+    padded_y = np.pad(y, (0, x.shape[1]))
+    yield f"weights under a penalty of {penalty:g}", hindsight.best_linear(padded_x, padded_y)
 
 
 def _judge(rule: OnlineAggregator, bound: Bound, game: Game) -> None:

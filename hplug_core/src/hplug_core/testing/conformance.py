@@ -132,7 +132,10 @@ def _checks(subjects: Subjects, sample: bytes | None) -> Iterator[Check]:
     for settings in subjects.components:
         entry = settings[0].entry
         suite = suite_of(entry)
-        suites = [ReaderSuite(c, sample) if suite is ReaderSuite else suite(c) for c in settings]
+        suites = [
+            ReaderSuite(component, sample) if suite is ReaderSuite else suite(component)
+            for component in settings
+        ]
         made: dict[str | None, Check] = {}
         for name, needs in suite.checks.items():
             judge = _at_any_setting if name in suite.at_any_setting else _at_each_setting

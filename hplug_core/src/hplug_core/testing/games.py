@@ -78,4 +78,7 @@ def play(
         for node, adversary in enumerate(adversaries):
             y[step, node] = size * adversary(step, row, float(forecasts[step, node]) / size)
         rule.update(state, shown[step, None], y[step])
-    return [Game(a, shown, y[:, node], forecasts[:, node]) for node, a in enumerate(adversaries)]
+    return [
+        Game(adversary, shown, y[:, node], forecasts[:, node])
+        for node, adversary in enumerate(adversaries)
+    ]

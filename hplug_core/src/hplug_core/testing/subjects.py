@@ -15,6 +15,8 @@ from hplug_core.plugins.registry import BUILT_IN, Registry, import_class
 
 @attrs.frozen
 class Subjects:
+    """The components that a name, class or instance stands for."""
+
     components: list[list[Component[Any]]]
     """Each component, at each of the settings to check."""
     distribution: str | None = None
@@ -31,8 +33,7 @@ def find_subjects(
     if not isinstance(plugin, str | type):
         if parameters:
             raise InputError("An instance has its parameters already. Pass its class instead.")
-        component = registry.build(kind or _kind_of(type(plugin)), plugin)
-        return Subjects([[component]])
+        return Subjects([[registry.build(kind or _kind_of(type(plugin)), plugin)]])
     if isinstance(plugin, str) and ":" in plugin:
         plugin = import_class(plugin, f'"{plugin}"')
     if isinstance(plugin, type):
@@ -75,25 +76,28 @@ def _of_distribution(
 ) -> Subjects:
     """Each parameter goes to the components that take it."""
     entries = [entry for entry in registry.entries if kind in (None, entry.kind)]
-    own = [entry for entry in entries if _normal(entry.distribution) == _normal(name)]
+    offered = [entry for entry in entries if _normal(entry.distribution) == _normal(name)]
     problems = [fault.message for fault in registry.faults if _normal(fault.owner) == _normal(name)]
-    if not own and not problems:
+    if not offered and not problems:
         known = [*(entry.name for entry in entries), *(entry.distribution for entry in entries)]
         absent = f'No installed {kind or "component"} or plugin is called "{name}".'
         raise InputError(" ".join([absent, suggestion(name, known), *registry.problems]))
-    taken = {key for entry in own for key in parameters_of(entry.factory)}
+    taken = {key for entry in offered for key in parameters_of(entry.factory)}
     for key in parameters:
         if key not in taken and not problems:
             raise InputError(f'No component of {name} takes "{key}". {suggestion(key, taken)}')
     subjects = Subjects([], name, problems)
-    for entry in own:
+    for entry in offered:
         given = {key: parameters[key] for key in parameters_of(entry.factory) if key in parameters}
         if advice := _lacking(entry, given):
             subjects.unbuilt.append((entry, advice))
             continue
         settings = _settings(entry, given, registry)
-        if advice := _absent(settings[0]) or _unasked(entry):
+        if advice := _absent(settings[0]):
             subjects.unbuilt.append((entry, advice))
+        elif entry.capabilities.downloads:
+            advice = f"check it by its own name: hplug check-plugin {entry.name}"
+            subjects.unbuilt.append((entry, f"it may download a model, so {advice}"))
         else:
             subjects.components.append(settings)
     if not subjects.components and not problems:
@@ -103,26 +107,24 @@ def _of_distribution(
 
 
 def _lacking(entry: Entry, given: Mapping[str, Any]) -> str:
-    grid = getattr(entry.factory, "grid", ()) if entry.kind == "aggregator" else ()
-    keys = [k for k, p in parameters_of(entry.factory).items() if p.default is REQUIRED]
+    grid = entry.capabilities.grid if entry.kind == "aggregator" else ()
+    keys = [
+        key
+        for key, parameter in parameters_of(entry.factory).items()
+        if parameter.default is REQUIRED
+    ]
     options = [f"--set {key}=VALUE" for key in keys if key not in {*given, *grid}]
     return f"give {' '.join(options)}" if options else ""
 
 
 def _absent(component: Component[Any]) -> str:
     """What a generator says that it needs, and is not installed."""
-    if component.entry.kind == "features" and hasattr(component.instance, "check_installed"):
+    if component.entry.kind == "features" and component.capabilities.check_installed:
         try:
-            component.instance.check_installed()
+            component.capabilities.check_installed()
         except (HplugError, ImportError) as error:
             return str(error).rstrip(".")
     return ""
-
-
-def _unasked(entry: Entry) -> str:
-    if not getattr(entry.factory, "downloads", False):
-        return ""
-    return f"it may download a model, so check it by its own name: hplug check-plugin {entry.name}"
 
 
 def _settings(entry: Entry, given: Mapping[str, Any], registry: Registry) -> list[Component[Any]]:

@@ -4,16 +4,17 @@ import copy
 from collections.abc import Mapping
 from functools import cached_property
 from importlib.util import find_spec
-from types import MappingProxyType
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 from unittest import SkipTest
 
 import numpy as np
 
+from hplug_core.engine.aggregation.cohorts import cut_state
 from hplug_core.protocols import Array, State
 from hplug_core.rules.replay import replay_plainly
 from hplug_core.testing.checks.learning import expect_learning
 from hplug_core.testing.checks.probe import (
+    NEEDS_HYPOTHESIS,
     ConformanceError,
     Probe,
     expect_array,
@@ -37,39 +38,54 @@ UNEQUAL_REPLAY = (
 
 
 class SampleStream(NamedTuple):
+    """Rows of features and targets."""
+
     x: Array  # (steps, 1 or nodes, features)
     y: Array  # (steps, nodes)
 
     @property
     def halves(self) -> tuple["SampleStream", "SampleStream"]:
         middle = len(self.y) // 2
-        return SampleStream(self.x[:middle], self.y[:middle]), SampleStream(
-            self.x[middle:], self.y[middle:]
-        )
+        earlier = SampleStream(self.x[:middle], self.y[:middle])
+        return earlier, SampleStream(self.x[middle:], self.y[middle:])
 
     @property
     def shared(self) -> "SampleStream":
         return SampleStream(self.x[:, :1], self.y)
 
+    @property
+    def with_gaps(self) -> "SampleStream":
+        """With NaN for some targets: in the first row, in a whole row, and here and there."""
+        gaps = np.random.default_rng(0).random(self.y.shape) < 0.25
+        gaps[0, 0] = gaps[STEPS // 4] = True
+        return SampleStream(self.x, np.where(gaps, np.nan, self.y))
+
+    def of_nodes(self, nodes: list[int]) -> "SampleStream":
+        x = self.x if self.x.shape[1] == 1 else self.x[:, nodes]
+        return SampleStream(x, self.y[:, nodes])
+
 
 class AggregatorSuite(Suite):
-    checks = MappingProxyType(
-        {
-            "shapes": None,
-            "finite": "shapes",
-            "inputs-untouched": "shapes",
-            "weights-keep-state": "shapes",
-            "repeatable": "finite",
-            "stateless": "repeatable",
-            "independent-nodes": "repeatable",
-            "shared-features": "independent-nodes",
-            "save-and-load": "repeatable",
-            "parameters": "repeatable",
-            "learns": "shared-features",
-            "fast-replay": "shared-features",
-            "regret-bound": "repeatable",
-        }
-    )
+    """Checks a rule on short streams of a few nodes, and tests each claim that it makes."""
+
+    checks: ClassVar = {
+        "shapes": None,
+        "finite": "shapes",
+        "inputs-untouched": "shapes",
+        "weights-keep-state": "shapes",
+        "repeatable": "finite",
+        "stateless": "repeatable",
+        "independent-nodes": "repeatable",
+        "shared-features": "independent-nodes",
+        "save-and-load": "repeatable",
+        "parameters": "repeatable",
+        "learns": "shared-features",
+        "fast-replay": "shared-features",
+        "takes-gaps": "fast-replay",
+        "ignores-zero-rows": "shared-features",
+        "state-by-node": "shared-features",
+        "regret-bound": "repeatable",
+    }
     at_any_setting = ("learns",)
     results = "weights"
     memory = "the state"
@@ -77,7 +93,8 @@ class AggregatorSuite(Suite):
     def sample(
         self, seed: int = 0, nodes: int = NODES, features: int | None = None
     ) -> SampleStream:
-        generator, features = np.random.default_rng(seed), features or self._features
+        generator = np.random.default_rng(seed)
+        features = self._features if features is None else features
         x = generator.uniform(-1, 1, (STEPS, nodes, features))
         truth = generator.dirichlet(np.ones(features), nodes)
         return SampleStream(x, (x * truth).sum(axis=2) + generator.normal(0, 0.1, (STEPS, nodes)))
@@ -100,14 +117,11 @@ class AggregatorSuite(Suite):
     def answer(self, probe: Probe, learned: State, sample: SampleStream) -> Array:
         return _follow(probe, learned, sample.halves[1])
 
-    def run(self, probe: Probe, sample: SampleStream) -> Array:
-        return self.exercise(probe, sample)[0][len(sample.y) // 2 :]
-
     def exercise(self, probe: Probe, sample: SampleStream) -> list[Array]:
         return [_follow(probe, _start(probe, sample), sample)]
 
     def open_saved(self, loaded: State, sample: SampleStream) -> None:
-        if self.probe.has("check_state"):
+        if self.component.capabilities.check_state:
             self.probe.call("check_state", loaded, sample.y.shape[1], sample.x.shape[2])
 
     def shapes(self) -> None:
@@ -143,12 +157,10 @@ class AggregatorSuite(Suite):
             self.probe.call("update", state, x=x, y=y)
 
     def independent_nodes(self) -> None:
-        x, y = self.sample()
         for node in range(NODES):
-            own = slice(node, node + 1)
             expect_close(
-                self.run(self.probe, SampleStream(x[:, own], y[:, own])),
-                self.expected[:, own],
+                self.run(self.probe, self.sample().of_nodes([node])),
+                self.expected[:, [node]],
                 f"node {node} has other weights alone than beside other nodes",
                 "Give each node its own row of x and of the state, and sum along axis=1 only.",
             )
@@ -164,27 +176,71 @@ class AggregatorSuite(Suite):
             )
 
     def learns(self) -> None:
-        if not all(getattr(self.probe.instance, flag, True) for flag in ("learns", "corrects")):
+        if not (self.component.capabilities.learns and self.component.capabilities.corrects):
             raise SkipTest("it is not meant to learn")
         if self._features < 2:
             raise SkipTest("it has only one feature to choose from")
         expect_learning(self.probe, self._features)
 
     def fast_replay(self) -> None:
-        if not self.probe.has("replay"):
+        if not self.component.capabilities.replay:
             raise SkipTest("it has no replay(), which is optional")
         with during("a long block"):
             self._compare_beginnings(self.sample())
-        samples = {"features per node": self.sample(), "shared features": self.sample().shared}
-        for name, sample in {**samples, **self.awkward()}.items():
+        for name, sample in {**self._ordinary(), **self.awkward()}.items():
             with during(name):
                 self._compare_replays(sample)
 
+    def takes_gaps(self) -> None:
+        if not self.component.capabilities.accepts_missing_targets:
+            raise SkipTest("its replay() does not claim takes_gaps, which is optional")
+        for name, sample in self._ordinary().items():
+            with during(f"{name} and NaN in y, which takes_gaps says is taken for a row of zeros"):
+                self._compare_beginnings(sample.with_gaps)
+                self._compare_replays(sample.with_gaps)
+
+    def ignores_zero_rows(self) -> None:
+        if not self.component.capabilities.ignores_zero_rows:
+            raise SkipTest("it does not claim ignores_zero_rows, which is optional")
+        for sample in self._ordinary().values():
+            forecasts = _forecast_plainly(self.probe, sample.with_gaps)
+            for node in range(NODES):
+                x, y = sample.with_gaps.of_nodes([node])
+                seen = ~np.isnan(y[:, 0])
+                expect_close(
+                    forecasts[seen, node],
+                    _forecast_plainly(self.probe, SampleStream(x[seen], y[seen]))[:, 0],
+                    "rows of zeros changed a node's later forecasts",
+                    "Remove ignores_zero_rows: it is false of a rule that counts its steps, "
+                    "forgets, or shares what it learns among the nodes.",
+                )
+
+    def state_by_node(self) -> None:
+        if not self.component.capabilities.state_by_node:
+            raise SkipTest("it does not claim state_by_node, which is optional")
+        cure = "Put the nodes first in each array, or remove state_by_node."
+        for sample in self._ordinary().values():
+            state = self.learn(self.probe, sample)
+            for key, values in state.items():
+                if values.ndim and len(values) not in (1, NODES):
+                    raise ConformanceError(
+                        f'state["{key}"] has {len(values)} rows for {NODES} nodes. {cure}'
+                    )
+            for nodes in [0, 2], [1]:
+                part = cut_state(state, np.array(nodes))
+                with during("the state cut down to some nodes' rows, as state_by_node allows"):
+                    expect_close(
+                        self.answer(self.probe, part, sample.of_nodes(nodes)),
+                        self.run(self.probe, sample)[:, nodes],
+                        "their weights changed",
+                        cure,
+                    )
+
     def regret_bound(self) -> None:
-        if not self.probe.has("regret_bound"):
+        if not self.component.capabilities.regret_bound:
             raise SkipTest("it has no regret_bound(), which is optional")
         if find_spec("hypothesis") is None:
-            raise SkipTest("the search needs hypothesis: run `pip install hypothesis`")
+            raise SkipTest(f"the search {NEEDS_HYPOTHESIS}")
         from hplug_core.testing.bounds import check_regret_bound
 
         try:
@@ -193,6 +249,9 @@ class AggregatorSuite(Suite):
             raise ConformanceError(str(error)) from error
         if not claimed:
             raise SkipTest("it claims no bound with these parameters")
+
+    def _ordinary(self) -> dict[str, SampleStream]:
+        return {"features per node": self.sample(), "shared features": self.sample().shared}
 
     def _compare_beginnings(self, sample: SampleStream) -> None:
         """Later rows cannot change the first ones' forecasts, so only those are run plainly."""
@@ -260,6 +319,12 @@ def _follow(probe: Probe, state: State, sample: SampleStream) -> Array:
             )
         _expect_arrays(state, "update")
     return np.array(weights)
+
+
+def _forecast_plainly(probe: Probe, sample: SampleStream) -> Array:
+    """Each row's forecast once it is learned, with a row of zeros for a gap: (steps, nodes)."""
+    x, y = copy.deepcopy(sample)
+    return replay_plainly(probe.instance, _start(probe, sample), x, y, ahead=sample.x)
 
 
 def _expect_arrays(state: State, method: str) -> None:

@@ -1,8 +1,7 @@
 """The checks of a `FeatureGenerator`."""
 
 from collections.abc import Mapping
-from types import MappingProxyType
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -16,13 +15,15 @@ from hplug_core.testing.checks.probe import (
     expect_close,
     expect_dict,
 )
-from hplug_core.testing.checks.rowwise import RowwiseSuite
 from hplug_core.testing.checks.study import TIMELINE, StudyChecks
+from hplug_core.testing.checks.suite import RowwiseSuite
 
 LEARNED, ASKED = 14 * 24, 2 * 24
 
 
-class Node(NamedTuple):
+class SampleNode(NamedTuple):
+    """One node's rows to learn from, and its later ones."""
+
     x: Table
     y: Array
     later: Table
@@ -30,25 +31,26 @@ class Node(NamedTuple):
 
 
 class GeneratorSuite(StudyChecks, RowwiseSuite):
-    checks = MappingProxyType(
-        {
-            "variables": None,
-            "shapes": "variables",
-            "finite": "shapes",
-            "inputs-untouched": "shapes",
-            "repeatable": "finite",
-            "stateless": "repeatable",
-            "no-look-ahead": "repeatable",
-            "save-and-load": "repeatable",
-            "parameters": "repeatable",
-        }
-    )
+    """Checks a generator on one node of the made-up study."""
 
-    def sample(self, seed: int = 0) -> Node:
+    checks: ClassVar = {
+        "variables": None,
+        "shapes": "variables",
+        "finite": "shapes",
+        "inputs-untouched": "shapes",
+        "repeatable": "finite",
+        "stateless": "repeatable",
+        "no-look-ahead": "repeatable",
+        "save-and-load": "repeatable",
+        "parameters": "repeatable",
+    }
+
+    def sample(self, seed: int = 0) -> SampleNode:
         return self._node(self.sources(seed))
 
-    def awkward(self) -> Mapping[str, Node]:
-        sources, (x, y, later) = self.sources(), self.sample()
+    def awkward(self) -> Mapping[str, SampleNode]:
+        sources = self.sources()
+        x, y, later = self.sample()
         constant = {name: np.ones_like(values) for name, values in sources.items()}
         few = slice(LEAST_ROWS)
         return {
@@ -57,27 +59,27 @@ class GeneratorSuite(StudyChecks, RowwiseSuite):
             "load that repeats each day, so that its lags are duplicates": self._node(
                 sources | {LOAD: np.resize(sources[LOAD][:24], TIMELINE.training)}
             ),
-            f"only {LEAST_ROWS} rows to learn from": Node(_rows(x, few), y[few], later),
+            f"only {LEAST_ROWS} rows to learn from": SampleNode(_rows(x, few), y[few], later),
         }
 
-    def learn(self, probe: Probe, sample: Node) -> Fitted:
+    def learn(self, probe: Probe, sample: SampleNode) -> Fitted:
         return expect_dict(probe.call("fit", x=sample.x, y=sample.y), "fit")
 
-    def answer(self, probe: Probe, learned: Fitted, sample: Node) -> Array:
+    def answer(self, probe: Probe, learned: Fitted, sample: SampleNode) -> Array:
         steps = len(next(iter(sample.later.values())))
         forecasts = probe.call("predict", learned, x=sample.later)
         return expect_array(forecasts, "predict", "(steps,)", (steps,))
 
-    def asking(self, sample: Node, rows: Indices) -> Node:
+    def asking(self, sample: SampleNode, rows: Indices) -> SampleNode:
         return sample._replace(later=_rows(sample.later, rows))
 
-    def exercise(self, probe: Probe, sample: Node) -> list[Array]:
+    def exercise(self, probe: Probe, sample: SampleNode) -> list[Array]:
         fitted = self.learn(probe, sample)
         results = [self.answer(probe, fitted, sample)]
-        if probe.has("refit"):
+        if self.component.capabilities.refit:
             refitted = expect_dict(probe.call("refit", fitted, x=sample.x, y=sample.y), "refit")
             results.append(self.answer(probe, refitted, sample))
-        if probe.has("cross_fit"):
+        if self.component.capabilities.cross_fit:
             pair = probe.call("cross_fit", x=sample.x, y=sample.y)
             if not isinstance(pair, tuple) or len(pair) != 2:
                 raise ConformanceError("cross_fit() must return a pair: (fitted, forecasts).")
@@ -85,18 +87,15 @@ class GeneratorSuite(StudyChecks, RowwiseSuite):
             results.append(expect_array(pair[1], "cross_fit", "(steps,)", sample.y.shape))
         return results
 
-    def open_saved(self, loaded: Fitted, sample: Node) -> None:
-        if self.probe.has("check_fitted"):
+    def open_saved(self, loaded: Fitted, sample: SampleNode) -> None:
+        if self.component.capabilities.check_fitted:
             self.probe.call("check_fitted", loaded)
-        if self.probe.has("stale") and (reason := self.probe.call("stale", loaded)):
+        if self.component.capabilities.stale and (reason := self.probe.call("stale", loaded)):
             raise ConformanceError(f"stale() gave {reason!r}. Return None for a usable model.")
-
-    def variables(self) -> None:
-        self.sample()
 
     def inputs_untouched(self) -> None:
         super().inputs_untouched()
-        if self.probe.has("refit"):
+        if self.component.capabilities.refit:
             sample, other = self.sample(), self.sample(seed=1)
             fitted = self.learn(self.probe, sample)
             before = self.answer(self.probe, fitted, sample)
@@ -108,9 +107,11 @@ class GeneratorSuite(StudyChecks, RowwiseSuite):
                 "Return a new dict: the old model stays in use for one more delay.",
             )
 
-    def _node(self, sources: Mapping[str, Array]) -> Node:
+    def _node(self, sources: Mapping[str, Array]) -> SampleNode:
         table, past = self.table(sources), slice(-LEARNED - ASKED, -ASKED)
-        return Node(_rows(table, past), sources[LOAD][past], _rows(table, slice(-ASKED, None)))
+        return SampleNode(
+            _rows(table, past), sources[LOAD][past], _rows(table, slice(-ASKED, None))
+        )
 
 
 def _rows(table: Table, rows: slice | Indices) -> Table:

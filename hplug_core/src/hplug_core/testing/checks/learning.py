@@ -28,10 +28,10 @@ def expect_learning(probe: Probe, features: int) -> None:
             probe.call("update", state, x=x, y=x[0, :2])
             if step in STAGES:
                 # Weights that only wander would suit the other node's target just as well.
-                own, swapped = _errors(probe, state, asked)
-                if own < (1 - PROGRESS) * min(before, swapped):
+                error, swapped = _errors(probe, state, asked)
+                if error < (1 - PROGRESS) * min(before, swapped):
                     return
-                ratios.append(own / before if np.isfinite(own) else np.inf)
+                ratios.append(error / before if np.isfinite(error) else np.inf)
     ratio = ratios[len(STAGES) - 1]
     if ratio > 1 + PROGRESS:
         fault, cure = f"its error grew {ratio:.3g}-fold", "Check the signs and the step's size."

@@ -10,6 +10,9 @@ import numpy as np
 from hplug_core.plugins.component import describe
 from hplug_core.protocols import Array, History
 
+NEEDS_HYPOTHESIS = (
+    'needs hypothesis: run `pip install "./hplug_core[check]"` in a checkout of hplug'
+)
 ROUNDING = 1e-7
 """How far, relatively, two ways of computing one result may differ."""
 
@@ -27,9 +30,6 @@ class Probe:
     """Object to a method that writes to its inputs."""
     read_only: bool = False
 
-    def has(self, method: str) -> bool:
-        return getattr(self.instance, method, None) is not None
-
     def call(self, method: str, /, *held: Any, **inputs: Any) -> Any:
         """Call ``method(*held, *inputs.values())``. Only the inputs are copied."""
         lent = copy.deepcopy(inputs)
@@ -39,7 +39,11 @@ class Probe:
         try:
             result = getattr(self.instance, method)(*held, *lent.values())
         except Exception as error:
-            shapes = [f"{k} {v.shape}" for k, v in inputs.items() if isinstance(v, np.ndarray)]
+            shapes = [
+                f"{name} {value.shape}"
+                for name, value in inputs.items()
+                if isinstance(value, np.ndarray)
+            ]
             given = f", given {', '.join(shapes)}" if shapes else ""
             raise ConformanceError(f"{method}() raised {describe(error)}{given}.") from error
         for name in inputs:
@@ -55,7 +59,9 @@ def identical(first: Any, second: Any) -> bool:
     if isinstance(first, History) and isinstance(second, History):
         first, second = attrs.asdict(first), attrs.asdict(second)
     if isinstance(first, Mapping) and isinstance(second, Mapping):
-        return list(first) == list(second) and all(identical(first[k], second[k]) for k in first)
+        return list(first) == list(second) and all(
+            identical(first[key], second[key]) for key in first
+        )
     if isinstance(first, list | tuple) and isinstance(second, list | tuple):
         return len(first) == len(second) and all(map(identical, first, second))
     first, second = np.asarray(first), np.asarray(second)

@@ -2,8 +2,7 @@
 
 import io
 from functools import cached_property
-from types import MappingProxyType
-from typing import Any
+from typing import Any, ClassVar
 from unittest import SkipTest
 
 import numpy as np
@@ -31,14 +30,14 @@ OTHER_FILES = {
 
 
 class ReaderSuite(Checks):
-    checks = MappingProxyType(
-        {
-            "other-files": None,
-            "shapes": None,
-            "repeatable": "shapes",
-            "faulty-files": "shapes",
-        }
-    )
+    """Checks a reader on files of other kinds, and on a sample both whole and damaged."""
+
+    checks: ClassVar = {
+        "other-files": None,
+        "shapes": None,
+        "repeatable": "shapes",
+        "faulty-files": "shapes",
+    }
 
     def __init__(self, component: Component[Any], sample: bytes | None = None) -> None:
         super().__init__(component)

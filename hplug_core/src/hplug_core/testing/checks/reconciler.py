@@ -2,8 +2,7 @@
 
 from collections.abc import Mapping
 from functools import cached_property
-from types import MappingProxyType
-from typing import NamedTuple, get_args
+from typing import ClassVar, NamedTuple, get_args
 
 import numpy as np
 
@@ -11,8 +10,7 @@ from hplug_core.errors import InputError
 from hplug_core.hierarchy import Hierarchy, Shape
 from hplug_core.protocols import Array, Fitted, Indices
 from hplug_core.testing.checks.probe import ConformanceError, Probe, expect_array, expect_dict
-from hplug_core.testing.checks.rowwise import RowwiseSuite
-from hplug_core.testing.checks.suite import during
+from hplug_core.testing.checks.suite import RowwiseSuite, during
 
 GROUPS = {"region": list("NNNSSSWW"), "tariff": list("ababaabb")}
 LEARNED, ASKED = 60, 12
@@ -21,6 +19,8 @@ INCOHERENCE = 1e-9
 
 
 class SampleHierarchy(NamedTuple):
+    """A hierarchy, its training rows, and later forecasts to reconcile."""
+
     hierarchy: Hierarchy
     observed: Array
     base: Array
@@ -28,19 +28,19 @@ class SampleHierarchy(NamedTuple):
 
 
 class ReconcilerSuite(RowwiseSuite):
-    checks = MappingProxyType(
-        {
-            "shapes": None,
-            "finite": "shapes",
-            "inputs-untouched": "shapes",
-            "coherent": "finite",
-            "repeatable": "finite",
-            "stateless": "repeatable",
-            "no-look-ahead": "repeatable",
-            "save-and-load": "repeatable",
-            "parameters": "repeatable",
-        }
-    )
+    """Checks a reconciler on each shape of hierarchy that it accepts."""
+
+    checks: ClassVar = {
+        "shapes": None,
+        "finite": "shapes",
+        "inputs-untouched": "shapes",
+        "coherent": "finite",
+        "repeatable": "finite",
+        "stateless": "repeatable",
+        "no-look-ahead": "repeatable",
+        "save-and-load": "repeatable",
+        "parameters": "repeatable",
+    }
 
     def sample(self, seed: int = 0) -> SampleHierarchy:
         return _problem(next(iter(self._hierarchies.values())), seed)
@@ -89,13 +89,17 @@ class ReconcilerSuite(RowwiseSuite):
                 )
 
     def _problems(self) -> dict[str, SampleHierarchy]:
-        return {f"a {shape} hierarchy": _problem(h, 0) for shape, h in self._hierarchies.items()}
+        return {
+            f"a {shape} hierarchy": _problem(hierarchy, 0)
+            for shape, hierarchy in self._hierarchies.items()
+        }
 
     @cached_property
     def _hierarchies(self) -> dict[Shape, Hierarchy]:
         """A reconciler may refuse some shapes with an InputError, but not all."""
         every = {shape: Hierarchy.from_labels(GROUPS, shape)[0] for shape in get_args(Shape)}
-        return {shape: h for shape, h in every.items() if not self._refuses(h)} or every
+        accepted = {shape: every[shape] for shape in every if not self._refuses(every[shape])}
+        return accepted if accepted else every
 
     def _refuses(self, hierarchy: Hierarchy) -> bool:
         try:

@@ -2,8 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from numbers import Integral
-from types import MappingProxyType
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,15 +18,13 @@ ATTRIBUTES = {"region": ("North", "South", "West"), "tariff": ("flat", "night", 
 class SegmenterSuite(Suite):
     """A sample is the meters' load, (meters, steps). Nothing is learned apart from the labels."""
 
-    checks = MappingProxyType(
-        {
-            "shapes": None,
-            "finite": "shapes",
-            "inputs-untouched": "shapes",
-            "repeatable": "shapes",
-            "parameters": "repeatable",
-        }
-    )
+    checks: ClassVar = {
+        "shapes": None,
+        "finite": "shapes",
+        "inputs-untouched": "shapes",
+        "repeatable": "shapes",
+        "parameters": "repeatable",
+    }
     results = "labels"
 
     def sample(self, seed: int = 0) -> Array:
@@ -46,9 +43,6 @@ class SegmenterSuite(Suite):
             "one meter that is always zero": load * (np.arange(METERS) > 0)[:, None],
         }
 
-    def learn(self, probe: Probe, sample: Array) -> None:
-        return None
-
     def answer(self, probe: Probe, learned: None, sample: Array) -> NDArray[Any]:
         population = _population(sample)
         labels = probe.call("segment", population)
@@ -64,9 +58,10 @@ class SegmenterSuite(Suite):
             raise ConformanceError(
                 f"segment() gave {len(labels)} labels for {METERS} meters. Give one to each."
             )
-        if odd := [label for label in labels if not isinstance(label, str | Integral)]:
+        if unusable := [label for label in labels if not isinstance(label, str | Integral)]:
             raise ConformanceError(
-                f"segment() gave the label {odd[0]!r}. Give every meter text or a whole number."
+                f"segment() gave the label {unusable[0]!r}. "
+                "Give every meter text or a whole number."
             )
         return np.array([str(label) for label in labels])
 

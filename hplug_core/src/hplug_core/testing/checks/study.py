@@ -12,7 +12,7 @@ from hplug_core.engine.generators.models import request_variables
 from hplug_core.errors import HplugError
 from hplug_core.protocols import Array, Table
 from hplug_core.testing.checks.probe import ConformanceError
-from hplug_core.testing.checks.suite import Checks
+from hplug_core.testing.checks.suite import Suite
 from hplug_core.time.calendar import Calendar
 from hplug_core.time.duration import HOUR, Duration
 from hplug_core.time.grid import Grid
@@ -27,7 +27,13 @@ TIMELINE = Timeline(
 """Two years, so that a lag of one can be met. Only their end is used as rows."""
 
 
-class StudyChecks(Checks):
+class StudyChecks(Suite):
+    """The base of a generator's checks, which computes the variables that it asks for."""
+
+    def variables(self) -> None:
+        """Making a sample asks for the variables, and so checks them."""
+        self.sample()
+
     def sources(self, seed: int = 0) -> dict[str, Array]:
         """One node's load, and the series that go with it."""
         return _sources(seed, self._others)
@@ -49,12 +55,15 @@ class StudyChecks(Checks):
         """The series that it asks for beyond the usual, such as a price, which a study may have."""
         asked = self.probe.call("variables", describe_setting(TIMELINE, WEATHER))
         names = asked if isinstance(asked, Sequence) and not isinstance(asked, str) else ()
-        sources = (re.sub(r"\([^()]*=[^()]*\)\s*$", "", str(n)).strip().lower() for n in names)
-        # A name that only its punctuation sets apart from one of the core's is a slip.
-        own = {_letters(name) for name in (LOAD, *TIMELINE.calendar.names)}
-        return tuple(
-            dict.fromkeys(s for s in sources if s not in WEATHER and _letters(s) not in own)
+        sources = (
+            re.sub(r"\([^()]*=[^()]*\)\s*$", "", str(name)).strip().lower() for name in names
         )
+        # A name that only its punctuation sets apart from one of the core's is a slip.
+        built_in = {_letters(name) for name in (LOAD, *TIMELINE.calendar.names)}
+        others = (
+            name for name in sources if name not in WEATHER and _letters(name) not in built_in
+        )
+        return tuple(dict.fromkeys(others))
 
     @cached_property
     def asked(self) -> dict[str, Variable]:

@@ -1,7 +1,5 @@
 """The checks that the protocols share. Each protocol says how its components learn and answer."""
 
-import copy
-import io
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -13,7 +11,8 @@ import numpy as np
 from hplug_core.errors import InputError, listing
 from hplug_core.plugins.component import Component
 from hplug_core.plugins.parameters import construct, parameters_of
-from hplug_core.runtime.archive import NotPlainError, read_archive, write_archive
+from hplug_core.protocols import Indices
+from hplug_core.runtime.archive import NotPlainError, through_archive
 from hplug_core.testing.checks.probe import ConformanceError, Probe, expect_close, identical
 
 
@@ -46,9 +45,8 @@ class Suite(Checks, ABC):
     def awkward(self) -> Mapping[str, Any]:
         """Inputs that real data can produce, by what messages call them."""
 
-    @abstractmethod
     def learn(self, probe: Probe, sample: Any) -> Any:
-        """What the component learns from the sample's first part."""
+        """What the component learns from the sample's first part, if it keeps anything."""
 
     @abstractmethod
     def answer(self, probe: Probe, learned: Any, sample: Any) -> Any:
@@ -124,7 +122,7 @@ class Suite(Checks, ABC):
             raise ConformanceError(f"the instance has no attribute {listing(lost)}. {cure}")
         saved = _through_archive(held, "the parameters")
         try:
-            twin: Any = construct(factory, copy.deepcopy(saved), "it")
+            twin: Any = construct(factory, through_archive(saved), "it")
         except InputError as error:
             raise ConformanceError(
                 f"the class refuses its own parameters: {error} Mend the annotation or the default."
@@ -140,6 +138,36 @@ class Suite(Checks, ABC):
         )
 
 
+class RowwiseSuite(Suite):
+    """The checks of generators and reconcilers, which answer each row from that row alone."""
+
+    results = "forecasts"
+    memory = "the dict from fit()"
+
+    @abstractmethod
+    def asking(self, sample: Any, rows: Indices) -> Any:
+        """The sample with only these of its rows to answer."""
+
+    def no_look_ahead(self) -> None:
+        sample, steps = self.sample(), len(self.expected)
+        fitted = self.learn(self.probe, sample)
+        parts = {
+            "the later rows left out": np.arange(steps // 2),
+            "the earlier rows left out": np.arange(steps // 2, steps),
+            "every other row left out": np.arange(0, steps, 2),
+            "one row alone": np.array([steps // 3]),
+        }
+        for name, rows in parts.items():
+            with during(name):
+                expect_close(
+                    self.answer(self.probe, fitted, self.asking(sample, rows)),
+                    self.expected[rows],
+                    "a row's forecast changed",
+                    "Use that row alone, since the others hold the future or are absent in daily "
+                    "use. Learn means and scales in fit().",
+                )
+
+
 @contextmanager
 def during(situation: str) -> Iterator[None]:
     """Say which inputs a failure came from."""
@@ -150,11 +178,9 @@ def during(situation: str) -> Iterator[None]:
 
 
 def _through_archive(content: Any, what: str) -> Any:
-    file = io.BytesIO()
     try:
-        write_archive(content, file)
+        return through_archive(content)
     except (NotPlainError, InputError) as error:
         raise ConformanceError(
             f"{what} cannot be saved: {str(error).rstrip('.')}. Hold plain data only."
         ) from None
-    return read_archive(file)
