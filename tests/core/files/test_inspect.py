@@ -1,4 +1,6 @@
+import io
 import json
+import sys
 from pathlib import Path
 
 import attrs
@@ -12,8 +14,8 @@ from hplug_core.cli.inspect import inspect
 from hplug_core.files import ReadOptions, inspect_load
 
 
-def run(*arguments, charset="utf-8"):
-    runner = CliRunner(charset)
+def run(*arguments):
+    runner = CliRunner()
     return runner.invoke(inspect, list(map(str, arguments)), catch_exceptions=False).stdout
 
 
@@ -53,8 +55,10 @@ def test_labels_are_neither_markup_nor_control_codes(write, faulty):
     assert "\x1b" not in text
 
 
-def test_labels_survive_an_ascii_console(write, wide):
-    assert r"Z\xfcrich" in run(write(wide.to_csv()), charset="ascii")
+def test_labels_survive_an_ascii_console(hplug, write, wide, monkeypatch):
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), encoding="ascii"))
+    assert hplug("inspect", write(wide.to_csv()))[0] == 0
+    assert rb"Z\xfcrich" in sys.stdout.buffer.getvalue()
 
 
 def test_every_option_is_a_flag():

@@ -1,17 +1,18 @@
 """What a backtest offers to the figures, and to anyone else."""
 
+import attrs
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 from hplug_core import InputError
-from hplug_core.scores import squared_errors
+from hplug_core.scores import error_sums
 
 
-def test_losses_average_to_the_scores_however_the_nodes_are_blocked(result, monkeypatch):
-    monkeypatch.setattr(squared_errors, "BLOCK_VALUES", 1)
-    by_step, _ = squared_errors.squared_errors(result._outputs[result.warm_up :], result.hierarchy)
+def test_losses_average_to_the_scores_however_the_steps_are_blocked(result, monkeypatch):
+    monkeypatch.setattr(error_sums, "BLOCK_VALUES", 1)
+    by_step = attrs.evolve(result, scorecards={}).losses
     assert by_step.isna().any(axis=None)
     assert_allclose(by_step, result.losses)
     assert_allclose(by_step.mean(), result.scores["error"])

@@ -188,7 +188,7 @@ def test_an_interruption_while_drawing_leaves_the_tables(result, tmp_path, monke
     def interrupt(*arguments):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(page, "write_report", interrupt)
+    monkeypatch.setattr("hplug_core.report.canvas.panels", interrupt)
     with pytest.raises(KeyboardInterrupt):
         result.write(tmp_path)
     assert {path.name for path in tmp_path.iterdir()} >= TABLES

@@ -9,13 +9,14 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from hplug_core import report as pages
 from hplug_core.errors import InputError
 from hplug_core.files.parts import write_parquet
 from hplug_core.files.writing import write_csv
 from hplug_core.hierarchy import Hierarchy
 from hplug_core.report.extra import attempt
-from hplug_core.results.distribution_results import DistributionResults
 from hplug_core.results.issue_tables import check_room
+from hplug_core.results.results import Results
 from hplug_core.runtime.atomic import check_folder, replacing_files
 from hplug_core.study.study import Study
 
@@ -55,13 +56,18 @@ def check_output(study: Study, folder: Path) -> None:
                 )
 
 
-def write_backtest(result: DistributionResults, folder: Path, report: bool) -> None:
+def write_backtest(result: Results, folder: Path, report: bool) -> None:
     check_room(result.path_rows, folder / "paths.parquet")
     with replacing_files(folder, _OPTIONAL) as draft:
         write_parquet(result.forecasts_in_parts(), draft / "forecasts.parquet")
         _write_summing(result.hierarchy, draft)
-        tables = {"nodes": result.nodes, "segments": result.segments, "scores": result.scores}
-        tables |= {"significance": result.significance, "flagged": result.flagged}
+        tables = {
+            "nodes": result.nodes,
+            "segments": result.segments,
+            "scores": result.scores,
+            "significance": result.significance,
+            "flagged": result.flagged,
+        }
         if result.interval_levels:
             tables["intervals"] = result.interval_scores
         if result.quantile_levels:
@@ -78,13 +84,7 @@ def write_backtest(result: DistributionResults, folder: Path, report: bool) -> N
         (draft / "run.json").write_text(text + "\n", encoding="utf-8")
     # Last and apart, so that not even an interruption while drawing loses the tables.
     if report:
-        attempt(lambda: _write_report(result, folder), "report.html")
-
-
-def _write_report(result: DistributionResults, folder: Path) -> None:
-    from hplug_core.report.page import write_report
-
-    write_report(result, folder / "report.html")
+        attempt(lambda: pages.write_report(result, folder / "report.html"), "report.html")
 
 
 def _write_summing(hierarchy: Hierarchy, folder: Path) -> None:

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import attrs
 import numpy as np
 import pandas as pd
 
@@ -103,7 +104,8 @@ def _checked(given: Frame, name: str, columns: Sequence[str]) -> pd.DataFrame:
     frame = frame.astype({"unique_id": str})
     keys = list(KEYS)
     if "cutoff" in frame and name == "Y_hat_df":
-        keys, cutoff = [*keys, "cutoff"], frame["cutoff"]
+        keys.append("cutoff")
+        cutoff = frame["cutoff"]
         if cutoff.dtype.kind != frame["ds"].dtype.kind or not (cutoff < frame["ds"]).all():
             raise InputError(f"{name}'s cutoff must be of the same kind as its ds, and earlier.")
     if (twice := frame.duplicated(keys)).any():
@@ -128,7 +130,7 @@ def _with_history(
     structure: Structure,
     registry: Registry,
 ) -> tuple[Hierarchy, Outputs]:
-    kinds = {(t["ds"].dtype.kind == "M", hasattr(t["ds"].dtype, "tz")) for t in (ahead, history)}
+    kinds = {(ds.dtype.kind == "M", hasattr(ds.dtype, "tz")) for ds in (ahead["ds"], history["ds"])}
     if len(kinds) > 1:
         raise InputError(
             f"ds is {history['ds'].dtype} in Y_df but {ahead['ds'].dtype} in Y_hat_df."
@@ -140,16 +142,15 @@ def _with_history(
             **{key: _as_times(table[key], origin) for key in rows.columns if key in table}
         )
 
-    ahead, rows, history = (
-        timed(ahead),
-        timed(rows),
-        timed(history.drop(columns="cutoff", errors="ignore")),
+    ahead, rows, history = map(
+        timed, (ahead, rows, history.drop(columns="cutoff", errors="ignore"))
     )
     load = history[[*KEYS, "y"]]
     if "y" in ahead:
         load = pd.concat([load, ahead[[*KEYS, "y"]].dropna().drop_duplicates()])
     readings = read_load(load, ReadOptions())
-    grid, ahead = readings.grid, ahead.drop(columns="y", errors="ignore")
+    grid = readings.grid
+    ahead = ahead.drop(columns="y", errors="ignore")
     steps = {key: steps_of(pd.DatetimeIndex(rows[key]), grid) for key in rows.columns}
     first = int(steps["ds"].min())
     fitted = history.loc[
@@ -179,25 +180,27 @@ def _with_history(
     recipe = recipe_for_forecasts(choices, default_method(grid.step, 0, False), grid.step, registry)
     cleaning = Cleaning(screen=False, retire="0d")
     sources = Sources(readings, meters, Tables(forecasts=forecasts))
-    problem, stop = (
-        Problem(sources, timeline, bands, recipe, structure, cleaning),
-        int(steps["ds"].max()) + 1,
-    )
+    problem = Problem(sources, timeline, bands, recipe, structure, cleaning)
+    stop = int(steps["ds"].max()) + 1
     with open_workers():
         trained = fit_engine(problem, prepare(problem, stop), stop, keeps_models=False)
     made = {"cutoff": trained.issued.rows.cutoffs, "ds": trained.issued.rows.targets}
-    found = pd.MultiIndex.from_arrays([made[key] for key in steps])
-    wanted = found.get_indexer(pd.MultiIndex.from_arrays(list(steps.values())))
+    wanted = _positions(pd.DataFrame(steps), pd.DataFrame(made)[list(steps)])
     return trained.engine.hierarchy, trained.issued.outputs[wanted]
+
+
+def _positions(table: pd.DataFrame, keys: pd.DataFrame) -> Indices:
+    """For each row of the table, the row of `keys` that it matches."""
+    return pd.MultiIndex.from_frame(keys).get_indexer(pd.MultiIndex.from_frame(table[list(keys)]))
 
 
 def _listed(grid: Grid, cutoffs: Indices, targets: Indices) -> Listed:
     """The issues of a cross-validation. Its rows are sorted by cutoff."""
-    own, firsts = np.unique(cutoffs, return_index=True)
+    distinct, firsts = np.unique(cutoffs, return_index=True)
     stops = np.maximum.reduceat(targets, firsts) + 1
-    every = int(np.median(np.diff(own)) if len(own) > 1 else stops[0] - own[0] - 1)
-    period = round(max(every, np.diff(own).max(initial=0)) * grid.step.mean_seconds)
-    return Listed(Issues(grid.seconds_at(own + 1), own, stops), every, period)
+    every = int(np.median(np.diff(distinct)) if len(distinct) > 1 else stops[0] - distinct[0] - 1)
+    period = round(max(every, np.diff(distinct).max(initial=0)) * grid.step.mean_seconds)
+    return Listed(Issues(grid.seconds_at(distinct + 1), distinct, stops), every, period)
 
 
 def _without_history(
@@ -208,13 +211,11 @@ def _without_history(
     registry: Registry,
 ) -> Outputs:
     """With nothing to learn from, the rows only need telling apart."""
-    grid, steps = Grid(0, Duration(DAY)), len(rows)
-    numbers = pd.MultiIndex.from_frame(rows).get_indexer(
-        pd.MultiIndex.from_frame(ahead[list(rows)])
-    )
-    numbered = ahead.drop(columns="cutoff", errors="ignore").assign(ds=grid.times_at(numbers))
+    grid = Grid(0, Duration(DAY))
+    days = grid.times_at(_positions(ahead, rows))
+    numbered = ahead.drop(columns="cutoff", errors="ignore").assign(ds=days)
     table = read_forecasts(numbered, ReadOptions(), None)
-    base = align_forecasts(table, model_names(table), hierarchy, grid, range(steps))
+    base = align_forecasts(table, model_names(table), hierarchy, grid, range(len(rows)))
     unknown = np.full(base.shape[:2], np.nan)
     report_fallbacks(fill_forecasts(base, unknown, hierarchy))
     x = base.mean(axis=2)
@@ -222,6 +223,12 @@ def _without_history(
     with component.blamed() as reconciler:
         result = reconciler.reconcile(reconciler.fit(hierarchy, x[:0], x[:0]), hierarchy, x.copy())
     coherent = component.checked(result, x.shape, "forecasts")
-    blank = Outputs.empty(x.shape, levels=0, quantiles=0, spread=False)
-    rest = blank.margins, blank.quantiles, blank.spread, np.zeros(steps, dtype=np.intp)
-    return Outputs(unknown, x, hierarchy.bottom_up(x), coherent, x, coherent, *rest)
+    return attrs.evolve(
+        Outputs.empty(x.shape, levels=0, quantiles=0, spread=False),
+        y=unknown,
+        benchmark=x,
+        bottom_up=hierarchy.bottom_up(x),
+        projection=coherent,
+        aggregation=x,
+        forecast=coherent,
+    )

@@ -16,8 +16,8 @@ from hplug_core.engine.recipe import Recipe
 from hplug_core.errors import InputError
 from hplug_core.plugins.registry import Registry
 from hplug_core.protocols import Indices
-from hplug_core.results.distribution_results import DistributionResults
 from hplug_core.results.issue_tables import weigh_paths
+from hplug_core.results.results import Results
 from hplug_core.runtime.notices import collect_notices, notify
 from hplug_core.runtime.progress import watching
 from hplug_core.runtime.workers import open_workers
@@ -27,7 +27,7 @@ from hplug_core.study.preparation import prepare
 
 
 @attrs.frozen(eq=False, repr=False)
-class Backtest(DistributionResults):
+class Backtest(Results):
     """Forecasts, scores and diagnostics as pandas objects. `write` puts them in a folder."""
 
     meter_accuracy: pd.DataFrame | None = None
@@ -85,7 +85,7 @@ def run_backtest(loaded: LoadedStudy, cache: ForecastCache | None) -> Backtest:
             loaded, prepared, stop, keeps_models=False, cache=cache, scored_from=first
         )
     trained.engine.meters.report_silence(stop)
-    rows, days = trained.issued.rows, None
+    rows = trained.issued.rows
     fair = rows.cutoffs >= timeline.training - 1
     if (unfair := ~fair & (rows.targets >= first)).any():
         notify(
@@ -93,10 +93,11 @@ def run_backtest(loaded: LoadedStudy, cache: ForecastCache | None) -> Backtest:
             f"{timeline.grid.time(rows.targets[unfair].max() + 1)}, one delay after the last "
             "training reading: the models had seen load that earlier forecasts may not use."
         )
+    days = None
     if timeline.schedule:
         fair &= rows.issued >= rows.issued[rows.targets >= first].min()
-        found = rows[fair & (rows.targets >= first)].days_ahead(timeline.grid)
-        days = int(found[np.abs(found - timeline.headline).argmin()])
+        ahead = rows[fair & (rows.targets >= first)].days_ahead(timeline.grid)
+        days = int(ahead[np.abs(ahead - timeline.headline).argmin()])
     issued = trained.issued[int(fair.argmax()) :]
     if loaded.study.aggregator is not None:  # The default's grid is not the user's to widen.
         report_edge(loaded.recipe, issued.outputs.choice[issued.rows.targets >= first])

@@ -4,7 +4,6 @@ Nothing heavy is imported until a command runs, so that ``hplug --help`` is inst
 """
 
 import io
-import logging
 import os
 import signal
 import sys
@@ -13,7 +12,7 @@ from typing import Any
 import click
 
 from hplug_core.cli import authoring, compare, daily, init, inspect, monitoring, plugins, studies
-from hplug_core.cli.terminal import NoticeHandler, complain, guarded_output
+from hplug_core.cli.terminal import NoticeHandler, guarded_output, plain
 from hplug_core.errors import HplugError
 from hplug_core.runtime.notices import logger
 
@@ -35,9 +34,14 @@ _COMMANDS = (
 
 
 class _Commands(click.Group):
+    """The subcommands of ``hplug``."""
+
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         """In the order in which a newcomer needs them. Click would sort and shorten them."""
-        rows = [(name, own.get_short_help_str(sys.maxsize)) for name, own in self.commands.items()]
+        rows = [
+            (name, command.get_short_help_str(sys.maxsize))
+            for name, command in self.commands.items()
+        ]
         with formatter.section("Commands"):
             formatter.write_dl(rows)
 
@@ -48,19 +52,16 @@ class _Commands(click.Group):
             ctx.exit(128 + signal.SIGINT)  # As a shell reports it. Click would give 1.
 
 
-def _show_version(context: click.Context, _: click.Parameter, wanted: bool) -> None:
-    if wanted:
-        from importlib.metadata import entry_points
+def _version(context: click.Context) -> str:
+    """That of whichever distribution holds the core."""
+    from importlib.metadata import entry_points
 
-        (core, *_others) = entry_points(group="hplug", name="hplug_core")
-        click.echo(f"{core.dist.name} {core.dist.version}" if core.dist else "unknown")
-        context.exit()
+    core = next(iter(entry_points(group="hplug", name="hplug_core")))
+    return f"{core.dist.name} {core.dist.version}" if core.dist else "unknown"
 
 
 @click.group(cls=_Commands, commands=_COMMANDS, context_settings={"show_default": True})
-@click.option(
-    "--version", is_flag=True, expose_value=False, callback=_show_version, help="Show the version."
-)
+@click.custom_version_option(_version, help="Show the version.")
 def app() -> None:
     """Online hierarchical forecasting of electricity load."""
 
@@ -69,7 +70,7 @@ def main(arguments: list[str] | None = None) -> None:
     """Run a command, and turn hplug's own errors into one message and an exit code."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # A scheduler's locale may be ASCII.
-    handler: logging.Handler = NoticeHandler()
+    handler = NoticeHandler()
     logger.addHandler(handler)
     try:
         with guarded_output():
@@ -77,7 +78,7 @@ def main(arguments: list[str] | None = None) -> None:
     except HplugError as error:
         if os.environ.get("HPLUG_TRACEBACK"):
             raise
-        complain(str(error))
+        print(f"Error: {plain(error)}", file=sys.stderr)
         sys.exit(error.exit_code)
     finally:
         logger.removeHandler(handler)

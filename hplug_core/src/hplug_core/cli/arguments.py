@@ -1,15 +1,12 @@
 """Arguments and options that several commands share."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 from click import argument, option
 
 from hplug_core.errors import InputError
-
-if TYPE_CHECKING:
-    from hplug_core.study.study import Study
 
 PATH = click.Path(path_type=Path)
 FILE: dict[str, Any] = {"type": PATH, "metavar": "FILE"}
@@ -52,13 +49,7 @@ def overrides_of(settings: Settings) -> dict[str, Any]:
     return parse_overrides(settings)
 
 
-def read_study(path: Path, settings: Settings) -> "Study":
-    from hplug_core.study.study import Study
-
-    return Study.from_file(path, overrides_of(settings))
-
-
 def refuse_flags(path: Path, cure: str, **flags: object) -> None:
-    """Those that describe a load file mean nothing beside a study or a state."""
+    """Refuse flags that describe a load file, since `path` is a study or a state."""
     if given := [name for name, value in flags.items() if value is not None]:
         raise InputError(f"--{given[0]} goes with a load file, and {path} is not one. {cure}")

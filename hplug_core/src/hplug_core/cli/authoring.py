@@ -37,12 +37,12 @@ def check_plugin(name: str, kind: Any, settings: Settings, sample: Path | None) 
 
     checks = conformance_checks(name, overrides_of(settings), kind=kind, sample=sample)
     counts: Counter[str] = Counter()
-    for subject, own in groupby(checks, key=lambda check: check.subject):
+    for subject, its_checks in groupby(checks, key=lambda check: check.subject):
         say(subject)
-        for result in (check.run() for check in own):
+        for result in (check.run() for check in its_checks):
             counts[result.status] += 1
             status = "FAILED" if result.status == "failed" else result.status
-            say(f"  {status:8} {result.name}{': ' * bool(result.reason)}{result.reason}")
+            say(f"  {status:8} {result.name}" + (f": {result.reason}" if result.reason else ""))
     say(f"\n{counts['passed']} passed, {counts['failed']} failed, {counts['skipped']} skipped.")
     if counts["failed"]:
         sys.exit(1)

@@ -1,7 +1,6 @@
 """``hplug compare``."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from click import command, option
 
@@ -9,9 +8,6 @@ import hplug_core
 from hplug_core.cli import arguments as shared
 from hplug_core.cli.arguments import FILE, FOLDER, Settings, overrides_of
 from hplug_core.cli.terminal import number, say, say_table
-
-if TYPE_CHECKING:
-    from hplug_core.compare.result import Comparison
 
 
 @command
@@ -60,11 +56,10 @@ def compare(
     say(f"The results are in {out}.")
 
 
-def _show_table(comparison: "Comparison") -> None:
+def _show_table(comparison: "hplug_core.Comparison") -> None:
     from hplug_core.forecasts.outputs import STRATEGIES
     from hplug_core.report.wording import probability
 
-    table, comparable = comparison.table, comparison.comparable_levels
     rows = [
         [
             row["level"],
@@ -74,11 +69,11 @@ def _show_table(comparison: "Comparison") -> None:
             number(row["gain"], "+.1%"),
             probability(row["p_value"]),
         ]
-        for row in table.to_dict("records")
+        for row in comparison.table.to_dict("records")
     ]
     title = "Mean squared error, summed over nodes, and the final forecast's gain on the benchmark"
     say_table(["level", "variant", "nodes", *STRATEGIES, "gain", "p"], rows, title, labels=2)
-    if comparable == ["total"]:
+    if comparison.comparable_levels == ["total"]:
         say("The hierarchies differ, so only the total is comparable between variants.")
-    elif len(comparable) < table["level"].nunique():
+    elif len(comparison.comparable_levels) < comparison.table["level"].nunique():
         say("The variants are scored on different observations: see group in comparison.csv.")

@@ -1,18 +1,15 @@
 """``hplug fit``, ``update`` and ``forecast``."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from click import FloatRange, argument, command, option
 
 import hplug_core
 from hplug_core.cli import arguments as shared
-from hplug_core.cli.arguments import FILE, KEYS, Settings, overrides_of, read_study, refuse_flags
+from hplug_core.cli.arguments import FILE, KEYS, Settings, overrides_of, refuse_flags
 from hplug_core.cli.terminal import say
 from hplug_core.errors import InputError, counted
-
-if TYPE_CHECKING:
-    from hplug_core.daily.issue import Issue
 
 USUAL_PATHS = 200
 DAILY = option("--daily", help="Also write each day's sum and peak.", **FILE)
@@ -41,7 +38,7 @@ def fit(
     """Train a study, learn online, and save the state."""
     from hplug_core.state.file import check_state_path
 
-    parsed = read_study(study, settings)
+    parsed = hplug_core.Study.from_file(study, overrides_of(settings))
     check_state_path(state)
     forecaster = hplug_core.Forecaster.fit(
         parsed, until=until, workers=workers, scheduler=scheduler, progress=True
@@ -208,19 +205,22 @@ def _check_targets(given: list[Path | None], inputs: list[Any]) -> None:
         raise InputError("--out, --daily and --paths each need a file of their own.")
 
 
-def _write_issue(issue: "Issue", out: Path, daily: Path | None, paths: Path | None) -> None:
+def _write_issue(
+    issue: "hplug_core.Issue", out: Path, daily: Path | None, paths: Path | None
+) -> None:
     from hplug_core.files.writing import write_table
 
-    table, days = issue.forecasts, issue.daily if daily else None
+    table = issue.forecasts
+    days = issue.daily if daily else None  # It may be refused, so it is made before any writing.
     if paths:
         issue.write_paths(paths)
     if daily and days is not None:
         write_table(days, daily)
     write_table(table, out)
-    nodes, times = counted(table["unique_id"].nunique(), "node"), table["ds"]
+    nodes = counted(table["unique_id"].nunique(), "node")
     when = f", as issued at {table['issued'].iloc[0]}" if "issued" in table else ""
     names = ", ".join(str(target) for target in (out, daily, paths) if target)
-    say(f"Wrote {names}: {nodes}, from {times.min()} to {times.max()}{when}.")
+    say(f"Wrote {names}: {nodes}, from {table['ds'].min()} to {table['ds'].max()}{when}.")
 
 
 def _read_as(settings: Settings) -> dict[str, object]:

@@ -1,7 +1,6 @@
 """``hplug init``."""
 
 from pathlib import Path
-from typing import Any
 
 from click import argument, command, option
 
@@ -20,11 +19,27 @@ from hplug_core.cli.terminal import say
 @shared.SET
 @option("--out", default="study.toml", help="The study to write.", **FILE)
 @option("--force", is_flag=True, help="Replace that study if it exists.")
-def init(load: str, settings: Settings, out: Path, force: bool, **data: Any) -> None:
+def init(
+    load: str,
+    meters: str | None,
+    weather: str | None,
+    timezone: str | None,
+    country: str | None,
+    settings: Settings,
+    out: Path,
+    force: bool,
+) -> None:
     """Write a study from what the files show: periods, a schedule and groups."""
     from hplug_core.drafting.draft import check_study_path
 
     check_study_path(out, force)
-    data = {key: data[key] for key in ("meters", "weather", "timezone", "country")}  # In order.
-    hplug_core.draft_study(load, overrides=overrides_of(settings), **data).write(out, force=force)
+    draft = hplug_core.draft_study(
+        load,
+        overrides=overrides_of(settings),
+        meters=meters,
+        weather=weather,
+        timezone=timezone,
+        country=country,
+    )
+    draft.write(out, force=force)
     say(f"Wrote {out}. Read it over, then run: hplug backtest {out} --out results")

@@ -1,17 +1,12 @@
 """The command `hplug inspect`."""
 
-from __future__ import annotations
-
 import json
-import sys
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from click import argument, command, option
 
+import hplug_core
 from hplug_core.errors import counted, listing
-
-if TYPE_CHECKING:
-    from hplug_core.files import Inspection
 
 _STATUSES = {
     "empty": "no readings",
@@ -49,27 +44,23 @@ def inspect(files: tuple[str, ...], as_json: bool, **keys: Any) -> None:
 
     Every option but --json is also a key of a study's data table.
     """
-    from hplug_core.files import inspect_load
     from hplug_core.study.kinds import check_kind
 
     for file in files:
         check_kind(file, "table")
     given = {key: value for key, value in keys.items() if value not in (None, ())}
-    inspection = inspect_load(list(files), **given)
-    text = json.dumps(inspection.to_dict(), indent=2) if as_json else _report(inspection)
-    # A console or a pipe may have no way to write some letters of a label.
-    encoding = sys.stdout.encoding or "utf-8"
-    print(text.encode(encoding, "backslashreplace").decode(encoding))
+    inspection = hplug_core.inspect_load(list(files), **given)
+    print(json.dumps(inspection.to_dict(), indent=2) if as_json else _report(inspection))
 
 
-def _report(inspection: Inspection) -> str:
+def _report(inspection: "hplug_core.Inspection") -> str:
     """Plain text, so that nothing in a user's labels can pass for markup."""
     from hplug_core.files.job import printable
 
-    facts, meters = inspection.to_dict(), inspection.meters
+    facts = inspection.to_dict()
     read_as = {**inspection.details, "timezone": facts["timezone"] or "none (a fixed clock)"}
     content = {
-        "meters": f"{len(meters):,}: {listing(meters.index)}",
+        "meters": f"{len(inspection.meters):,}: {listing(inspection.meters.index)}",
         "steps": f"{facts['steps']:,} of {inspection.step}",
         "first": str(inspection.times[0]),
         "last": str(inspection.times[-1]),
@@ -85,8 +76,9 @@ def _report(inspection: Inspection) -> str:
     return "\n".join(lines).rstrip()
 
 
-def _faults(inspection: Inspection) -> dict[str, str]:
-    meters, faults = inspection.meters, {}
+def _faults(inspection: "hplug_core.Inspection") -> dict[str, str]:
+    meters = inspection.meters
+    faults = {}
     if missing := int(meters["missing"].sum()):
         share = missing / (len(meters) * len(inspection.times))
         worst = meters["longest_gap"].idxmax()
@@ -109,6 +101,6 @@ def _faults(inspection: Inspection) -> dict[str, str]:
         if count:
             faults[name.replace("_", " ")] = f"{count:,}"
     for status, meaning in _STATUSES.items():
-        if found := inspection.with_status(status):
-            faults[status] = f"{counted(len(found), 'meter')} ({meaning}): {listing(found)}"
+        if ids := inspection.with_status(status):
+            faults[status] = f"{counted(len(ids), 'meter')} ({meaning}): {listing(ids)}"
     return faults

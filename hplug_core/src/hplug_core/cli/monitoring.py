@@ -2,18 +2,15 @@
 
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from click import command, option
 
 import hplug_core
 from hplug_core.cli import arguments as shared
 from hplug_core.cli.arguments import FILE
-from hplug_core.cli.terminal import number, plain, say, say_json, say_table
+from hplug_core.cli.terminal import number, percent, plain, say, say_json, say_table
 from hplug_core.errors import InputError, listing
-
-if TYPE_CHECKING:
-    from hplug_core.daily.status import Status
 
 NOW = option("--now", metavar="TIME", help="Judge the feed's age at this time, not the clock's.")
 ALARM = 5
@@ -37,14 +34,14 @@ def status(state: Path, as_json: bool, check: bool, **limits: Any) -> None:
     if limits and not check:
         raise InputError(f"--{next(iter(limits)).replace('_', '-')} goes with --check.")
     forecaster = hplug_core.Forecaster.load(state)
-    found, alarms = forecaster.status(), forecaster.check(**limits) if check else []
+    current = forecaster.status()
+    alarms = forecaster.check(**limits) if check else []
     if as_json:
-        coverage = {f"{level:g}": share for level, share in found.coverage.items()}
-        say_json(
-            attrs.asdict(found) | {"coverage": coverage} | ({"alarms": alarms} if check else {})
-        )
+        coverage = {f"{level:g}": share for level, share in current.coverage.items()}
+        facts = attrs.asdict(current) | {"coverage": coverage}
+        say_json(facts | {"alarms": alarms} if check else facts)
     else:
-        _show(state, found)
+        _show(state, current)
     for alarm in alarms:
         print(plain(alarm), file=sys.stderr)
     if alarms:
@@ -68,23 +65,23 @@ def report(state: Path, out: Path, now: str | None, **files: Any) -> None:
     say(f"Wrote {out}.")
 
 
-def _show(state: Path, now: "Status") -> None:
+def _show(state: Path, now: "hplug_core.Status") -> None:
     rows: list[list[str]] = [
         [
             level,
-            f"{own['nodes']:,}",
-            f"{_share(own['relative_error'])} {own['measure']}",
-            _share(own["backtest"]["relative_error"]),
-            _share(own["naive_error"]),
-            _share(own["relative_bias"], "+"),
-            *(_share(own[f"coverage-{percent:g}"]) for percent in now.coverage),
+            f"{scores['nodes']:,}",
+            f"{percent(scores['relative_error'])} {scores['measure']}",
+            percent(scores["backtest"]["relative_error"]),
+            percent(scores["naive_error"]),
+            percent(scores["relative_bias"], "+"),
+            *(percent(scores[f"coverage-{interval:g}"]) for interval in now.coverage),
         ]
-        for level, own in now.levels.items()
-        if own["observations"]
+        for level, scores in now.levels.items()
+        if scores["observations"]
     ]
     if rows:
         headings = ["level", "nodes", "error", "backtest", "naive", "bias"]
-        say_table([*headings, *(f"in {percent:g}%" for percent in now.coverage)], rows, "Recently")
+        say_table([*headings, *(f"in {level:g}%" for level in now.coverage)], rows, "Recently")
     rows = [["last observation", str(now.last_observation)]]
     if now.schedule:
         rows += [["issues", now.schedule], ["next issue", str(now.next_issue)]]
@@ -95,8 +92,11 @@ def _show(state: Path, now: "Status") -> None:
     rows += [[f"coverage at {level:g}%", f"{share:.1%}"] for level, share in now.coverage.items()]
     rows += [[f"calibrated {key}", str(value)] for key, value in now.calibrated.items()]
     rows += [["silent meters", f"{len(now.silent_meters):,}"]]
-    rows += [["retired for silence", listing(now.retired_meters)]] * bool(now.retired_meters)
-    rows += [["recently suspect", listing(now.suspect_meters)]] * bool(now.suspect_meters)
+    named = {
+        "retired for silence": now.retired_meters,
+        "recently suspect": list(now.suspect_meters),
+    }
+    rows += [[title, listing(meters)] for title, meters in named.items() if meters]
     rows += [[f"plugin {name}", version] for name, version in now.plugins.items()]
     say_table([str(state), ""], rows, labels=2)
     for headings, times in (
@@ -109,7 +109,3 @@ def _show(state: Path, now: "Status") -> None:
             say("--json lists them all.")
     for reason in now.stale:
         say(reason)
-
-
-def _share(value: float | None, sign: str = "") -> str:
-    return "-" if value is None else format(value, f"{sign}z.1%")

@@ -23,8 +23,13 @@ def plugins(as_json: bool) -> None:
         say_json({"components": plain, "problems": registry.problems})
     else:
         rows = [
-            [c["kind"], c["name"], f"{c['distribution']} {c['version']}", _parameters(c)]
-            for c in components
+            [
+                part["kind"],
+                part["name"],
+                f"{part['distribution']} {part['version']}",
+                _parameters(part),
+            ]
+            for part in components
         ]
         say_table(["kind", "name", "origin", "parameters"], rows, labels=4)
     for problem in registry.problems:

@@ -7,7 +7,7 @@ from click import IntRange, argument, command, get_current_context, option
 
 import hplug_core
 from hplug_core.cli import arguments as shared
-from hplug_core.cli.arguments import FILE, FOLDER, Settings, overrides_of, read_study, refuse_flags
+from hplug_core.cli.arguments import FILE, FOLDER, Settings, overrides_of, refuse_flags
 from hplug_core.cli.terminal import say
 
 
@@ -44,16 +44,16 @@ def backtest(
     from hplug_core.runtime.workers import open_workers
     from hplug_core.study.kinds import kind_of
 
-    draft = None
+    subject: hplug_core.Draft | hplug_core.Study
     if kind_of(study) == "table":
-        draft = hplug_core.draft_study(str(study), overrides=overrides_of(settings), **data)
-        parsed = draft.study
+        subject = hplug_core.draft_study(str(study), overrides=overrides_of(settings), **data)
+        check_output(subject.study, out)
     else:
-        parsed = read_study(study, settings)
+        subject = hplug_core.Study.from_file(study, overrides_of(settings))
         refuse_flags(study, "Set the key in its [data] table.", **data)
-    check_output(parsed, out)
+        check_output(subject, out)
     result = hplug_core.backtest(
-        draft or parsed,
+        subject,
         workers=workers,
         scheduler=scheduler,
         cache=cache,
@@ -75,5 +75,6 @@ def demo(out: Path, households: int, seed: int, workers: int | None) -> None:
     """Simulate a population, write studies of it, and backtest the one with a schedule."""
     hplug_core.write_demo(out, households, seed)
     say(f"Wrote {households:,} simulated households to {out}. No real meter is in these data.\n")
-    study, results = out / "scheduled.toml", out / "results"
-    get_current_context().invoke(backtest, study=study, out=results, workers=workers)
+    get_current_context().invoke(
+        backtest, study=out / "scheduled.toml", out=out / "results", workers=workers
+    )

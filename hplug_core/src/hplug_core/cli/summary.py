@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from hplug_core.cli.terminal import number, say, say_table
+from hplug_core.cli.terminal import number, percent, say, say_table
 from hplug_core.results.results import Results
 from hplug_core.scores.accuracy import naive_name
 from hplug_core.scores.strategies import distinct_rows, shown
@@ -27,12 +27,12 @@ def _show_accuracy(result: Results, each_meter: pd.DataFrame | None) -> None:
         [
             row["level"],
             f"{row['nodes']:,}",
-            f"{_share(row['relative_error'])} {row['measure']}",
-            _share(row["naive_error"]),
+            f"{percent(row['relative_error'])} {row['measure']}",
+            percent(row["naive_error"]),
             number(row["mae"]),
-            _share(row["relative_bias"], "+"),
-            _share(row["peak_error"]),
-            *(_share(row[f"coverage-{level:g}"]) for level in result.interval_levels),
+            percent(row["relative_bias"], "+"),
+            percent(row["peak_error"]),
+            *(percent(row[f"coverage-{level:g}"]) for level in result.interval_levels),
         ]
         for row in table.to_dict("records")
     ]
@@ -47,9 +47,9 @@ def _show_outside(result: Results) -> None:
         [
             row["model"],
             row["level"],
-            f"{_share(row['outside_error'])} {row['measure']}",
-            _share(row["relative_error"]),
-            _share(row["share"]),
+            f"{percent(row['outside_error'])} {row['measure']}",
+            percent(row["relative_error"]),
+            percent(row["share"]),
         ]
         for row in table.to_dict("records")
     ]
@@ -63,8 +63,8 @@ def _show_days(result: Results) -> None:
         return
     table = distinct_rows(result.accuracy, result.hierarchy)
     rows = [
-        [days, *(f"{_share(e)} {m}" for e, m in own[["relative_error", "measure"]].to_numpy())]
-        for days, own in table.groupby("days_ahead")
+        [days, *(levels["relative_error"].map(percent) + " " + levels["measure"])]
+        for days, levels in table.groupby("days_ahead")
     ]
     say_table(
         ["days ahead", *table["level"].unique()],
@@ -74,14 +74,11 @@ def _show_days(result: Results) -> None:
 
 
 def _show_strategies(result: Results) -> None:
-    table, rows = distinct_rows(shown(result.scores, result.days_ahead), result.hierarchy, True), []
+    table = distinct_rows(shown(result.scores, result.days_ahead), result.hierarchy, with_all=True)
+    rows = []
     for level, scores in table.groupby("level", sort=False):
         base, *others = scores.to_dict("records")
         error = f"{number(base['error'])} ± {number(base['standard_error'])}"
-        rows.append([level, error, *(_share(other["gain"], "+") for other in others)])
+        rows.append([level, error, *(percent(other["gain"], "+") for other in others)])
     title = "What each step adds to hplug's base forecasts (benchmark), in summed squared error"
     say_table(["level", *table["strategy"].unique()], rows, title)
-
-
-def _share(value: float, sign: str = "") -> str:
-    return number(value, f"{sign}z.1%")

@@ -42,20 +42,19 @@ def say(text: object = "") -> None:
     print(plain(text))
 
 
-def complain(text: str) -> None:
-    print(f"Error: {plain(text)}", file=sys.stderr)
-
-
 def say_json(content: Any) -> None:
     print(json.dumps(content, indent=2, default=str))
 
 
-def number(value: float, pattern: str = ",.4g") -> str:
-    if math.isnan(value):
+def number(value: float | None, pattern: str = ",.4g") -> str:
+    if value is None or math.isnan(value):
         return "-"
-    return (
-        f"{value:,.0f}" if pattern == ",.4g" and 1e4 <= abs(value) < 1e9 else format(value, pattern)
-    )
+    is_large = pattern == ",.4g" and 1e4 <= abs(value) < 1e9
+    return format(value, ",.0f" if is_large else pattern)
+
+
+def percent(share: float | None, sign: str = "") -> str:
+    return number(share, f"{sign}z.1%")
 
 
 def say_table(

@@ -4,7 +4,7 @@ import hashlib
 import os
 import tempfile
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +24,7 @@ from hplug_core.runtime.atomic import check_folder
 from hplug_core.runtime.notices import collect_notices, notify
 from hplug_core.runtime.progress import track, watching
 from hplug_core.runtime.workers import open_workers
-from hplug_core.scores.significance import Gain, diebold_mariano
+from hplug_core.scores.significance import Gain, diebold_mariano, significance_table
 from hplug_core.scores.strategies import node_sets, shown
 from hplug_core.study.defaults import recipe_of
 from hplug_core.study.loading import LoadedStudy, about, load_study
@@ -53,22 +53,32 @@ def compare(
     overrides, or is a TOML file that does; they are crossed with `vary`. `overrides` hold in every
     variant. `cache` keeps the base forecasts for later runs; without it they last for this one.
     """
-    grid, registry = make_variants(vary or {}, variants), registry or Registry()
-    with ExitStack() as stack:
-        stack.enter_context(watching(progress))
-        notices = stack.enter_context(collect_notices())
-        folder = Path(cache or stack.enter_context(tempfile.TemporaryDirectory(prefix="hplug-")))
-        check_folder(folder)
-        stack.enter_context(open_workers(workers, scheduler))
-        loads = _load_variants(study, overrides or {}, grid, registry)
+    grid = make_variants(vary or {}, variants)
+    if cache:
+        check_folder(Path(cache))
+    with (
+        watching(progress),
+        collect_notices() as notices,
+        nullcontext(cache) if cache else tempfile.TemporaryDirectory(prefix="hplug-") as folder,
+        open_workers(workers, scheduler),
+    ):
+        loads = _load_variants(study, overrides or {}, grid, registry or Registry())
+        # Some faults show only on the data, such as an unknown attribute. This segments the
+        # meters too, which the study's sources remember for the real run.
         for name, loaded in track(loads.items(), "Checking variants", len(loads)):
-            with _blame(name):
-                _rehearse(loaded)
+            with _blame(name), about(loaded.study):
+                prepare(loaded, evaluated_steps(loaded)[1])
         scoreboard = _Scoreboard()
         for name, loaded in track(loads.items(), "Variants", len(loads)):
             with _blame(name):
-                scoreboard.add(name, run_backtest(loaded, ForecastCache(folder)))
-    rows = [{"variant": v.name, **{k: setting(x) for k, x in v.overrides.items()}} for v in grid]
+                scoreboard.add(name, run_backtest(loaded, ForecastCache(Path(folder))))
+    rows = [
+        {
+            "variant": variant.name,
+            **{key: setting(value) for key, value in variant.overrides.items()},
+        }
+        for variant in grid
+    ]
     scores = pd.concat(scoreboard.scores, ignore_index=True)
     studies = {name: loaded.resolved() for name, loaded in loads.items()}
     return Comparison(pd.DataFrame(rows), scores, studies, tuple(scoreboard.weather), notices)
@@ -84,21 +94,24 @@ def _load_variants(
             return study.with_overrides(outermost_first(overrides))
         return Study.from_file(study, outermost_first(overrides))
 
-    base, studies, defaults = changed(shared), {}, set()
+    base = changed(shared)
+    studies = {}
+    defaults = set()
     for variant in grid:
         with _blame(variant.name):
-            studies[variant.name] = own = changed({**shared, **variant.overrides})
-            with about(own):
-                for spec in own.segmentation:
-                    registry.build("segmenter", spec, seed=own.seed)
-                bare = attrs.evolve(own, method=Method(), periods=base.periods)
+            studies[variant.name] = varied = changed({**shared, **variant.overrides})
+            with about(varied):
+                for spec in varied.segmentation:
+                    registry.build("segmenter", spec, seed=varied.seed)
+                bare = attrs.evolve(varied, method=Method(), periods=base.periods)
                 defaults.add(recipe_of(bare, Duration(HOUR), registry).method)
 
-    loads, read = {}, dict[str, Sources]()
-    for name, own in studies.items():
+    loads = {}
+    read: dict[str, Sources] = {}
+    for name, varied in studies.items():
         with _blame(name):
-            loaded = load_study(own, registry, read.get(key := _files_of(own.data)))
-            read[key] = loaded.sources
+            loaded = load_study(varied, registry, read.get(_files_of(varied.data)))
+            read[_files_of(varied.data)] = loaded.sources
             loads[name] = loaded if len(defaults) == 1 else _with_method_of(base, loaded, registry)
     if len(defaults) > 1:
         notify(
@@ -128,15 +141,6 @@ def _files_of(data: Data) -> str:
     return repr((identity(files), data.options, data.known_ahead, data.active))
 
 
-def _rehearse(loaded: LoadedStudy) -> None:
-    """Find the faults that only the data reveal, such as an unknown attribute or variable.
-
-    This segments the meters, which the study's sources remember for the real run.
-    """
-    with about(loaded.study):
-        prepare(loaded, evaluated_steps(loaded)[1])
-
-
 @contextmanager
 def _blame(name: str) -> Iterator[None]:
     try:
@@ -151,51 +155,54 @@ class _Scoreboard:
 
     scores: list[pd.DataFrame] = attrs.field(factory=list)
     weather: dict[str, None] = attrs.field(factory=dict)
-    groups: dict[str, list[str]] = attrs.field(factory=dict)
-    """Per level, the distinct digests of the observations that variants were scored on."""
+    groups: dict[str, dict[str, int]] = attrs.field(factory=dict)
+    """Per level, a number for each digest of the observations that variants were scored on."""
     first: pd.DataFrame | None = None
 
     def add(self, name: str, result: Backtest) -> None:
         """On a schedule, the variant is scored on its headline day, which the table then names."""
         group = {}
         for level, digest in _digests(result).items():
-            seen = self.groups.setdefault(level, [])
-            seen += [digest] * (digest not in seen)
-            group[level] = seen.index(digest) + 1
+            numbers = self.groups.setdefault(level, {})
+            group[level] = numbers.setdefault(digest, len(numbers) + 1)
         table = shown(result.scores, result.days_ahead)
         table = table.assign(group=table["level"].map(group))
         if result.days_ahead is not None:
             table["days_ahead"] = result.days_ahead
         table.insert(0, "variant", name)
-        self.scores.append(table.join(self._tests(table, result)))
+        losses = result.losses
+        on_benchmark = significance_table(losses, result.block).set_index(["strategy", "level"])
+        table = table.join(
+            on_benchmark[["gain_low", "gain_high", "p_value"]], ["strategy", "level"]
+        )
+        self.scores.append(table.join(self._gains_on_first(table, losses, result.block)))
         self.weather |= {
-            c: None for c, kind in result.weather_sources.items() if kind == "observed"
+            column: None for column, kind in result.weather_sources.items() if kind == "observed"
         }
         if self.first is None:
-            self.first = result.losses
+            self.first = losses
 
-    def _tests(self, table: pd.DataFrame, result: Backtest) -> pd.DataFrame:
-        columns = ["gain_low", "gain_high", "p_value", "gain_on_first", "p_on_first"]
-        losses, block, rows = result.losses, result.block, []
+    def _gains_on_first(
+        self, table: pd.DataFrame, losses: pd.DataFrame, block: int
+    ) -> pd.DataFrame:
+        rows = []
         for strategy, level, group in table[["strategy", "level", "group"]].to_numpy():
-            own, on_base, on_first = losses[strategy, level].to_numpy(), Gain(), Gain()
-            if strategy != "benchmark":
-                on_base = diebold_mariano(losses["benchmark", level].to_numpy(), own, block)
+            test = Gain()
             if self.first is not None and group == 1 and (strategy, level) in self.first:
-                on_first = diebold_mariano(self.first[strategy, level].to_numpy(), own, block)
-            tests = (on_base.gain_low, on_base.gain_high, on_base.p_value)
-            rows.append((*tests, on_first.gain, on_first.p_value))
-        return pd.DataFrame(rows, table.index, columns)
+                reference = self.first[strategy, level].to_numpy()
+                test = diebold_mariano(reference, losses[strategy, level].to_numpy(), block)
+            rows.append((test.gain, test.p_value))
+        return pd.DataFrame(rows, table.index, ["gain_on_first", "p_on_first"])
 
 
 def _digests(result: Backtest) -> dict[str, str]:
     """Per level, a digest of the scored observations, whatever the nodes' names and order."""
-    ids, nodes = result.hierarchy.ids, []
-    for first in range(0, len(ids), 256):
-        y = result.wide("y", ids[first : first + 256]).to_numpy()[result.warm_up :]
-        nodes += [hashlib.sha256(series.tobytes()).hexdigest() for series in y.T]
+    y = result._shown.outputs.y[result.warm_up :]
+    by_node = [hashlib.sha256(series.tobytes()).hexdigest() for series in y.T]
     start = str(result.times[result.warm_up])
     return {
-        level: hashlib.sha256("".join([start, *sorted(nodes[n] for n in own)]).encode()).hexdigest()
-        for level, own in node_sets(result.hierarchy).items()
+        level: hashlib.sha256(
+            "".join([start, *sorted(by_node[i] for i in nodes)]).encode()
+        ).hexdigest()
+        for level, nodes in node_sets(result.hierarchy).items()
     }

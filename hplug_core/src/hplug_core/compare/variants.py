@@ -23,6 +23,8 @@ _TOKEN = re.compile(r""""(?:\\.|[^"\\])*"|(?<!\w)'[^']*'|[][{},]""")
 
 @attrs.frozen
 class Variant:
+    """A name, and the dotted keys in which a variant differs from the study."""
+
     name: str
     overrides: dict[str, Any]
 
@@ -59,7 +61,8 @@ def make_variants(vary: Mapping[str, Sequence[Any]], named: Named | None) -> lis
 
 def outermost_first(overrides: Mapping[str, Any]) -> dict[str, Any]:
     """A table, or a new ``use``, replaces what it held, so it must come before its own keys."""
-    return {key: overrides[key] for key in sorted(overrides, key=_depth)}
+    keys = sorted(overrides, key=lambda key: (key.count("."), not key.endswith(".use")))
+    return {key: overrides[key] for key in keys}
 
 
 def parse_vary(options: Iterable[str]) -> dict[str, list[Any]]:
@@ -111,7 +114,7 @@ def _dotted(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]
 def _split(text: str) -> Iterator[str]:
     depth = start = 0
     for token in _TOKEN.finditer(text):
-        depth += (token[0] in "[{") - (token[0] in "]}")
+        depth += {"[": 1, "{": 1, "]": -1, "}": -1}.get(token[0], 0)
         if token[0] == "," and depth == 0:
             yield text[start : token.start()]
             start = token.end()
@@ -120,11 +123,6 @@ def _split(text: str) -> Iterator[str]:
 
 def _name(key: str, value: Any) -> str:
     """A component's name speaks for itself; any other value needs its key."""
-    last, shown = key.rpartition(".")[2], setting(value)
-    return (
-        shown if last == "use" or (last == key != "seed" and shown != "[]") else f"{last}={shown}"
-    )
-
-
-def _depth(key: str) -> int:
-    return 2 * key.count(".") - key.endswith(".use")
+    last = key.rpartition(".")[2]
+    names_components = last == "use" or (last == key and key != "seed" and setting(value) != "[]")
+    return setting(value) if names_components else f"{last}={setting(value)}"

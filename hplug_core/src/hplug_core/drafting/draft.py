@@ -90,7 +90,9 @@ def _study_of(tables: Mapping[str, Any]) -> Study:
 
 def _read(tables: dict[str, Any]) -> tuple[Sources, dict[str, str]]:
     """Read the files, and add to ``[data]`` what they show."""
-    data, choices, study = tables["data"], {}, _study_of(tables)
+    data = tables["data"]
+    study = _study_of(tables)
+    choices = {}
     for path in study.paths:
         check_kind(path, "table")
     with _flags_explained():
@@ -104,14 +106,14 @@ def _read(tables: dict[str, Any]) -> tuple[Sources, dict[str, str]]:
                     f'"{active[1]}".'
                 )
         sources = Sources.read(_study_of(tables).data)
-    readings, details = sources.readings, sources.readings.details
-    grid, zone = readings.grid, readings.grid.timezone
+    readings = sources.readings
+    grid, details = readings.grid, readings.details
     read_as = (
         f"Read {counted(len(readings.meters), 'meter')} from a {details['layout']} table, in steps "
         f"of {grid.step} from {grid.time(0)} to {grid.time(readings.steps - 1)}."
     )
-    if zone:
-        data["timezone"] = zone
+    if grid.timezone:
+        data["timezone"] = grid.timezone
     elif grid.step.mean_seconds < DAY:
         read_as += " With no timezone, the clock is taken never to change."
     if details["stamps"] == "end":
@@ -120,7 +122,7 @@ def _read(tables: dict[str, Any]) -> tuple[Sources, dict[str, str]]:
     if "date_format" in details and not any(key in data for key in _DATED):
         data.setdefault("date_format", details["date_format"])
     if not (study.data.country or study.data.subdivision):
-        if country := _country_of(zone):
+        if country := _country_of(grid.timezone):
             data["country"] = country
             choices["data.country"] = f"Public holidays are those of {country}, by the time zone."
         elif "holidays" not in data:
@@ -164,7 +166,8 @@ def _choose(
 
 def _schedule(sources: Sources) -> dict[str, Any]:
     """Issue when the readings end, so that the next issue has them all and waits for no more."""
-    end, weather = sources.end, sources.tables.weather
+    end = sources.end
+    weather = sources.tables.weather
     # From midnight, "the next day" may well mean the day that then begins: the weather tells.
     is_one_day = (
         weather is not None
@@ -190,9 +193,9 @@ def _flags_explained() -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        if not (found := _OPTION.search(str(error))):
+        if not (option := _OPTION.search(str(error))):
             raise
-        flag = "--timezone ZONE" if found[1] == "timezone" else f"--set data.{found[1]}=VALUE"
+        flag = "--timezone ZONE" if option[1] == "timezone" else f"--set data.{option[1]}=VALUE"
         raise InputError(f"{error} On the command line, that is {flag}.") from None
 
 

@@ -27,7 +27,7 @@ _LEAVES = re.compile(r"left|leav|end(?![a-z])|last|until|(?<![a-z])to$|move.?out
 def active_columns(attributes: pd.DataFrame) -> list[str] | None:
     """The two columns of dates whose names say that a meter joined and left, if there are two."""
     dates = [str(name) for name in attributes if _all_match(_DAY, attributes[name])]
-    firsts, lasts = ([n for n in dates if pattern.search(n)] for pattern in (_JOINS, _LEAVES))
+    firsts, lasts = (list(filter(pattern.search, dates)) for pattern in (_JOINS, _LEAVES))
     return firsts + lasts if len(firsts) == len(lasts) == 1 and firsts != lasts else None
 
 
@@ -36,13 +36,16 @@ def choose_groups(attributes: pd.DataFrame, weather: Collection[str]) -> tuple[d
 
     `weather` has the columns of the weather: an attribute that matches it to meters comes first.
     """
-    count, others = len(attributes), [str(name) for name in attributes if name != "meter"]
+    count = len(attributes)
+    others = [str(name) for name in attributes if name != "meter"]
     labels = [name for name in others if _is_label(attributes[name])]
     chosen: list[str] = []
     for name in sorted(labels, key=lambda name: (name not in weather, not means_place(name))):
-        cells = [len(attributes[by].drop_duplicates()) for by in (chosen, [name], [*chosen, name])]
-        is_new = not chosen or cells[2] > min(cells[:2])
-        if is_new and cells[2] <= MOST_CELLS and len(chosen) < MOST_ATTRIBUTES:
+        before, alone, crossed = (
+            len(attributes[by].drop_duplicates()) for by in (chosen, [name], [*chosen, name])
+        )
+        is_new = not chosen or crossed > min(before, alone)
+        if is_new and crossed <= MOST_CELLS and len(chosen) < MOST_ATTRIBUTES:
             chosen.append(name)
 
     tables: dict[str, Any] = {"segmentation": [_by(name) for name in chosen]}

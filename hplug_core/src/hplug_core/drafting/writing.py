@@ -16,12 +16,13 @@ _UNWRITABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff]")
 def as_toml(tables: Mapping[str, Any], comments: Mapping[str, str]) -> str:
     """`comments` go above a table, by its name, or above a key, as ``table.key``."""
     blocks = []
+    # In TOML, a key that belongs to no table must come before the first table.
     for name, value in sorted(tables.items(), key=lambda item: bool(_tables_of(item[1]))):
         lines = _comment(comments.get(name, ""))
         for table in _tables_of(value):
             lines.append(f"[{name}]" if table is value else f"[[{name}]]")
-            for key, own in table.items():
-                lines += [*_comment(comments.get(f"{name}.{key}", "")), _pair(key, own)]
+            for key, item in table.items():
+                lines += [*_comment(comments.get(f"{name}.{key}", "")), _pair(key, item)]
             lines.append("")
         blocks.append("\n".join(lines if _tables_of(value) else [*lines, _pair(name, value), ""]))
     loose = [text for name, text in comments.items() if name.split(".")[0] not in tables]
@@ -34,7 +35,7 @@ def _tables_of(value: Any) -> list[Mapping[str, Any]]:
 
 
 def _comment(text: str) -> list[str]:
-    safe = _UNWRITABLE.sub(lambda found: ascii(found[0])[1:-1], text)
+    safe = _UNWRITABLE.sub(lambda match: ascii(match[0])[1:-1], text)
     return [f"# {line}" for line in textwrap.wrap(safe, 96, break_on_hyphens=False)]
 
 
@@ -55,7 +56,7 @@ def _value(value: Any) -> str:
     if isinstance(value, list | tuple):
         return f"[{', '.join(map(_value, value))}]"
     if isinstance(value, Mapping):
-        return f"{{ {', '.join(_pair(key, own) for key, own in value.items())} }}"
+        return f"{{ {', '.join(_pair(key, item) for key, item in value.items())} }}"
     raise InputError(
         f"A study file cannot hold a {type(value).__name__}. Save tables to files and give their "
         "paths, and give components by name."

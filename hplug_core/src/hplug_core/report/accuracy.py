@@ -17,33 +17,34 @@ MOST_LEVELS = 12
 
 def plot_gains(result: Results) -> Figure:
     """Each strategy's gain on the base forecasts by level, with the final one's 95% interval."""
-    table = distinct_rows(shown(result.significance, result.days_ahead), result.hierarchy, True)
-    table = table.dropna(subset="gain")
+    tests = shown(result.significance, result.days_ahead)
+    table = distinct_rows(tests, result.hierarchy, with_all=True).dropna(subset="gain")
     if table.empty:
         return canvas.Note("No gain can be measured: the base forecasts have no observed error.")
     levels = list(table["level"].unique())
     if len(levels) > MOST_LEVELS:
         levels = [*levels[: MOST_LEVELS - 1], levels[-1]]
     figure, (axes,) = canvas.panels(canvas.HALF, 1.3 + 0.34 * len(levels))
-    heights, entries = canvas.rows(axes, levels, 22), []
+    heights = canvas.rows(axes, levels, 22)
     # A strategy that is far worse is marked at the edge, so that it does not squeeze the rest.
     final = table.loc[table["strategy"] == "forecast", ["gain", "gain_low", "gain_high"]]
     low, high = np.nanmin(final.to_numpy(), initial=0), np.nanmax(final.to_numpy(), initial=0)
     edge = low - max(high - low, 0.05)
-    for strategy, rows in table.groupby("strategy", sort=False):
-        own, colour = rows.set_index("level").loc[levels], canvas.STRATEGY_COLOURS[str(strategy)]
+    for strategy in table["strategy"].unique():
+        rows = table[table["strategy"] == strategy].set_index("level").loc[levels]
+        colour = canvas.STRATEGY_COLOURS[strategy]
         if strategy == "forecast":
-            axes.hlines(heights, own["gain_low"], own["gain_high"], color=colour, lw=2)
-            (mark,) = axes.plot(own["gain"], heights, "o", color=colour, ms=7)
+            axes.hlines(heights, rows["gain_low"], rows["gain_high"], color=colour, lw=2)
+            axes.plot(rows["gain"], heights, "o", color=colour, ms=7, label=strategy)
         else:
-            beyond, below = own["gain"] < edge, heights + 0.28
-            (mark,) = axes.plot(own["gain"].mask(beyond), below, "^", color=colour, ms=5, mew=0)
-            axes.plot(np.where(beyond, edge, np.nan), below, "<", color=colour, mfc="none", ms=5)
-        entries.append((mark, str(strategy)))
+            beyond = rows["gain"] < edge
+            below = heights + 0.28
+            axes.plot(rows["gain"].mask(beyond), below, "^", c=colour, ms=5, mew=0, label=strategy)
+            axes.plot(np.where(beyond, edge, np.nan), below, "<", c=colour, mfc="none", ms=5)
     axes.axvline(0, color=canvas.MUTED, lw=0.8, zorder=1)
     axes.xaxis.set_major_formatter(PercentFormatter(1))
     canvas.title(axes, "Gain on the base forecasts")
-    canvas.legend(figure, entries)
+    canvas.legend(figure)
     return figure
 
 
@@ -56,18 +57,18 @@ def plot_error_spread(result: Results, level: str = "all") -> Figure:
     if daily.empty:
         return canvas.Note("There is no observation in the evaluation period.")
     figure, (axes,) = canvas.panels(canvas.HALF, 3.1)
-    heights = canvas.rows(axes, list(daily.columns))
-    least, low, median, high, most = np.quantile(daily, [0, 0.25, 0.5, 0.75, 1], axis=0)
-    colours = [canvas.STRATEGY_COLOURS[name] for name in daily.columns]
-    axes.hlines(heights, least, most, colors=colours, lw=1.2)
-    axes.hlines(heights, low, high, colors=colours, lw=15)
-    marks = axes.plot(median, heights, "|", color=canvas.INK, ms=15, mew=1.5)
-    marks += axes.plot(daily.mean(), heights, "o", mfc="white", mec=canvas.INK, ms=5)
-    if least.min() > 0 and most.max() > 4 * median.min():
+    quantiles = daily.quantile([0, 0.25, 0.5, 0.75, 1])
+    canvas.spreads(
+        axes, list(daily), quantiles, [canvas.STRATEGY_COLOURS[s] for s in daily.columns]
+    )
+    axes.plot(
+        daily.mean(), range(daily.shape[1]), "o", mfc="white", mec=canvas.INK, ms=5, label="mean"
+    )
+    if daily.min().min() > 0 and daily.max().max() > 4 * daily.median().min():
         canvas.log_axis(axes)
     nodes = "all nodes" if level == "all" else label(level, 20)
     canvas.title(axes, f"Squared error of {nodes} by {period_of(result)}")
-    canvas.legend(figure, list(zip(marks, ["median", "mean"], strict=True)))
+    canvas.legend(figure)
     return figure
 
 
@@ -85,10 +86,7 @@ def plot_node_gains(result: Results, count: int = 8) -> Figure:
         both, (gained, lost), ("gained", "lost"), (canvas.BLUE, canvas.RED), strict=True
     ):
         most = side.loc[side.abs().nlargest(count).index]
-        heights = canvas.rows(axes, [*most.index, *[""] * (height - len(most))], 36)
-        bars = axes.barh(heights[: len(most)], most.abs().clip(upper=longest), 0.62, color=colour)
-        axes.bar_label(bars, list(map(percent, most)), padding=4, size=canvas.FONT)
-        axes.set(xticks=[], xlim=(0, 1.3 * longest))
-        axes.spines["bottom"].set_visible(False)
+        canvas.rows(axes, [*most.index, *[""] * (height - len(most))], 36)
+        canvas.bars(axes, most.abs().clip(upper=longest), list(map(percent, most)), longest, colour)
         canvas.title(axes, f"{len(side):,} of {result.hierarchy.size:,} nodes {verb}")
     return figure

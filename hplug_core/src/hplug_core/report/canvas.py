@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib import dates
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
-from matplotlib.ticker import FuncFormatter, MaxNLocator
+from matplotlib.ticker import MaxNLocator
+from numpy.typing import ArrayLike
 
 from hplug_core.protocols import Array
 from hplug_core.report.wording import labels, tick
@@ -64,12 +64,9 @@ def panels(width: float, height: float, count: int = 1) -> tuple[Figure, list[Ax
         axes.set_axisbelow(True)
         for axis in (axes.xaxis, axes.yaxis):
             axis.label.set(size=FONT, color=MUTED)
-            axis.set_major_locator(
-                MaxNLocator(
-                    5 if axis is axes.yaxis or width > HALF else 4, steps=[1, 2, 2.5, 5, 10]
-                )
-            )
-            axis.set_major_formatter(FuncFormatter(partial(_linear_tick, axis)))
+            bins = 5 if axis is axes.yaxis or width > HALF else 4
+            axis.set_major_locator(MaxNLocator(bins, steps=[1, 2, 2.5, 5, 10]))
+            axis.set_major_formatter(partial(_linear_tick, axis))
     return figure, row
 
 
@@ -78,13 +75,15 @@ def title(axes: Axes, text: str) -> None:
     axes.set_title(text, loc="left", size=FONT + 1, color=INK, y=1)
 
 
-def legend(figure: Figure, entries: Sequence[tuple[Artist, str]], columns: int = 0) -> None:
-    """Names are passed beside their marks: matplotlib hides a mark's label that starts with _."""
+def legend(figure: Figure, most_columns: int = 6, marks: Sequence[Any] | None = None) -> None:
+    """Name these marks by their labels. By default, they are the first panel's labelled ones."""
+    if marks is None:
+        marks = figure.axes[0].get_legend_handles_labels()[0]
     figure.legend(
-        [mark for mark, _ in entries],
-        labels((name for _, name in entries), 28),
+        marks,
+        labels((mark.get_label() for mark in marks), 28),
         loc="outside lower center",
-        ncols=columns or len(entries),
+        ncols=min(len(marks), most_columns),
         frameon=False,
         fontsize=FONT,
         labelcolor=INK,
@@ -105,6 +104,23 @@ def rows(axes: Axes, names: Sequence[object], width: int = 28) -> Array:
     return heights
 
 
+def spreads(axes: Axes, names: Sequence[object], quantiles: ArrayLike, colours: list[str]) -> None:
+    """A row for each name. `quantiles` is (5, names): an end, the quartiles, and the other end."""
+    heights = rows(axes, names)
+    least, low, median, high, most = np.asarray(quantiles)
+    axes.hlines(heights, least, most, colors=colours, lw=1.2)
+    axes.hlines(heights, low, high, colors=colours, lw=15)
+    axes.plot(median, heights, "|", color=INK, ms=15, mew=1.5, label="median")
+
+
+def bars(axes: Axes, lengths: ArrayLike, texts: list[str], longest: float, colour: str) -> None:
+    """A bar in each of the first `rows`, with its text in place of an axis."""
+    drawn = axes.barh(range(len(texts)), lengths, 0.62, color=colour)
+    axes.bar_label(drawn, texts, padding=4, size=FONT)
+    axes.set(xticks=[], xlim=(0, 1.3 * longest))
+    axes.spines["bottom"].set_visible(False)
+
+
 def log_axis(axes: Axes) -> None:
     """Make the horizontal axis logarithmic, with plain numbers."""
     axes.set_xscale("log")
@@ -123,7 +139,8 @@ def log_axis(axes: Axes) -> None:
 
 def time_axis(axes: Axes, times: "pd.Index[Any]", most_ticks: int = 7) -> Array:
     """Mark the horizontal axis by the local clock, and return the positions of these times."""
-    stamps, calendar = pd.DatetimeIndex(times), _untyped(dates)
+    calendar: Any = dates  # The module has no annotations.
+    stamps = pd.DatetimeIndex(times)
     zone = stamps.tz or "UTC"
     locator = calendar.AutoDateLocator(tz=zone, minticks=2, maxticks=most_ticks)
     days = ["%Y", "%b %Y", "%d %b", "%H:%M", "%H:%M", "%H:%M"]
@@ -133,16 +150,11 @@ def time_axis(axes: Axes, times: "pd.Index[Any]", most_ticks: int = 7) -> Array:
         calendar.ConciseDateFormatter(locator, zone, days, zero_formats=starts, show_offset=False)
     )
     positions: Array = calendar.date2num(stamps.to_numpy("M8[us]"))
-    alone = float(len(positions) == 1)
-    axes.set_xlim(positions[0] - alone, positions[-1] + alone)
+    margin = 1 if len(positions) == 1 else 0
+    axes.set_xlim(positions[0] - margin, positions[-1] + margin)
     return positions
 
 
 def _linear_tick(axis: Axis, value: float, position: int) -> str:
     """The locator's zero can be off by rounding."""
-    return tick(value * (abs(value) > 1e-9 * np.abs(axis.get_view_interval()).max()))
-
-
-def _untyped(module: object) -> Any:
-    """`matplotlib.dates` has no annotations."""
-    return module
+    return tick(value if abs(value) > 1e-9 * np.abs(axis.get_view_interval()).max() else 0.0)

@@ -19,29 +19,29 @@ def plot_comparison(comparison: Ranking) -> Figure:
     levels = comparison.comparable_levels
     if not levels:
         return canvas.Note("The variants score different observations, so no figure ranks them.")
-    tables = {level: rows for level, rows in comparison.table.groupby("level") if level in levels}
+    tables = dict(list(comparison.table.groupby("level")))
     shown = tables[levels[0]].nsmallest(MOST_VARIANTS, "forecast").sort_index()["variant"]
     figure, row = canvas.panels(canvas.WIDE, 1.2 + 0.26 * len(shown), len(levels))
     for axes, level in zip(row, levels, strict=True):
         errors = tables[level].set_index("variant").loc[shown]
-        heights, entries = canvas.rows(axes, list(shown), 56 - 4 * len(levels)), []
+        heights = canvas.rows(axes, list(shown), 56 - 4 * len(levels))
         axes.tick_params(labelleft=axes is row[0])
         axes.set_facecolor(canvas.PANEL)
         axes.hlines(heights, errors["benchmark"], errors["forecast"], color=canvas.FAINT, lw=2)
         # Bottom-up can be far worse than the rest, and would squeeze them into one point.
         for strategy, marker in (("benchmark", "s"), ("projection", "^"), ("forecast", "o")):
             colour = canvas.STRATEGY_COLOURS[strategy]
-            entries.append((axes.plot(errors[strategy], heights, marker, c=colour)[0], strategy))
+            axes.plot(errors[strategy], heights, marker, color=colour, label=strategy)
         axes.locator_params(axis="x", nbins=4 if len(levels) > 1 else 6)
         canvas.title(axes, HEADINGS[level])
-    canvas.legend(figure, entries)
+    canvas.legend(figure)
     return figure
 
 
 def write_comparison_page(comparison: Ranking, path: Path) -> None:
-    table, comparable = comparison.table, comparison.comparable_levels
+    table = comparison.table
     levels = {level: rows.to_dict("records") for level, rows in table.groupby("level", sort=False)}
-    ranked = table[table["level"].isin(comparable[:1])].dropna(subset="forecast")
+    ranked = table[table["level"].isin(comparison.comparable_levels[:1])].dropna(subset="forecast")
     content = {
         "comparison": comparison,
         "levels": levels,

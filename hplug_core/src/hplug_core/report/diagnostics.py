@@ -11,13 +11,14 @@ from hplug_core.results.results import Results
 
 MOST_FEATURES = 200
 ROUNDING = 1e-10
-_COUNTS = {"missing_observations": "observations not scored"}
+_COUNT_NAMES = {"missing_observations": "observations not scored"}
 """Keys of the cleaning counts that do not explain themselves."""
 
 
 def plot_standardization(result: Results) -> Figure:
     """The magnitudes of the total's target and features, before and after standardization."""
-    samples, quantiles = result.standardization, {}
+    samples = result.standardization
+    quantiles = {}
     for stage in ("before", "after"):
         features = _some(getattr(samples, stage))
         for name, values in (("target", samples.target[stage]), ("features", features)):
@@ -27,12 +28,9 @@ def plot_standardization(result: Results) -> Figure:
     if not quantiles:
         return canvas.Note("The node's target and features are zero throughout.")
     figure, (axes,) = canvas.panels(canvas.HALF, 2.7)
-    heights = canvas.rows(axes, [", ".join(key) for key in quantiles])
-    least, low, median, high, most = np.transpose(list(quantiles.values()))
     colours = [canvas.ORANGE if stage == "before" else canvas.BLUE for _, stage in quantiles]
-    axes.hlines(heights, least, most, colors=colours, lw=1.2)
-    axes.hlines(heights, low, high, colors=colours, lw=15)
-    axes.plot(median, heights, "|", color=canvas.INK, ms=15, mew=1.5)
+    names = [", ".join(key) for key in quantiles]
+    canvas.spreads(axes, names, np.transpose(list(quantiles.values())), colours)
     canvas.log_axis(axes)
     axes.set_xlabel("absolute value")
     canvas.title(axes, f"Scales at {label(result.traced_node)}")
@@ -44,8 +42,7 @@ def plot_correlations(result: Results) -> Figure:
     samples = result.standardization
     figure, both = canvas.panels(canvas.HALF, 2.7, 2)
     for axes, stage in zip(both, ("before", "after"), strict=True):
-        features = _some(getattr(samples, stage))
-        matrix = _correlation(features.to_numpy())
+        matrix = _correlation(_some(getattr(samples, stage)).to_numpy())
         image = axes.imshow(matrix, cmap="RdBu", vmin=-1, vmax=1, interpolation="none")
         axes.set(xticks=[], yticks=[])
         axes.spines[:].set(visible=True, color=canvas.RULE)
@@ -65,11 +62,9 @@ def plot_cleaning(result: Results) -> Figure:
     if not counts:
         return canvas.Note("Nothing was dropped, filled in or replaced.")
     figure, (axes,) = canvas.panels(canvas.HALF, 0.9 + 0.3 * len(counts))
-    heights, sizes = canvas.rows(axes, list(counts), 40), list(counts.values())
-    bars = axes.barh(heights, sizes, 0.62, color=canvas.SKY)
-    axes.bar_label(bars, [f"{size:,}" for size in sizes], padding=4, size=canvas.FONT)
-    axes.set(xticks=[], xlim=(0, 1.3 * max(sizes)))
-    axes.spines["bottom"].set_visible(False)
+    canvas.rows(axes, list(counts), 40)
+    sizes = list(counts.values())
+    canvas.bars(axes, sizes, [f"{size:,}" for size in sizes], max(sizes), canvas.SKY)
     canvas.title(axes, "What cleaning did")
     return figure
 
@@ -82,7 +77,7 @@ def cleaning_counts(result: Results) -> dict[str, int]:
         counts[f"meters dropped by {key}"] = len(meters)
     counts["base forecasts replaced"] = sum(counts.pop("replaced_forecasts").values())
     return {
-        _COUNTS.get(key, key if " " in key else key.replace("_", " ")): count
+        _COUNT_NAMES.get(key, key if " " in key else key.replace("_", " ")): count
         for key, count in counts.items()
         if count
     }

@@ -1,6 +1,7 @@
 """The data behind a page's table of nodes and its chart, packed to fit a budget."""
 
 import base64
+import itertools
 import json
 import math
 import zlib
@@ -19,12 +20,15 @@ MOST_BYTES = 9_000_000
 MOST_NODES = 2000
 COARSEST = 50
 """So many nodes come before those that the page names."""
-LARGEST, MISSING = 10_000, -32_768
+LARGEST_CODE = 10_000
+MISSING_CODE = -32_768
 NEAR_FORECAST = ("lower", "upper", "benchmark")
 
 
 @attrs.frozen
 class Column:
+    """A column of the table of nodes."""
+
     key: str
     title: str
     kind: str = "share"
@@ -46,6 +50,8 @@ class ExplorerView:
 
 @attrs.frozen
 class Explorer:
+    """What the page's script is given, and how much of the hierarchy it covers."""
+
     data: dict[str, Any]
     nodes: int
     listed: int
@@ -69,9 +75,9 @@ def pack(
     `names` has the legend's words for the series, where they differ.
     """
     every = range(len(ids))
-    order = list(dict.fromkeys([*every[:COARSEST], *map(int, named), *every[:MOST_NODES]]))
-    order = order[:MOST_NODES]
-    listed, seconds = sorted(order), seconds_of(times)
+    order = list(dict.fromkeys([*every[:COARSEST], *map(int, named), *every]))[:MOST_NODES]
+    listed = sorted(order)
+    seconds = seconds_of(times)
     data: dict[str, Any] = settings | {
         "nodes": listed,
         "ids": [shorten(ids[node], 200) for node in listed],
@@ -81,28 +87,27 @@ def pack(
         "offsets": _runs(seconds_of(times.tz_localize(None)) - seconds),
         "views": [],
     }
-    room, counts = MOST_BYTES - _size(data), {}
+    room = MOST_BYTES - _size(data)
+    counts = {}
     for view in views:
         table = view.table.iloc[listed][[*(column.key for column in columns), "measure"]]
         rows = [list(map(_cell, row)) for row in table.itertuples(index=False)]
-        room, blocks = room - _size(rows), {}
+        room -= _size(rows)
+        blocks = {}
         if room > 0:
-            first = view.curves(ids[0])
-            places = times.get_indexer(first.index)
-            bases = [1 if key in NEAR_FORECAST else None for key in first]
-            series = [[key, shorten(names.get(key, key), 40)] for key in map(str, first)]
-            data |= {"series": series, "bases": bases}
+            keys = list(view.curves(ids[0]).columns)
+            data["series"] = [[key, shorten(names.get(key, key), 40)] for key in keys]
+            data["bases"] = [1 if key in NEAR_FORECAST else None for key in keys]
             for node in order:
-                values = np.full((len(bases), len(times)), np.nan)
-                values[:, places] = view.curves(ids[node]).to_numpy().T
-                block = encode(values, bases)
-                if (room := room - _size(block)) < 0:
+                block = encode(view.curves(ids[node]).reindex(times).to_numpy().T, data["bases"])
+                room -= _size(block)
+                if room < 0:
                     break
                 blocks[node] = block
         counts[view.name] = len(blocks)
         if blocks or not data["views"]:
-            own = [blocks.get(node) for node in listed]
-            data["views"].append({"name": view.name, "rows": rows, "blocks": own})
+            charts = [blocks.get(node) for node in listed]
+            data["views"].append({"name": view.name, "rows": rows, "blocks": charts})
     charted = next(iter(counts.values()))
     partial = [name for name, count in counts.items() if count < charted]
     return Explorer(data, len(ids), len(listed), charted, partial)
@@ -116,22 +121,20 @@ def encode(values: Array, bases: Sequence[int | None]) -> tuple[int, str]:
     """
     known = np.isfinite(values)
     top = np.abs(values).max(where=known, initial=0)
-    power = max(math.ceil(math.log10(top) - math.log10(LARGEST)), -300) if top else 0
-    codes = np.where(known, np.rint(values / 10.0**power), MISSING).astype("<i2")
+    power = max(math.ceil(math.log10(top) - math.log10(LARGEST_CODE)), -300) if top else 0
+    codes = np.where(known, np.rint(values / 10.0**power), MISSING_CODE).astype("<i2")
     for row, base in enumerate(bases):
         if base is not None:
             codes[row] -= codes[base]
     codes[:, 1:] = np.diff(codes)
     codes = (codes << 1) ^ (codes >> 15)  # The sign goes last, so most high bytes are zero.
-    planes = codes.view(np.uint8).reshape(-1, 2).T.tobytes()
+    planes = codes.ravel().view(np.uint8).reshape(-1, 2).T.tobytes()
     return power, base64.b64encode(zlib.compress(planes, 4)).decode()
 
 
 def _runs(values: np.ndarray) -> list[tuple[int, int]]:
     """Each value, and how many times it comes in a row."""
-    starts = np.flatnonzero(np.r_[len(values) > 0, np.diff(values) != 0])
-    counts = np.diff(np.r_[starts, len(values)])
-    return list(zip(values[starts].tolist(), counts.tolist(), strict=True))
+    return [(value, len(list(run))) for value, run in itertools.groupby(values.tolist())]
 
 
 def _cell(value: Any) -> str | float | None:

@@ -2,7 +2,6 @@
 
 import numpy as np
 import pandas as pd
-from matplotlib.artist import Artist
 from matplotlib.figure import Figure
 
 from hplug_core.report import canvas
@@ -20,19 +19,16 @@ def plot_weights(result: Results) -> Figure:
     order = np.argsort(-weights.abs().mean().to_numpy(), kind="stable")
     named, rest = order[:MOST_NAMED], order[MOST_NAMED : MOST_NAMED + MOST_UNNAMED]
     figure, (axes,) = canvas.panels(canvas.HALF, 3.6)
-    x, values = canvas.time_axis(axes, weights.index, 5), weights.to_numpy()
+    x = canvas.time_axis(axes, weights.index, 5)
     marker = "." if len(x) < 10 else ""
-    entries: list[tuple[Artist, str]] = []
-    for feature, colour in zip(named, canvas.PALETTE, strict=False):
-        (line,) = axes.plot(x, values[:, feature], color=colour, lw=1.4, marker=marker, zorder=3)
-        entries.append((line, weights.columns[feature]))
+    for (name, values), colour in zip(weights.iloc[:, named].items(), canvas.PALETTE, strict=False):
+        axes.plot(x, values, color=colour, lw=1.4, marker=marker, zorder=3, label=name)
     if len(rest):
-        # One line with breaks is far quicker to draw than a line for each feature.
-        broken = np.vstack([values[:, rest], np.full(len(rest), np.nan)]).T.ravel()
-        (line,) = axes.plot(np.tile(np.r_[x, np.nan], len(rest)), broken, c=canvas.FAINT, lw=0.6)
-        entries.append((line, f"next {len(rest)} of {len(order):,}"))
+        name = f"next {len(rest)} of {len(order):,}"
+        axes.plot(x, weights.iloc[:, rest], color=canvas.FAINT, lw=0.6, label=name)
     canvas.title(axes, f"Weights of {label(result.traced_node)}")
-    canvas.legend(figure, entries, 2)
+    # Left to itself, matplotlib hides a feature whose name starts with _.
+    canvas.legend(figure, 2, axes.lines[: len(named) + 1])
     return figure
 
 
@@ -46,17 +42,14 @@ def plot_calibration(result: Results) -> Figure:
     changes = np.unique(np.r_[0, np.flatnonzero(np.diff(choice)) + 1, len(choice) - 1])
     figure, (axes,) = canvas.panels(canvas.HALF, 3.6)
     x = canvas.time_axis(axes, result.times, 5)
-    entries: list[tuple[Artist, str]] = [
-        (axes.step(x[changes], choice[changes], where="post", color=canvas.BLUE)[0], "in use")
-    ]
+    axes.step(x[changes], choice[changes], where="post", color=canvas.BLUE, label="in use")
     if result.warm_up:
-        span = axes.axvspan(x[0], x[result.warm_up], color=canvas.RULE, alpha=0.6, lw=0)
-        entries.append((span, "warm-up"))
+        axes.axvspan(x[0], x[result.warm_up], color=canvas.RULE, alpha=0.6, lw=0, label="warm-up")
     ticks = np.unique(np.linspace(0, len(names) - 1, MOST_TICKS).round().astype(int))
     axes.set_yticks(ticks, labels(names[ticks], 24))
     axes.set_ylim(-0.5, len(names) - 0.5)
     canvas.title(axes, f"Calibrated {label(', '.join(candidates.columns), 30)}")
-    canvas.legend(figure, entries)
+    canvas.legend(figure)
     return figure
 
 

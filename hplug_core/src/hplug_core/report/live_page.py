@@ -1,9 +1,7 @@
 """The page of a running forecaster."""
 
-from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -24,15 +22,14 @@ DRIFT = 1.5
 
 
 def write_live_page(live: Live, path: Path) -> None:
-    nodes, curves = live.nodes, live.curves(live.node)
+    nodes = live.nodes
+    curves = live.curves(live.node)
     rises = nodes["relative_error"] / nodes["backtest_error"].where(nodes["backtest_error"] > 0)
     drifted = rises[rises >= DRIFT].sort_values(ascending=False)
-    past = steps_shown(live.step)
-    first = max(int(curves.index.searchsorted(live.end)) - past, 0)
-    shown = curves.iloc[first:][["y", "forecast", "lower", "upper"]]
-    names = {"y": "observed", "naive": naive_name(live.step)}
-    plots: Mapping[str, Any] = {
-        "forecast": partial(_plot_latest, live, shown),
+    ahead = int(curves.index.searchsorted(live.end))
+    first = max(ahead - steps_shown(live.step), 0)
+    plots = {
+        "forecast": partial(_plot_latest, live, curves.iloc[first:].drop(columns="naive")),
         "hours": partial(patterns.errors_by_hour, curves, live.node, live.step),
         "weekdays": partial(patterns.errors_by_weekday, curves, live.node, live.step),
         "drift": partial(_plot_drift, live),
@@ -42,16 +39,16 @@ def write_live_page(live: Live, path: Path) -> None:
         list(nodes["unique_id"]),
         pd.DatetimeIndex(curves.index),
         _columns(live),
-        names,
+        {"y": "observed", "naive": naive_name(live.step)},
         drifted.index[:MOST_DRIFTED],
         node=int((nodes["unique_id"] == live.node).argmax()),
         first=first,
-        ahead=int(curves.index.searchsorted(live.end)),
+        ahead=ahead,
         interval=next(iter(live.interval_levels), None),
     )
     content = {
         "live": live,
-        "naive": names["naive"],
+        "naive": naive_name(live.step),
         "explorer": explorer,
         "drifted": nodes.loc[drifted.index[:MOST_DRIFTED]].reset_index().to_dict("records"),
         "drift": {"count": len(drifted), "factor": DRIFT},
@@ -87,20 +84,18 @@ def _plot_latest(live: Live, curves: pd.DataFrame) -> Figure:
 
 
 def _plot_drift(live: Live) -> Figure:
-    days = live.days.dropna(subset="wape")
-    if days.empty:
+    if (first := live.days["wape"].first_valid_index()) is None:
         return canvas.Note("No day has been scored yet, so there is no drift to see.")
+    days = live.days[live.days.index >= first]
     figure, (axes,) = canvas.panels(canvas.HALF, 2.9)
-    x = canvas.time_axis(axes, live.days.index[live.days.index >= days.index[0]], 5)
-    entries = [
-        (axes.plot(x, live.days[key].iloc[-len(x) :], color=colour, lw=1.5, marker=".")[0], name)
-        for key, name, colour in (("wape", "error", canvas.BLUE), ("bias", "bias", canvas.ORANGE))
-    ]
+    x = canvas.time_axis(axes, days.index, 5)
+    axes.plot(x, days["wape"], color=canvas.BLUE, lw=1.5, marker=".", label="error")
+    axes.plot(x, days["bias"], color=canvas.ORANGE, lw=1.5, marker=".", label="bias")
     usual = live.nodes.set_index("unique_id")["backtest_wape"][live.node]
     if np.isfinite(usual):
-        entries.append((axes.axhline(usual, color=canvas.INK, lw=1, ls="--"), "backtest's error"))
+        axes.axhline(usual, color=canvas.INK, lw=1, ls="--", label="backtest's error")
     axes.axhline(0, color=canvas.MUTED, lw=0.8)
     axes.yaxis.set_major_formatter(PercentFormatter(1))
     canvas.title(axes, f"WAPE and bias of {label(live.node, 24)}")
-    canvas.legend(figure, entries)
+    canvas.legend(figure)
     return figure

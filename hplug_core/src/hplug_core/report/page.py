@@ -6,7 +6,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
@@ -14,7 +13,6 @@ from hplug_core.report import accuracy, diagnostics, learning, patterns, regret,
 from hplug_core.report.explorer import Column, Explorer, ExplorerView, pack
 from hplug_core.report.render import draw, write_page
 from hplug_core.report.wording import lead
-from hplug_core.results.distribution_results import DistributionResults
 from hplug_core.results.results import Results
 from hplug_core.scores.accuracy import naive_name
 from hplug_core.scores.significance import LEAST_BLOCKS
@@ -41,29 +39,27 @@ FIGURES = (
 MOST_NAMED = 10
 
 
-def write_report(result: DistributionResults, path: str | os.PathLike[str]) -> None:
+def write_report(result: Results, path: str | os.PathLike[str]) -> None:
     """Write the report: one HTML file that works offline."""
     # On matrices this small, more BLAS threads only wait for each other.
     with threadpool_limits(1):
         figures = {plot.__name__: draw(partial(plot, result), plot.__name__) for plot in FIGURES}
-        write_page("report.html", Path(path), _content(result) | {"figures": figures})
-
-
-def _content(result: DistributionResults) -> dict[str, Any]:
-    tables = _errors(result) | _method(result) | _distributions(result)
-    return {"result": result, "run": result.run, **tables}
+        tables = _errors(result) | _method(result) | _distributions(result)
+        content = {"result": result, "run": result.run, "figures": figures, **tables}
+        write_page("report.html", Path(path), content)
 
 
 def _errors(result: Results) -> dict[str, Any]:
-    hierarchy, days, nodes = result.hierarchy, result.days_ahead, result.node_accuracy
-    table, curves = distinct_rows(result.accuracy, hierarchy), result.curves(result.traced_node)
-    by_day = table.groupby("days_ahead") if days is not None else ()
-    unlearned = nodes[nodes["observed"] < 1].sort_values("observed", kind="stable")
+    hierarchy, days = result.hierarchy, result.days_ahead
+    table = distinct_rows(result.accuracy, hierarchy)
+    curves = result.curves(result.traced_node)
+    by_day = {} if days is None else dict(list(table.groupby("days_ahead")))
+    unlearned = result.node_accuracy.query("observed < 1").sort_values("observed", kind="stable")
     return {
         "naive": naive_name(result.step),
         "accuracy": shown(table, days).to_dict("records"),
         "overall": shown(result.accuracy, days).iloc[0],
-        "by_day": {number: rows.to_dict("records") for number, rows in by_day},
+        "by_day": {number: rows.to_dict("records") for number, rows in by_day.items()},
         "outside": distinct_rows(shown(result.outside_scores, days), hierarchy).to_dict("records"),
         "worst": patterns.worst_days(curves),
         "measure": patterns.measure_of(curves),
@@ -80,18 +76,20 @@ def _method(result: Results) -> dict[str, Any]:
     scores = shown(result.scores, days).merge(tests, on=["strategy", "level"], how="left")
     levels = {
         level: rows.set_index("strategy").to_dict("index")
-        for level, rows in distinct_rows(scores, hierarchy, True).groupby("level", sort=False)
+        for level, rows in distinct_rows(scores, hierarchy, with_all=True).groupby(
+            "level", sort=False
+        )
     }
     return {
         "levels": levels,
-        "intervals": distinct_rows(shown(result.interval_scores, days), hierarchy, True),
+        "intervals": distinct_rows(shown(result.interval_scores, days), hierarchy, with_all=True),
         "block": result.step * result.block,
         "reach": regret.Reach.of(result),
         "least_blocks": LEAST_BLOCKS,
     }
 
 
-def _distributions(result: DistributionResults) -> dict[str, Any]:
+def _distributions(result: Results) -> dict[str, Any]:
     def overall(table: pd.DataFrame) -> pd.DataFrame:
         return shown(table, result.days_ahead).query("level == 'all'")
 
@@ -102,7 +100,8 @@ def _distributions(result: DistributionResults) -> dict[str, Any]:
 
 
 def _explorer(result: Results, curves: pd.DataFrame, unlearned: "pd.Index[int]") -> Explorer:
-    naive, times = naive_name(result.step), result.scored_times
+    naive = naive_name(result.step)
+    times = result.scored_times
     columns = [
         Column("level", "Level", "text", spare=True),
         Column("size", "Meters", "number", spare=True),
@@ -117,16 +116,22 @@ def _explorer(result: Results, curves: pd.DataFrame, unlearned: "pd.Index[int]")
         ),
         Column("gain", "Gain on base", "signed", spare=True),
     ]
-    errors, gains = result.node_accuracy["relative_error"], result.node_scores["gain"]
-    named = [errors.nlargest(MOST_NAMED), gains.nsmallest(MOST_NAMED), gains.nlargest(MOST_NAMED)]
-    last = int(times.searchsorted(curves["y"].last_valid_index() or times[-1]))
+    gains = result.node_scores["gain"]
+    named = [
+        *unlearned,
+        *result.node_accuracy["relative_error"].nlargest(MOST_NAMED).index,
+        *gains.nsmallest(MOST_NAMED).index,
+        *gains.nlargest(MOST_NAMED).index,
+    ]
+    observed = curves["y"].dropna().index
+    last = int(times.searchsorted(observed[-1] if len(observed) else times[-1]))
     return pack(
         _views(result),
         result.hierarchy.ids,
         times,
         columns,
         {"y": "observed", "naive": naive, "benchmark": "base forecast"},
-        np.concatenate([unlearned, *(own.index for own in named)]),
+        named,
         node=result.hierarchy.total or 0,
         first=max(last + 1 - series.steps_shown(result.step), 0),
         last=last,
@@ -138,6 +143,6 @@ def _views(result: Results) -> Iterator[ExplorerView]:
     """One at a time, since each copies its rows. That of the headline comes first."""
     others = [] if result.days_ahead is None else result.accuracy["days_ahead"].tolist()
     for days in dict.fromkeys([result.days_ahead, *others]):
-        own = result if days is None else result.at(days)
-        table = own.node_accuracy.assign(gain=own.node_scores["gain"])
-        yield ExplorerView("" if days is None else lead(days), table, own.curves)
+        view = result if days is None else result.at(days)
+        table = view.node_accuracy.assign(gain=view.node_scores["gain"])
+        yield ExplorerView("" if days is None else lead(days), table, view.curves)

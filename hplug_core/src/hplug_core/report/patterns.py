@@ -57,14 +57,21 @@ def measure_of(curves: pd.DataFrame) -> str:
 
 def _grouped(curves: pd.DataFrame, groups: "pd.Index[Any]") -> pd.DataFrame:
     """The figures of the groups that have an observation."""
-    y, key = curves["y"].to_numpy(), measure_of(curves).lower()
-    own, naive = (
-        pd.DataFrame(np.column_stack([*terms(y, curves[name].to_numpy())])).groupby(groups).sum()
-        for name in ("forecast", "naive")
-    )
-    found, plain = figures(own.to_numpy().T), figures(naive.to_numpy().T)
-    table = {"error": found[key], "naive": plain[key], "bias": found["relative_bias"]}
-    return pd.DataFrame(table | {"mae": found["mae"]}, own.index).dropna(subset="error")
+
+    def figures_of(column: str) -> pd.DataFrame:
+        values = np.column_stack(terms(curves["y"].to_numpy(), curves[column].to_numpy()))
+        sums = pd.DataFrame(values).groupby(groups).sum()
+        return pd.DataFrame(figures(sums.to_numpy().T), sums.index)
+
+    measure = measure_of(curves).lower()
+    scores = figures_of("forecast")
+    table = {
+        "error": scores[measure],
+        "naive": figures_of("naive")[measure],
+        "bias": scores["relative_bias"],
+        "mae": scores["mae"],
+    }
+    return pd.DataFrame(table).dropna(subset="error")
 
 
 def _errors_by(
@@ -79,11 +86,11 @@ def _errors_by(
     if table.empty:
         return canvas.Note(f"The node has no load to measure errors by {what} against.")
     figure, (axes,) = canvas.panels(canvas.HALF, 2.9)
-    bars = axes.bar(table.index, table["error"], 0.7, color=canvas.BLUE)
-    (naive,) = axes.plot(table["naive"], "o", color=canvas.MUTED, mfc="white", ms=4.5)
-    (bias,) = axes.plot(table["bias"], color=canvas.ORANGE, lw=1.6, marker=".")
+    bars = axes.bar(table.index, table["error"], 0.7, color=canvas.BLUE, label="forecast")
+    axes.plot(table["naive"], "o", color=canvas.MUTED, mfc="white", ms=4.5, label=naive_name(step))
+    axes.plot(table["bias"], color=canvas.ORANGE, lw=1.6, marker=".", label="bias")
     axes.set_xticks(list(ticks), list(ticks.values()))
     axes.yaxis.set_major_formatter(PercentFormatter(1))
     canvas.title(axes, f"{measure_of(curves)} of {label(node, 24)} by {what}")
-    canvas.legend(figure, [(bars[0], "forecast"), (naive, naive_name(step)), (bias, "bias")])
+    canvas.legend(figure, marks=[bars, *axes.lines])
     return figure

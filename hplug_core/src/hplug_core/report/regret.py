@@ -2,7 +2,6 @@
 
 import attrs
 import numpy as np
-import pandas as pd
 from matplotlib.figure import Figure
 
 from hplug_core.protocols import Array, Indices
@@ -17,6 +16,7 @@ STEPS_PER_NODE = 4
 """With fewer steps for each weight, an oracle would only interpolate the observations."""
 RADIUS = 2.0
 POINTS = 300
+ORACLE_COLOURS = (canvas.ORANGE, canvas.PINK, canvas.GREEN, canvas.INK)
 
 
 @attrs.frozen
@@ -38,25 +38,24 @@ def plot_regret(result: Results, node: str | None = None) -> Figure:
     The mixes are convex, in the L1 ball of radius 2, and linear. A large hierarchy lends only its
     first 200 nodes, which are the coarsest.
     """
-    node, reach = node or result.traced_node, Reach.of(result)
+    node = node or result.traced_node
     y, forecast = (_scored(result, column, [node])[:, 0] for column in ("y", "forecast"))
     if np.isnan(y).all():
         return canvas.Note("The node has no observation in the evaluation period.")
-    experts = list(dict.fromkeys([node, *result.hierarchy.ids[: reach.nodes]]))[: reach.nodes]
-    x, rows = _scored(result, "benchmark", experts), _sample(np.flatnonzero(~np.isnan(y)))
+    experts = list(dict.fromkeys([node, *result.hierarchy.ids]))[: Reach.of(result).nodes]
+    x = _scored(result, "benchmark", experts)
+    rows = _sample(np.flatnonzero(~np.isnan(y)))
     # The square loss of any weights is the same on the few rows of this triangular factor.
     factor = np.asarray(np.linalg.qr(np.column_stack([x[rows], y[rows]]), mode="r"))
-    few = factor[:, :-1], factor[:, -1]
+    few_x, few_y = factor[:, :-1], factor[:, -1]
     oracles = {
-        "best expert": hindsight.best_expert(*few),
-        "best convex": hindsight.best_convex(*few),
-        f"best in L1 ball of radius {RADIUS:g}": hindsight.best_in_ball(*few, RADIUS),
-        "best linear": hindsight.best_linear(*few),
+        "best expert": hindsight.best_expert(few_x, few_y),
+        "best convex": hindsight.best_convex(few_x, few_y),
+        f"best in L1 ball of radius {RADIUS:g}": hindsight.best_in_ball(few_x, few_y, RADIUS),
+        "best linear": hindsight.best_linear(few_x, few_y),
     }
     regrets = {name: (y - forecast) ** 2 - (y - x @ u) ** 2 for name, u in oracles.items()}
-    colours = dict(
-        zip(oracles, (canvas.ORANGE, canvas.PINK, canvas.GREEN, canvas.INK), strict=True)
-    )
+    colours = dict(zip(oracles, ORACLE_COLOURS, strict=True))
     return _plot(result, regrets, colours, f"Regret of {label(node)} against each oracle")
 
 
@@ -72,37 +71,35 @@ def plot_coherent_regret(result: Results) -> Figure:
     if missing.all():
         return canvas.Note("There is no observation in the evaluation period.")
     # Among many nodes some observation is nearly always missing, so such steps cannot be dropped.
-    rows, filled = _sample(np.flatnonzero(~missing.all(axis=1))), np.where(missing, forecast, y)
+    filled = np.where(missing, forecast, y)
+    rows = _sample(np.flatnonzero(~missing.all(axis=1)))
     # S Sᵀ spans the same coherent space as S, with no column for each of many leaves.
     summing = result.hierarchy.summing[:count]
     weights = hindsight.best_coherent(x[rows], filled[rows], (summing @ summing.T).toarray())
     best = np.nansum((y - x @ weights.T) ** 2, axis=1)
-    strategies = {"benchmark": x, "projection": _scored(result, "projection", nodes)}
     regrets = {
-        name: np.nansum((y - values) ** 2, axis=1) - best
-        for name, values in (strategies | {"forecast": forecast}).items()
+        strategy: np.nansum((y - _scored(result, strategy, nodes)) ** 2, axis=1) - best
+        for strategy in ("benchmark", "projection", "forecast")
     }
-    scope = (
-        "all nodes" if count == (size := result.hierarchy.size) else f"{count} of {size:,} nodes"
-    )
+    size = result.hierarchy.size
+    scope = "all nodes" if count == size else f"{count} of {size:,} nodes"
     return _plot(result, regrets, canvas.STRATEGY_COLOURS, f"Regret of {scope}, by strategy")
 
 
 def _plot(
     result: Results, regrets: dict[str, Array], colours: dict[str, str], title: str
 ) -> Figure:
-    times: pd.DatetimeIndex = result.times[result.warm_up :]
+    times = result.times[result.warm_up :]
     kept = np.linspace(0, len(times) - 1, min(len(times), POINTS)).round().astype(int)
     figure, (axes,) = canvas.panels(canvas.HALF, 3.3)
-    x, entries = canvas.time_axis(axes, times[kept], 5), []
+    x = canvas.time_axis(axes, times[kept], 5)
     for position, (name, instant) in enumerate(regrets.items()):
         # The first two often coincide, and dashes let both be seen.
         style = "--" if position == 1 else "-"
-        (line,) = axes.plot(x, np.nancumsum(instant)[kept], style, color=colours[name], lw=1.4)
-        entries.append((line, name))
+        axes.plot(x, np.nancumsum(instant)[kept], style, color=colours[name], lw=1.4, label=name)
     axes.axhline(0, color=canvas.MUTED, lw=0.8)
     canvas.title(axes, title)
-    canvas.legend(figure, entries, 2 if len(entries) > 3 else 3)
+    canvas.legend(figure, 2 if len(regrets) > 3 else 3)
     return figure
 
 
@@ -112,6 +109,4 @@ def _scored(result: Results, column: str, nodes: list[str]) -> Array:
 
 def _sample(steps: Indices) -> Indices:
     """At random, since a regular stride could fall on the same slot of every day."""
-    if len(steps) <= MOST_STEPS:
-        return steps
-    return np.random.default_rng(0).choice(steps, MOST_STEPS, replace=False)
+    return np.random.default_rng(0).choice(steps, min(len(steps), MOST_STEPS), replace=False)

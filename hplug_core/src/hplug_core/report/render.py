@@ -57,7 +57,7 @@ class Drawing:
 def draw(plot: Callable[[], Figure], name: str) -> Drawing:
     """One figure's failure costs the page that figure alone."""
 
-    def work() -> Drawing:
+    def drawn() -> Drawing:
         with matplotlib.style.context(["default", _SVG]), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
             figure = plot()
@@ -65,8 +65,8 @@ def draw(plot: Callable[[], Figure], name: str) -> Drawing:
                 return Drawing(note=figure.message)
             return Drawing(_as_svg(figure), figure.get_figwidth() > canvas.HALF)
 
-    failed = Drawing(note="This figure could not be drawn.")
-    return attempt(work, f"the figure of {name}") or failed
+    drawing = attempt(drawn, f"the figure of {name}")
+    return Drawing(note="This figure could not be drawn.") if drawing is None else drawing
 
 
 def write_page(template: str, path: Path, content: Mapping[str, Any]) -> None:
@@ -89,11 +89,11 @@ def write_page(template: str, path: Path, content: Mapping[str, Any]) -> None:
 def _script() -> dict[str, str]:
     """uPlot, under its licence, and our use of it. The page lets only this very text run."""
     folder = resources.files("hplug_core.report") / "templates"
-    licence, library, own = (
+    licence, library, explorer = (
         folder.joinpath(name).read_text("utf-8")
         for name in ("uplot/LICENSE", "uplot/uPlot.iife.min.js", "explorer.js")
     )
-    text = f"/* uPlot:\n{licence}*/\n{library}\n{own}"
+    text = f"/* uPlot:\n{licence}*/\n{library}\n{explorer}"
     digest = base64.b64encode(hashlib.sha256(text.encode()).digest()).decode()
     return {"text": Markup(text), "hash": digest}
 

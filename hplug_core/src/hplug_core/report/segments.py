@@ -1,7 +1,6 @@
 """What the segments are like, and how far the segmentations agree."""
 
 import calendar
-from itertools import combinations_with_replacement
 
 import numpy as np
 import pandas as pd
@@ -29,8 +28,9 @@ def plot_profiles(result: Results) -> Figure:
     if nodes.empty:
         return canvas.Note("The hierarchy has no segments.")
     # Levels come coarsest first, so the first few are the segmentations themselves.
-    count = min(result.segments.shape[1] - 1 or MOST_LEVELS, MOST_LEVELS)
-    levels = list(nodes.groupby("level", sort=False))[:count]
+    levels = list(nodes.groupby("level", sort=False))[:MOST_LEVELS]
+    if segmentations := result.segments.shape[1] - 1:
+        levels = levels[:segmentations]
     tallest = min(max(len(members) for _, members in levels), MOST_SEGMENTS)
     figure, row = canvas.panels(canvas.WIDE, 0.8 + max(0.3 * tallest, 1.4), len(levels))
     for axes, (level, members) in zip(row, levels, strict=True):
@@ -42,7 +42,9 @@ def plot_profiles(result: Results) -> Figure:
         canvas.rows(axes, names, 22)
         axes.set_ylim(max(len(names), tallest / 3) - 0.4, -0.6)
         _draw_profiles(axes, result.wide("y", list(shown["unique_id"])), result.step.mean_seconds)
-        part = f": the {len(shown)} largest of {len(members):,}" * (len(shown) < len(members))
+        part = (
+            f": the {len(shown)} largest of {len(members):,}" if len(shown) < len(members) else ""
+        )
         canvas.title(axes, f"By {label(level, 16 if part else 30)}{part}")
     return figure
 
@@ -50,19 +52,21 @@ def plot_profiles(result: Results) -> Figure:
 def _draw_profiles(axes: Axes, load: pd.DataFrame, step_seconds: float) -> None:
     clock = pd.DatetimeIndex(load.index)
     if step_seconds > DAY:
-        names, place = [month[0] for month in calendar.month_abbr[1:]], clock.month.to_numpy() - 0.5
+        names = [month[0] for month in calendar.month_abbr[1:]]
+        place = clock.month.to_numpy() - 0.5
     else:
+        names = list(calendar.day_abbr)
         hour = clock.hour.to_numpy() + 0.5 if step_seconds < DAY else 12
-        names, place = list(calendar.day_abbr), clock.day_of_week.to_numpy() + hour / 24
+        place = clock.day_of_week.to_numpy() + hour / 24
     profiles = load.groupby(place).mean()
     if step_seconds >= DAY:
         # One value for a whole day or month is drawn as a block.
         whole = profiles.reindex(np.arange(len(names)) + 0.5)
         edges = np.add.outer(whole.index.to_numpy(), [-0.5, 0.5]).ravel()
         profiles = whole.loc[whole.index.repeat(2)].set_axis(edges)
-    span = profiles.max().clip(lower=0) - profiles.min().clip(upper=0)
+    span = (profiles.max().clip(lower=0) - profiles.min().clip(upper=0)).replace(0, 1)
     for height, node in enumerate(load.columns):
-        scaled = 0.85 * profiles[node].to_numpy() / (span[node] or 1)
+        scaled = 0.85 * profiles[node].to_numpy() / span[node]
         zero = height + 0.45 + np.nanmin(np.r_[scaled, 0])
         axes.fill_between(profiles.index, zero, zero - scaled, color=canvas.BLUE, alpha=0.7, lw=0)
     axes.set_xticks(np.arange(len(names)) + 0.5, names)
@@ -77,9 +81,7 @@ def plot_agreement(result: Results) -> Figure:
     count = groups.shape[1]
     if count < 2:
         return canvas.Note("There are not two segmentations to compare.")
-    index = np.empty((count, count))
-    for i, j in combinations_with_replacement(range(count), 2):
-        index[i, j] = index[j, i] = adjusted_rand_index(groups.iloc[:, i], groups.iloc[:, j])
+    index = np.array([[adjusted_rand_index(groups[a], groups[b]) for b in groups] for a in groups])
     figure, (axes,) = canvas.panels(canvas.HALF, 1.3 + 0.42 * count)
     edges = np.arange(count + 1) - 0.5
     axes.pcolormesh(edges, edges, index, cmap="Blues", vmin=-0.1, vmax=1.2, ec="white", lw=2)

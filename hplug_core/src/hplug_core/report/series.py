@@ -3,10 +3,8 @@
 import datetime as dt
 import math
 from collections.abc import Mapping
-from typing import TypeVar
 
 import pandas as pd
-from matplotlib.artist import Artist
 from matplotlib.figure import Figure
 
 from hplug_core.errors import InputError
@@ -15,13 +13,13 @@ from hplug_core.report.wording import label
 from hplug_core.results.results import Results
 from hplug_core.time.duration import DAY, WEEK, Duration
 
-Table = TypeVar("Table", pd.DataFrame, "pd.Series[float]")
 LEAST_STEPS = 60
 _LOOKS = {
     "observed": (canvas.INK, 1.0, 4),
     "base forecast": (canvas.ORANGE, 1.1, 2),
     "final forecast": (canvas.BLUE, 1.4, 3),
 }
+"""Each line's colour, its width, and its place from back to front."""
 
 
 def plot_forecasts(
@@ -37,8 +35,7 @@ def plot_forecasts(
     60 if that is longer. `start` is a local date or time.
     """
     node = node or result.traced_node
-    y = result.wide("y", [node])[node]
-    window = _window(result, y, start, steps)
+    window = _window(result, result.wide("y", [node])[node], start, steps)
 
     def values(column: str) -> "pd.Series[float]":
         return result.wide(column, [node])[node].iloc[window]
@@ -62,20 +59,17 @@ def draw_curves(
     times = lines["observed"].index
     x = canvas.time_axis(axes, times, most_ticks=10)
     marker = "." if len(x) <= LEAST_STEPS else ""
-    entries: list[tuple[Artist, str]] = []
     for name, values in lines.items():
         colour, width, order = _LOOKS[name]
-        entries.append(
-            (axes.plot(x, values, c=colour, lw=width, marker=marker, zorder=order)[0], name)
-        )
-    for rank, (level, (low, high)) in enumerate(bands.items()):
-        band = axes.fill_between(x, low, high, color=canvas.BLUE, alpha=0.18 / (1 + rank), lw=0)
-        entries.append((band, f"{level:g}% interval"))
+        axes.plot(x, values, color=colour, lw=width, marker=marker, zorder=order, label=name)
+    for rank, (level, (low, high)) in enumerate(bands.items(), 1):
+        name = f"{level:g}% interval"
+        axes.fill_between(x, low, high, color=canvas.BLUE, alpha=0.18 / rank, lw=0, label=name)
     if ahead is not None and ahead <= times[-1]:
         axes.axvspan(x[times >= ahead][0], x[-1], color=canvas.RULE, alpha=0.5, lw=0, zorder=0)
     canvas.title(axes, f"Forecasts of {label(node, 60)}")
     axes.set_ylabel("load")
-    canvas.legend(figure, entries, min(len(entries), 6))
+    canvas.legend(figure)
     return figure
 
 
@@ -87,24 +81,24 @@ def steps_shown(step: Duration) -> int:
 def plot_daily_errors(result: Results, node: str | None = None) -> Figure:
     """Each scored day's mean of forecast less observation; each step's, if steps are longer."""
     node = node or result.traced_node
-    y = result.wide("y", [node])[node]
-    if y.iloc[result.warm_up :].isna().all():
+    curves = result.curves(node)
+    if curves["y"].isna().all():
         return canvas.Note("The node has no observation in the evaluation period.")
     figure, (axes,) = canvas.panels(canvas.HALF, 3.1)
-    entries = []
+    errors = by_day(curves.sub(curves["y"], axis=0))
+    x = canvas.time_axis(axes, errors.index, 5)
+    marker = "." if len(x) <= LEAST_STEPS else ""
     for column, name in (("benchmark", "base forecast"), ("forecast", "final forecast")):
-        errors = by_day((result.wide(column, [node])[node] - y).iloc[result.warm_up :])
-        x, colour = canvas.time_axis(axes, errors.index, 5), canvas.STRATEGY_COLOURS[column]
-        marker = "." if len(x) <= LEAST_STEPS else ""
-        entries.append((axes.plot(x, errors, color=colour, lw=1.3, marker=marker)[0], name))
+        colour = canvas.STRATEGY_COLOURS[column]
+        axes.plot(x, errors[column], color=colour, lw=1.3, marker=marker, label=name)
     axes.axhline(0, color=canvas.MUTED, lw=0.8)
     canvas.title(axes, f"Mean error of {label(node)} by {period_of(result)}")
     axes.set_ylabel("forecast − observed")
-    canvas.legend(figure, entries)
+    canvas.legend(figure)
     return figure
 
 
-def by_day(values: Table) -> Table:
+def by_day(values: pd.DataFrame) -> pd.DataFrame:
     """The mean over each local day. Steps of a day or more stay as they are."""
     return values.groupby(pd.DatetimeIndex(values.index).tz_localize(None).normalize()).mean()
 

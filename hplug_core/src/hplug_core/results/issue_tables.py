@@ -2,6 +2,7 @@
 
 import shutil
 from collections.abc import Iterator
+from itertools import pairwise
 from pathlib import Path
 
 import attrs
@@ -24,12 +25,11 @@ from hplug_core.time.timeline import Timeline
 FILE_BYTES, MEMORY_BYTES = 9, 100
 """For a row of paths: in Parquet, and in a DataFrame while it is put together."""
 NOTEWORTHY_BYTES = GB // 10
-_CURE = "Lower [intervals] paths, or shorten the evaluation or the horizon."
 
 
 @attrs.frozen(eq=False)
 class IssueTables:
-    """For some whole issues. The last ones may be cut short."""
+    """Makes the tables of days and of paths for some issues, of which the last may be cut short."""
 
     recipe: Recipe
     hierarchy: Hierarchy
@@ -39,8 +39,9 @@ class IssueTables:
     @property
     def days(self) -> Days | None:
         """None if the schedule's issues are too short for a day."""
-        days = self.issued.wholes.days if self.issued.wholes else None
-        return days and days[np.isin(days.rows.issued, self.issued.rows.issued)]
+        if self.issued.wholes is None or (days := self.issued.wholes.days) is None:
+            return None
+        return days[np.isin(days.rows.issued, self.issued.rows.issued)]
 
     def required_days(self) -> Days:
         if (days := self.days) is not None:
@@ -62,17 +63,18 @@ class IssueTables:
 
     def daily(self, observed: bool) -> pd.DataFrame:
         """Node by node, then by issue, day and measure."""
-        days, grid, ids = self.required_days(), self.timeline.grid, self.hierarchy.ids
+        days = self.required_days()
+        grid = self.timeline.grid
         if not len(days.rows):
             notify(self._no_day)
-        shape = len(ids), len(days.rows), len(MEASURES)
+        shape = self.hierarchy.size, len(days.rows), len(MEASURES)
         node, row, measure = np.indices(shape).reshape(3, -1)
 
         def flat(values: Array) -> Array:
             return np.moveaxis(values, 2, 0).ravel()
 
         table = {
-            "unique_id": pd.Index(ids, dtype="str")[node],
+            "unique_id": pd.Index(self.hierarchy.ids, dtype="str")[node],
             "ds": grid.times_at(days.rows.targets)[row],
             "issued": grid.clock(days.rows.issued)[row],
             "cutoff": grid.times_at(days.rows.cutoffs)[row],
@@ -101,9 +103,9 @@ class IssueTables:
                 "There are no paths, since the study asks for none. Set [intervals] paths = 200, "
                 "say, and run or fit it again."
             )
-        sampler, curves = Sampler(self.recipe, self.hierarchy, finder), self.issued.curves
-        starts = np.unique(curves.rows.issued, return_index=True)[1]
-        issues = [curves[a:b] for a, b in zip(starts, [*starts[1:], None], strict=True)]
+        sampler = Sampler(self.recipe, self.hierarchy, finder)
+        starts = np.unique(self.issued.rows.issued, return_index=True)[1]
+        issues = [self.issued.curves[first:stop] for first, stop in pairwise([*starts, None])]
         return ((issue, sampler.draw(issue)) for issue in track(issues, label, len(issues)))
 
     def paths_in_parts(self, rows: int) -> Iterator[pd.DataFrame]:
@@ -125,7 +127,8 @@ class IssueTables:
         return next(self.paths_in_parts(self.path_rows))
 
     def _part(self, issue: Curves, paths: Array, nodes: slice) -> pd.DataFrame:
-        grid, values = self.timeline.grid, np.moveaxis(paths[:, :, nodes], 2, 0)
+        grid = self.timeline.grid
+        values = np.moveaxis(paths[:, :, nodes], 2, 0)
         count, steps, samples = values.shape
         table = {
             "issued": grid.clock(issue.rows.issued[:1]).repeat(values.size),
@@ -138,19 +141,21 @@ class IssueTables:
 
 
 def _gathered(pieces: Iterator[pd.DataFrame], rows: int) -> Iterator[pd.DataFrame]:
+    """Join consecutive pieces into parts of at most this many rows."""
     held: list[pd.DataFrame] = []
     count = 0
     for piece in pieces:
         if held and count + len(piece) > rows:
             yield pd.concat(held, ignore_index=True)
-            held, count = [], 0
+            held.clear()
+            count = 0
         held.append(piece)
         count += len(piece)
     yield pd.concat(held, ignore_index=True)
 
 
 def weigh_paths(recipe: Recipe, timeline: Timeline, nodes: int, steps: range) -> None:
-    """Before any training, for a backtest that evaluates these steps."""
+    """Refuse or tell of paths that will be large, before a backtest of these steps trains."""
     if not recipe.paths:
         return
     if (needed := 8 * timeline.delay * nodes * recipe.paths) > machine_memory() / 4:
@@ -176,5 +181,6 @@ def check_room(rows: int, target: Path) -> None:
     if needed > (free := shutil.disk_usage(folder).free):
         raise InputError(
             f"{target} would have {rows:,} rows and take about {needed / GB:,.1f} GB, but the disk "
-            f"has {free / GB:,.1f} GB free. {_CURE}"
+            f"has {free / GB:,.1f} GB free. Lower [intervals] paths, or shorten the evaluation or "
+            "the horizon."
         )

@@ -11,6 +11,8 @@ from hplug_core.time.duration import Duration
 
 @attrs.frozen(eq=False, kw_only=True)
 class Live:
+    """The facts on a running forecaster's page, gathered from its state."""
+
     status: Any
     """The forecaster's `Status`."""
     alarms: list[str]

@@ -12,17 +12,19 @@ import pandas as pd
 from hplug_core.conditions.stations import WEATHER
 from hplug_core.engine.recipe import unique_names
 from hplug_core.errors import InputError, listing, suggestion
-from hplug_core.forecasts.levels import quantile_columns
-from hplug_core.forecasts.outputs import Issued, Outputs
+from hplug_core.forecasts.levels import bound_columns, quantile_columns
+from hplug_core.forecasts.outputs import Issued
 from hplug_core.hierarchy import Hierarchy
 from hplug_core.protocols import Indices
-from hplug_core.results.step_tables import EVERY_COLUMN, issued_table
+from hplug_core.results.issue_tables import IssueTables
+from hplug_core.results.step_tables import EVERY_COLUMN, column_values, issued_table
 from hplug_core.results.weather import weather_sources
-from hplug_core.scores.accuracy import Errors, score_outside
-from hplug_core.scores.node_record import CURVES
+from hplug_core.scores.accuracy import score_outside
+from hplug_core.scores.distributions import score_days, score_paths, score_quantiles
+from hplug_core.scores.node_record import CURVES, curves_of
+from hplug_core.scores.scorecard import Scorecard
 from hplug_core.scores.significance import significance_table
-from hplug_core.scores.squared_errors import squared_errors
-from hplug_core.scores.strategies import node_sets, score_intervals, score_strategies
+from hplug_core.scores.strategies import node_sets
 from hplug_core.study.fitting import Trained
 from hplug_core.study.loading import LoadedStudy
 from hplug_core.time.duration import DAY, Duration
@@ -55,9 +57,8 @@ class Results:
     days_ahead: int | None = None
     """On a schedule, the forecasts that `wide`, `losses` and all else with one row for a step show:
     each step's latest of those made this many days ahead. `at` changes it."""
-    _sums: dict[int | None, Errors] = attrs.field(factory=dict)
-    _squared: dict[int | None, tuple[pd.DataFrame, pd.DataFrame]] = attrs.field(factory=dict)
-    """Both are by days ahead, and `at` hands them on."""
+    _scorecards: dict[int | None, Scorecard] = attrs.field(factory=dict)
+    """By days ahead. `at` hands them on, so that no error is summed twice."""
 
     def __repr__(self) -> str:
         return f"<Backtest of {self.hierarchy.size} nodes, {self.times[0]} to {self.times[-1]}>"
@@ -140,93 +141,118 @@ class Results:
 
     def wide(self, column: str, nodes: Sequence[str] | None = None) -> pd.DataFrame:
         """One column of `forecasts`, with a row per step and a column per node, or per id given."""
-        outputs, chosen = self._outputs, slice(None) if nodes is None else self._positions(nodes)
-        bounds = {
-            f"forecast-{name}-{level:g}": (side, position)
-            for position, level in enumerate(self.interval_levels)
-            for side, name in enumerate(("lo", "hi"))
-        }
-        quantiles = quantile_columns(self._loaded.recipe.quantiles)
-        if column in EVERY_COLUMN:
-            values = getattr(outputs, column)[:, chosen]
-        elif column in bounds:
-            side, position = bounds[column]
-            margin = outputs.margins[:, side, position][:, chosen]
-            values = outputs.forecast[:, chosen] + (margin if side else -margin)
-        elif column in quantiles:
-            values = outputs.quantiles[:, quantiles.index(column)][:, chosen]
-        else:
-            hint = suggestion(column, [*EVERY_COLUMN, *bounds, *quantiles])
+        chosen = slice(None) if nodes is None else self._positions(nodes)
+        levels, quantiles = self.interval_levels, self.quantile_levels
+        known = [*EVERY_COLUMN, *bound_columns(levels), *quantile_columns(quantiles)]
+        if column not in known:
+            hint = suggestion(column, known)
             raise InputError(f'The forecasts have no column "{column}". {hint}')
+        values = column_values(self._shown.outputs, column, levels, quantiles, chosen)
         return pd.DataFrame(values, self.times.rename("ds"), self._ids[chosen])
 
     def curves(self, node: str) -> pd.DataFrame:
         """A node at each scored step: ``y``, ``forecast``, ``lower`` and ``upper`` (of the first
         interval), ``naive``, ``benchmark``, and each outside forecast."""
-        (position,), outputs = self._positions([node]), self._outputs
-        forecast, margins = outputs.forecast[:, position], outputs.margins[..., position]
-        down, up = margins[:, :, 0].T if self.interval_levels else (np.nan, np.nan)
-        naive, *outside = outputs.rivals[:, position].T
-        own = [outputs.y[:, position], forecast, forecast - down, forecast + up, naive]
-        values = np.column_stack([*own, outputs.benchmark[:, position], *outside])
+        (position,) = self._positions([node])
+        outputs = self._shown.outputs
+        curves = curves_of(outputs, slice(None), position)
+        outside = outputs.rivals[:, position, 1:]
+        values = np.column_stack([curves, outputs.benchmark[:, position], outside])
         names = unique_names([*CURVES, "benchmark", *self._trained.intake.models])
         return pd.DataFrame(values[self.warm_up :], self.times[self.warm_up :].rename("ds"), names)
 
     @cached_property
     def scores(self) -> pd.DataFrame:
         """Per strategy and level: errors, the gain on the benchmark, and skill on the naive."""
-        return self._by_day(
-            lambda days: score_strategies(
-                self._rows_of(days).outputs, self.hierarchy, self._errors_of(days)[0]
-            )
-        )
+        return self._by_day(Scorecard.strategies)
 
     @cached_property
     def accuracy(self) -> pd.DataFrame:
         """Per level: the final forecast's relative error, the naive one's, bias and coverage."""
-        sets, levels = node_sets(self.hierarchy), self.interval_levels
-        return self._by_day(lambda days: self._errors_for(days).by_level(sets, levels))
+        return self._by_day(lambda card: card.errors.by_level(card.sets, self.interval_levels))
 
     @property
     def node_accuracy(self) -> pd.DataFrame:
         """The same for each node, and the share of its steps that were ``observed``."""
-        table = self._errors_for(self.days_ahead).by_node(self.interval_levels)
+        table = self._scorecard(self.days_ahead).errors.by_node(self.interval_levels)
         share = table["observations"] / len(self._issued.rows[self._scored[self.days_ahead]])
         return pd.concat([self.nodes, table.assign(observed=share)], axis=1)
 
     @cached_property
     def outside_scores(self) -> pd.DataFrame:
         """Per level: each of ``[data] forecasts`` against the final forecast, where it has any."""
-        models, sets = self._trained.intake.models, node_sets(self.hierarchy)
-        return self._by_day(lambda days: score_outside(self._rows_of(days), models, sets))
+        models = self._trained.intake.models
+        return self._by_day(lambda card: score_outside(card.scored, models, card.sets))
 
     @cached_property
     def interval_scores(self) -> pd.DataFrame:
         """Per interval and level: coverage, mean width and interval score."""
-        hierarchy, levels = self.hierarchy, self.interval_levels
-        return self._by_day(
-            lambda days: score_intervals(self._rows_of(days).outputs, hierarchy, levels)
-        )
+        return self._by_day(lambda card: card.intervals(self.interval_levels))
 
     @property
     def losses(self) -> pd.DataFrame:
         """Each scored step's squared error, summed over nodes: a column per strategy and level."""
-        return self._losses(self.days_ahead)
+        return self._scorecard(self.days_ahead).losses_by_step()
 
     @property
     def node_scores(self) -> pd.DataFrame:
         """Each node's mean squared error by strategy, and the forecast's gain on the benchmark."""
-        errors = self._errors_of(self.days_ahead)[1]
-        gain = 1 - errors["forecast"] / errors["benchmark"].where(errors["benchmark"] > 0)
-        return pd.concat([self.nodes, errors.assign(gain=gain)], axis=1)
+        return pd.concat([self.nodes, self._scorecard(self.days_ahead).by_node()], axis=1)
 
     @cached_property
     def significance(self) -> pd.DataFrame:
-        """Per strategy and level: the gain, its 95% interval, and a Diebold-Mariano test of it.
+        """Per strategy and level: the gain, its 95% interval, and a Diebold-Mariano test of it."""
+        return self._by_day(lambda card: significance_table(card.losses_by_step(), self.block))
 
-        Needs the ``report`` extra.
-        """
-        return self._by_day(lambda days: significance_table(self._losses(days), self.block))
+    @property
+    def quantile_levels(self) -> tuple[float, ...]:
+        return self._loaded.recipe.quantiles
+
+    @property
+    def has_daily(self) -> bool:
+        """Whether an issue covers a whole local day."""
+        days = self._tables.days
+        return days is not None and len(days.rows) > 0
+
+    @property
+    def path_rows(self) -> int:
+        """How many rows `paths` has; 0 if the study asks for none."""
+        return self._tables.path_rows
+
+    @cached_property
+    def daily(self) -> pd.DataFrame:
+        """Each issue's sum and peak of each node and whole local day, with ``peak_time``."""
+        return self._tables.daily(observed=True)
+
+    @property
+    def paths(self) -> pd.DataFrame:
+        """``issued, unique_id, ds, path, forecast``. They are drawn anew, and alike, each time."""
+        return self._tables.paths()
+
+    def paths_in_parts(self, rows: int = 1_000_000) -> Iterator[pd.DataFrame]:
+        """`paths` in parts of about this many rows, to spare memory."""
+        return self._tables.paths_in_parts(rows)
+
+    @cached_property
+    def quantile_scores(self) -> pd.DataFrame:
+        """Per quantile and level: hit rate and pinball loss, with the CRPS of all the quantiles."""
+        levels = self.quantile_levels
+        return self._by_day(lambda card: score_quantiles(card.scored.outputs, levels, card.sets))
+
+    @cached_property
+    def path_scores(self) -> pd.DataFrame:
+        """Per level: the CRPS of the paths, and their energy score."""
+        draws = self._tables.draws("Scoring paths")
+        return score_paths(draws, node_sets(self.hierarchy), self._loaded.timeline, self._first)
+
+    @cached_property
+    def daily_scores(self) -> pd.DataFrame:
+        """Per measure, interval and level: bias, MAE, coverage and mean width."""
+        days = self._tables.required_days()
+        scored = days[days.rows.targets >= self._first]
+        return score_days(
+            scored, self.interval_levels, node_sets(self.hierarchy), self._loaded.timeline.grid
+        )
 
     @property
     def block(self) -> int:
@@ -243,8 +269,7 @@ class Results:
     @property
     def segments(self) -> pd.DataFrame:
         """Each meter's group in each segmentation."""
-        table = self._trained.segments
-        return table.drop(columns="meter", errors="ignore").reset_index()
+        return self._trained.segments.drop(columns="meter", errors="ignore").reset_index()
 
     @property
     def candidates(self) -> pd.DataFrame:
@@ -254,19 +279,19 @@ class Results:
     @property
     def choices(self) -> "pd.Series[int]":
         """The row of `candidates` in use at each step."""
-        return pd.Series(self._outputs.choice, self.times.rename("ds"), name="candidate")
+        return pd.Series(self._shown.outputs.choice, self.times.rename("ds"), name="candidate")
 
     @property
     def calibration(self) -> pd.DataFrame:
         """The value of each calibrated parameter at each step."""
-        return self.candidates.iloc[self._outputs.choice].set_axis(self.times.rename("ds"))
+        return self.candidates.iloc[self._shown.outputs.choice].set_axis(self.times.rename("ds"))
 
     @property
     def weights(self) -> pd.DataFrame:
         """The traced node's weight on each feature at up to forty steps, in original units."""
-        trace, grid = self._trained.trace, self._loaded.timeline.grid
-        times = grid.times_at(np.array([block[-1] for block in trace.steps])).rename("ds")
-        return pd.DataFrame(trace.weights, times, self._feature_names)
+        trace = self._trained.trace
+        times = self._loaded.timeline.grid.times_at(np.array([steps[-1] for steps in trace.steps]))
+        return pd.DataFrame(trace.weights, times.rename("ds"), self._feature_names)
 
     @property
     def standardization(self) -> Standardization:
@@ -310,30 +335,31 @@ class Results:
         }
 
     @property
+    def _tables(self) -> IssueTables:
+        return IssueTables(self._loaded.recipe, self.hierarchy, self._loaded.timeline, self._issued)
+
+    @property
     def _feature_names(self) -> list[str]:
         return self._trained.engine.lanes[0].features.names(self.hierarchy, self._trained.models)
 
     def _table(self, nodes: slice) -> pd.DataFrame:
-        ids, timeline = self.hierarchy.ids, self._loaded.timeline
-        table = issued_table(self._issued, ids, timeline, self._loaded.recipe, nodes=nodes)
-        y, own = self._issued.outputs.y[:, nodes], range(len(ids))[nodes]
+        ids = self.hierarchy.ids
+        table = issued_table(
+            self._issued, ids, self._loaded.timeline, self._loaded.recipe, nodes=nodes
+        )
         for sent in self._trained.as_sent:
-            table["y"] = sent.laid_over(y, self._issued.rows.targets, own).T.ravel()
+            y = sent.laid_over(
+                self._issued.outputs.y[:, nodes], self._issued.rows.targets, range(len(ids))[nodes]
+            )
+            table["y"] = y.T.ravel()
         return table
-
-    @cached_property
-    def _days(self) -> Indices:
-        return self._issued.rows.days_ahead(self._loaded.timeline.grid)
 
     @cached_property
     def _shown(self) -> Issued:
         if self.days_ahead is None:
             return self._issued
-        return self._issued.latest(self._days == self.days_ahead)
-
-    @property
-    def _outputs(self) -> Outputs:
-        return self._shown.outputs
+        ahead = self._issued.rows.days_ahead(self._loaded.timeline.grid)
+        return self._issued.latest(ahead == self.days_ahead)
 
     @cached_property
     def _scored(self) -> dict[int | None, Indices | slice]:
@@ -341,34 +367,22 @@ class Results:
         if self.days_ahead is None:
             return {None: slice(self.warm_up, None)}
         scored = self._issued.rows.targets >= self._first
-        found = np.unique(self._days[scored]).tolist()
-        return {days: as_slice(np.flatnonzero(scored & (self._days == days))) for days in found}
+        ahead = self._issued.rows.days_ahead(self._loaded.timeline.grid)
+        return {
+            days: as_slice(np.flatnonzero(scored & (ahead == days)))
+            for days in np.unique(ahead[scored]).tolist()
+        }
 
-    def _rows_of(self, days: int | None) -> Issued:
-        return self._issued[self._scored[days]]
+    def _scorecard(self, days: int | None) -> Scorecard:
+        grid = self._loaded.timeline.grid
+        card = Scorecard(self._issued, self._scored[days], node_sets(self.hierarchy), grid)
+        return self._scorecards.setdefault(days, card)
 
-    def _by_day(self, table_of: Callable[[int | None], pd.DataFrame]) -> pd.DataFrame:
+    def _by_day(self, table_of: Callable[[Scorecard], pd.DataFrame]) -> pd.DataFrame:
         if self.days_ahead is None:
-            return table_of(None)
-        parts = [table_of(days).assign(days_ahead=days) for days in self._scored]
+            return table_of(self._scorecard(None))
+        parts = [table_of(self._scorecard(days)).assign(days_ahead=days) for days in self._scored]
         return pd.concat(parts, ignore_index=True)
-
-    def _errors_for(self, days: int | None) -> Errors:
-        if days not in self._sums:
-            self._sums[days] = Errors.of(self._rows_of(days), self._loaded.timeline.grid)
-        return self._sums[days]
-
-    def _errors_of(self, days: int | None) -> tuple[pd.DataFrame, pd.DataFrame]:
-        if days not in self._squared:
-            self._squared[days] = squared_errors(self._rows_of(days).outputs, self.hierarchy)
-        return self._squared[days]
-
-    def _losses(self, days: int | None) -> pd.DataFrame:
-        """A step that was forecast more than once that day has the mean of its losses."""
-        steps, losses = self._issued.rows.targets[self._scored[days]], self._errors_of(days)[0]
-        if (np.diff(steps) <= 0).any():
-            losses, steps = losses.groupby(steps).mean(), np.unique(steps)
-        return losses.set_axis(self._loaded.timeline.grid.times_at(steps).rename("ds"))
 
     @cached_property
     def _ids(self) -> "pd.Index[str]":

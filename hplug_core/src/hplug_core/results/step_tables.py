@@ -7,11 +7,29 @@ import numpy as np
 import pandas as pd
 
 from hplug_core.engine.recipe import Recipe
-from hplug_core.forecasts.levels import quantile_columns
+from hplug_core.forecasts.levels import bound_columns, quantile_columns
 from hplug_core.forecasts.outputs import STRATEGIES, Issued, Outputs
+from hplug_core.protocols import Array, Indices
 from hplug_core.time.timeline import Timeline
 
 EVERY_COLUMN = ("y", *STRATEGIES)
+
+
+def column_values(
+    outputs: Outputs,
+    column: str,
+    levels: Sequence[float],
+    quantiles: Sequence[float],
+    nodes: slice | Indices,
+) -> Array:
+    """(rows, nodes): the load, a strategy, a bound or a quantile, by its column's name."""
+    if column in EVERY_COLUMN:
+        return np.asarray(getattr(outputs, column)[:, nodes])
+    if column in quantile_columns(quantiles):
+        return outputs.quantiles[:, quantile_columns(quantiles).index(column)][:, nodes]
+    level, side = divmod(bound_columns(levels).index(column), 2)
+    margin = outputs.margins[:, side, level][:, nodes]
+    return outputs.forecast[:, nodes] + (margin if side else -margin)
 
 
 def long_table(
@@ -28,14 +46,11 @@ def long_table(
     table = {
         "unique_id": names.repeat(len(times)),
         "ds": times[np.tile(np.arange(len(times)), len(names))],
-        **{name: getattr(outputs, name)[:, nodes].T.ravel() for name in columns},
+        **{
+            column: column_values(outputs, column, levels, quantiles, nodes).T.ravel()
+            for column in (*columns, *bound_columns(levels), *quantile_columns(quantiles))
+        },
     }
-    forecast, margins = outputs.forecast[:, nodes], outputs.margins[..., nodes]
-    for position, level in enumerate(levels):
-        table[f"forecast-lo-{level:g}"] = (forecast - margins[:, 0, position]).T.ravel()
-        table[f"forecast-hi-{level:g}"] = (forecast + margins[:, 1, position]).T.ravel()
-    for position, name in enumerate(quantile_columns(quantiles)):
-        table[name] = outputs.quantiles[:, position, nodes].T.ravel()
     return pd.DataFrame(table, copy=False)
 
 
@@ -48,11 +63,11 @@ def issued_table(
     nodes: slice = slice(None),
 ) -> pd.DataFrame:
     """The same, and on a schedule with each row's ``issued`` and ``cutoff`` after its ``ds``."""
-    rows, grid = issued.rows, timeline.grid
+    rows = issued.rows
     table = long_table(
         issued.outputs,
         ids,
-        grid.times_at(rows.targets),
+        timeline.grid.times_at(rows.targets),
         recipe.levels,
         recipe.quantiles,
         columns,
@@ -60,6 +75,6 @@ def issued_table(
     )
     if timeline.schedule:
         again = np.tile(np.arange(len(rows)), len(ids[nodes]))
-        table.insert(2, "issued", grid.clock(rows.issued)[again])
-        table.insert(3, "cutoff", grid.times_at(rows.cutoffs)[again])
+        table.insert(2, "issued", timeline.grid.clock(rows.issued)[again])
+        table.insert(3, "cutoff", timeline.grid.times_at(rows.cutoffs)[again])
     return table

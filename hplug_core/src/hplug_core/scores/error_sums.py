@@ -1,7 +1,5 @@
 """Sums of errors that add up over steps and nodes, and the figures that they give."""
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from hplug_core.protocols import Array
@@ -9,25 +7,31 @@ from hplug_core.protocols import Array
 TERMS = ("count", "zeros", "load", "signed", "absolute", "relative", "squared")
 MOST_ZEROS = 0.01
 MOST_INFLATION = 1.5
-"""A node's load nears zero if more of it is zero, or its MAPE is more times its WAPE than this."""
+"""A load nears zero if a larger share of it is zero, or if its MAPE over its WAPE is larger."""
+BLOCK_VALUES = 50_000
+"""Errors are summed a block at a time, so that no array of every step and node is made."""
 
 
-def terms(y: Array, forecast: Array) -> Iterator[Array]:
+def terms(y: Array, forecast: Array) -> list[np.ndarray]:
     """Each of `TERMS` for every value, and zero where either is missing."""
     error = forecast - y
     missing = np.isnan(error)
     load = np.abs(y)
-    error[missing], load[missing] = 0, 0
+    error[missing] = load[missing] = 0
     absolute = np.abs(error)
-    yield from (~missing * 1.0, (~missing & (load == 0)) * 1.0, load, error, absolute)
-    yield np.divide(absolute, load, out=np.zeros(load.shape), where=load > 0)
-    yield error * error
+    relative = np.divide(absolute, load, out=np.zeros(load.shape), where=load > 0)
+    return [~missing, ~missing & (load == 0), load, error, absolute, relative, error**2]
+
+
+def row_blocks(values: Array) -> list[slice]:
+    size = max(BLOCK_VALUES // values.shape[1], 1)
+    return [slice(first, first + size) for first in range(0, len(values), size)]
 
 
 def error_sums(y: Array, forecast: Array) -> Array:
     """(terms, nodes) from (steps, nodes)."""
-    sums, size = np.zeros((len(TERMS), y.shape[1])), max(50_000 // y.shape[1], 1)
-    for rows in (slice(first, first + size) for first in range(0, len(y), size)):
+    sums = np.zeros((len(TERMS), y.shape[1]))
+    for rows in row_blocks(y):
         sums += [term.sum(axis=0) for term in terms(y[rows], forecast[rows])]
     return sums
 
@@ -48,9 +52,14 @@ def figures(sums: Array) -> dict[str, Array]:
 
 def nears_zero(sums: Array) -> Array:
     """Whether a MAPE would mislead."""
-    own = figures(sums)
-    inflated = own["mape"] > MOST_INFLATION * own["wape"]
-    return np.asarray((sums[1] > MOST_ZEROS * sums[0]) | inflated)
+    scores = figures(sums)
+    inflated = scores["mape"] > MOST_INFLATION * scores["wape"]
+    return np.asarray((sums[TERMS.index("zeros")] > MOST_ZEROS * sums[0]) | inflated)
+
+
+def gain(error: Array, reference: Array) -> Array:
+    """The share of the reference's error that is saved. On the naive forecast, it is the skill."""
+    return 1 - ratio(error, reference)
 
 
 def ratio(above: Array, below: Array) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 
 from hplug_core.forecasts.outputs import Issued, Outputs
 from hplug_core.protocols import Array, Indices
-from hplug_core.scores.error_sums import TERMS, terms
+from hplug_core.scores.error_sums import BLOCK_VALUES, TERMS, terms
 from hplug_core.time.duration import DAY
 from hplug_core.time.grid import Grid
 from hplug_core.time.windows import sliding
@@ -44,10 +44,11 @@ class NodeRecord:
         self.today = today
         self.daily = sliding(self.daily, np.zeros_like(self.daily[:passed]))[1].copy()
 
-        targets, (first, stop) = issued.rows.targets[shown], self.backtest_steps
-        ages, tested = today - days_of(grid, targets), (first <= targets) & (targets < stop)
-        wanted, size = np.flatnonzero(tested | (ages < KEPT_DAYS)), self.daily.shape[2]
-        for block in np.array_split(wanted, len(wanted) * size // 50_000 + 1):
+        targets = issued.rows.targets[shown]
+        ages = today - days_of(grid, targets)
+        tested = (self.backtest_steps[0] <= targets) & (targets < self.backtest_steps[1])
+        wanted = np.flatnonzero(tested | (ages < KEPT_DAYS))
+        for block in np.array_split(wanted, len(wanted) * self.daily.shape[2] // BLOCK_VALUES + 1):
             # A step at a time, so that the rounding does not depend on how the feed was cut.
             for row, sums in zip(block, _sums(issued.outputs[shown[block]]), strict=True):
                 if ages[row] < KEPT_DAYS:
@@ -56,8 +57,11 @@ class NodeRecord:
                     self.backtest += sums
 
         steps = steps[-len(self.curves) :]
-        new, late = np.full_like(self.curves[: len(steps)], np.nan), targets >= steps.start
-        new[targets[late] - steps.start] = _curves(issued.outputs, shown[late], new.shape[2])
+        late = targets >= steps.start
+        new = np.full_like(self.curves[: len(steps)], np.nan)
+        new[targets[late] - steps.start] = curves_of(
+            issued.outputs, shown[late], slice(new.shape[2])
+        )
         self.curves = sliding(self.curves, new)[1]
 
 
@@ -74,13 +78,14 @@ def days_of(grid: Grid, steps: Indices) -> Indices:
 
 
 def _sums(outputs: Outputs) -> Array:
-    own = [*terms(outputs.y, outputs.forecast), *terms(outputs.y, outputs.naive)]
-    return np.concatenate([np.stack(own, axis=1), outputs.covered], axis=1)
+    both = terms(outputs.y, outputs.forecast) + terms(outputs.y, outputs.naive)
+    return np.concatenate([np.stack(both, axis=1), outputs.covered], axis=1)
 
 
-def _curves(outputs: Outputs, rows: Indices, nodes: int) -> Array:
-    y, forecast, naive = (a[rows, :nodes] for a in (outputs.y, outputs.forecast, outputs.naive))
+def curves_of(outputs: Outputs, rows: Indices | slice, nodes: slice | int) -> Array:
+    """(rows, `CURVES`, nodes), with no last axis for a single node."""
+    y, forecast, naive = (a[rows, nodes] for a in (outputs.y, outputs.forecast, outputs.naive))
     down = up = np.full(y.shape, np.nan)
     if outputs.margins.shape[2]:
-        down, up = outputs.margins[rows, 0, 0, :nodes], outputs.margins[rows, 1, 0, :nodes]
+        down, up = outputs.margins[rows, 0, 0, nodes], outputs.margins[rows, 1, 0, nodes]
     return np.stack([y, forecast, forecast - down, forecast + up, naive], axis=1)

@@ -21,7 +21,10 @@ RECENT_DAYS = 14
 
 @attrs.define(eq=False)
 class RecentScores:
-    """On a schedule, of each step's latest forecast made `Timeline.headline` days ahead."""
+    """The scores of the last fourteen days.
+
+    On a schedule, a step is scored by its latest forecast made `Timeline.headline` days ahead.
+    """
 
     observed: Array  # (steps,): how many nodes were observed
     squared: Array  # (steps, 2): the summed squared error of the benchmark and of the forecast
@@ -34,17 +37,24 @@ class RecentScores:
     @classmethod
     def start(cls, timeline: Timeline, nodes: int, levels: int) -> Self:
         steps = RECENT_DAYS * timeline.calendar.slots
-        scores = np.zeros(steps), np.zeros((steps, 2)), np.zeros((steps, levels))
-        seen = np.zeros(nodes, np.intp), np.full((2, nodes), np.nan)
-        return cls(*scores, *seen, Suspects.join([]), NodeRecord.start(steps, nodes, levels))
+        return cls(
+            observed=np.zeros(steps),
+            squared=np.zeros((steps, 2)),
+            covered=np.zeros((steps, levels)),
+            unobserved=np.zeros(nodes, np.intp),
+            extremes=np.full((2, nodes), np.nan),
+            suspects=Suspects.join([]),
+            nodes=NodeRecord.start(steps, nodes, levels),
+        )
 
     def add(
         self, timeline: Timeline, steps: range, issued: Issued, load: Array, suspects: Suspects
     ) -> None:
         """`load` is (steps, nodes), NaN where unobserved. It may start before `steps`."""
         known = ~np.isnan(load[len(load) - len(steps) :])
-        ends = zip((np.fmin, np.fmax), self.extremes, strict=True)
-        self.extremes = np.stack([end(old, end.reduce(load, initial=np.nan)) for end, old in ends])
+        lowest = np.fmin(self.extremes[0], np.fmin.reduce(load, initial=np.nan))
+        highest = np.fmax(self.extremes[1], np.fmax.reduce(load, initial=np.nan))
+        self.extremes = np.stack([lowest, highest])
         since = known[::-1].argmax(axis=0) if len(steps) else 0
         self.unobserved = np.where(known.any(axis=0), since, self.unobserved + len(steps))
         suspects = Suspects.join([self.suspects, suspects])
@@ -59,21 +69,25 @@ class RecentScores:
 
         steps = steps[-len(self.observed) :]
         recent = issued[shown[issued.rows.targets[shown] >= steps.start]]
-        last, error = recent.outputs, recent.outputs.y - recent.outputs.forecast
-        squared = [np.nansum(e * e, axis=1) for e in (last.y - last.benchmark, error)]
+        outputs = recent.outputs
+        errors = outputs.y - np.stack([outputs.benchmark, outputs.forecast])
 
         def moved(window: Array, values: np.ndarray) -> Array:
             new = np.zeros((len(steps), *window.shape[1:]))
             new[recent.rows.targets - steps.start] = values
             return sliding(window, new)[1]
 
-        self.observed = moved(self.observed, (~np.isnan(error)).sum(axis=1))
-        self.squared = moved(self.squared, np.column_stack(squared))
-        self.covered = moved(self.covered, last.covered.sum(axis=2))
+        self.observed = moved(self.observed, (~np.isnan(errors[1])).sum(axis=1))
+        self.squared = moved(self.squared, np.nansum(errors**2, axis=2).T)
+        self.covered = moved(self.covered, outputs.covered.sum(axis=2))
 
     def report_wild(self, issued: Issued, ids: Sequence[str], grid: Grid) -> None:
-        """Tell of forecasts beyond a node's extremes by over their span, and half their size."""
-        (low, high), forecast = self.extremes, issued.outputs.forecast
+        """Tell of forecasts far beyond a node's extremes.
+
+        Far is more than the span between the extremes, and more than half of the larger one.
+        """
+        low, high = self.extremes
+        forecast = issued.outputs.forecast
         margin = np.where(high > low, np.maximum(high - low, np.maximum(high, -low) / 2), np.nan)
         wild = (forecast > high + margin) | (forecast < np.minimum(low - margin, 0))
         if wild.any():

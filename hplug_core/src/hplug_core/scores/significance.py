@@ -51,20 +51,23 @@ def diebold_mariano(reference: Array, losses: Array, block: int) -> Gain:
     # Bartlett's weights on the autocovariances come to squaring the sums over a sliding window.
     windows = np.convolve(sums, np.ones(bandwidth))
     variance = float(windows @ windows) / bandwidth / (1 - share + share**2 / 3)
-    error, freedom = max(math.sqrt(variance) / len(saved), ROUNDING), 1.5 / share
-    margin, statistic = error * float(stdtrit(freedom, 1 - SIZE / 2)), gain / error
-    p_value = 2 * float(stdtr(freedom, -abs(statistic)))
-    return Gain(gain, gain - margin, min(gain + margin, 1.0), statistic, p_value)
+    error = max(math.sqrt(variance) / len(saved), ROUNDING)
+    freedom = 1.5 / share
+    margin = error * float(stdtrit(freedom, 1 - SIZE / 2))
+    p_value = 2 * float(stdtr(freedom, -abs(gain / error)))
+    return Gain(gain, gain - margin, min(gain + margin, 1.0), gain / error, p_value)
 
 
 def significance_table(losses: pd.DataFrame, block: int) -> pd.DataFrame:
     """Test each strategy against the benchmark. `losses` has a column per strategy and level."""
     rows = [
-        (strategy, level, *diebold_mariano(base.to_numpy(), own.to_numpy(), block))
-        for strategy in losses.columns.unique("strategy").drop("benchmark")
-        for (level, base), (_, own) in zip(
-            losses["benchmark"].items(), losses[strategy].items(), strict=True
+        (
+            strategy,
+            level,
+            *diebold_mariano(base.to_numpy(), losses[strategy, level].to_numpy(), block),
         )
+        for strategy in losses.columns.unique("strategy").drop("benchmark")
+        for level, base in losses["benchmark"].items()
     ]
     table = pd.DataFrame(rows, columns=["strategy", "level", *Gain._fields])
     return table.assign(significant=table["p_value"] < SIZE)

@@ -21,6 +21,8 @@ SLOTS = 48
 
 
 class _Region(NamedTuple):
+    """A part of Britain, with its share of the households and its mean temperature."""
+
     share: float
     latitude: float
     longitude: float
@@ -48,16 +50,19 @@ class _Habit(NamedTuple):
     day_off: tuple[tuple[float, float, float], ...]
 
 
-_COMMUTERS = _Habit(0.32, 0.9, ((7, 0.8, 0.9), (20, 2, 1.5)), ((10.5, 2.2, 0.9), (19.5, 2.6, 1.2)))
-_FAMILY = _Habit(
-    0.28, 1.35, ((7.7, 0.8, 1), (13, 3, 0.3), (18, 2.2, 1.6)), ((11, 2.8, 1.1), (18, 2.5, 1.4))
-)
-_RETIRED = _Habit(
-    0.24, 0.8, ((8.5, 1.3, 0.8), (12.5, 1.5, 1), (18, 2.3, 1.1)), ((12, 2.8, 1), (18, 2.4, 1))
-)
-_HOME_WORKERS = _Habit(0.09, 1.1, ((12, 3.5, 1), (19, 2, 1.2)), ((11, 2.5, 0.7), (19.5, 2.3, 1.1)))
-_LATE = _Habit(0.07, 0.9, ((12, 1.8, 0.7), (23, 2, 1.4)), ((14, 2.5, 0.8), (23, 2.8, 1.2)))
-_HABITS = (_COMMUTERS, _FAMILY, _RETIRED, _HOME_WORKERS, _LATE)
+_HABITS = {
+    "commuters": _Habit(
+        0.32, 0.9, ((7, 0.8, 0.9), (20, 2, 1.5)), ((10.5, 2.2, 0.9), (19.5, 2.6, 1.2))
+    ),
+    "family": _Habit(
+        0.28, 1.35, ((7.7, 0.8, 1), (13, 3, 0.3), (18, 2.2, 1.6)), ((11, 2.8, 1.1), (18, 2.5, 1.4))
+    ),
+    "retired": _Habit(
+        0.24, 0.8, ((8.5, 1.3, 0.8), (12.5, 1.5, 1), (18, 2.3, 1.1)), ((12, 2.8, 1), (18, 2.4, 1))
+    ),
+    "at home": _Habit(0.09, 1.1, ((12, 3.5, 1), (19, 2, 1.2)), ((11, 2.5, 0.7), (19.5, 2.3, 1.1))),
+    "late": _Habit(0.07, 0.9, ((12, 1.8, 0.7), (23, 2, 1.4)), ((14, 2.5, 0.8), (23, 2.8, 1.2))),
+}
 
 
 @attrs.frozen(eq=False)
@@ -110,14 +115,14 @@ def simulate(
     hours = pd.date_range(begin, end, freq="h")
     shared = np.random.default_rng([seed, 0])
     weather = _weather(hours, shared)
-    surroundings = _surroundings(stamps, weather, shared)
+    climates = _climates(stamps, weather, shared)
 
     load = np.empty((households, len(stamps)), np.float32)
     meters = []
     for row, number in enumerate(range(first, first + households)):
         random = np.random.default_rng([seed, 1, number])
         attributes = _attributes(random)
-        load[row] = _household(attributes, surroundings[attributes["region"]], random)
+        load[row] = _household(attributes, climates[attributes["region"]], random)
         known = {
             name: value if name == "region" or random.random() > 0.015 else ""
             for name, value in attributes.items()
@@ -144,14 +149,13 @@ def _sun(stamps: pd.DatetimeIndex, region: _Region) -> Array:
     tilt = -0.409 * np.cos(2 * np.pi * (utc.day_of_year.to_numpy() + 10) / 365.25)
     angle = np.radians(15 * (utc.hour + utc.minute / 60 - 12).to_numpy() + region.longitude)
     latitude = np.radians(region.latitude)
-    height: Array = np.sin(latitude) * np.sin(tilt) + np.cos(latitude) * np.cos(tilt) * np.cos(
-        angle
+    return np.asarray(
+        np.sin(latitude) * np.sin(tilt) + np.cos(latitude) * np.cos(tilt) * np.cos(angle)
     )
-    return height
 
 
 def _weather(hours: pd.DatetimeIndex, random: np.random.Generator) -> dict[str, pd.DataFrame]:
-    places = np.array([(r.latitude, 0.6 * r.longitude) for r in _REGIONS.values()])
+    places = np.array([(region.latitude, 0.6 * region.longitude) for region in _REGIONS.values()])
     distances = np.linalg.norm(places[:, None] - places, axis=2)
     mixing = np.linalg.cholesky(np.exp(-distances / 10))
     fronts, clouds, damp, haze = (
@@ -178,7 +182,7 @@ def _weather(hours: pd.DatetimeIndex, random: np.random.Generator) -> dict[str, 
     return tables
 
 
-def _surroundings(
+def _climates(
     stamps: pd.DatetimeIndex, weather: dict[str, pd.DataFrame], random: np.random.Generator
 ) -> dict[str, _Climate]:
     day, dates = pd.factorize(stamps.tz_localize(None).normalize())
@@ -189,7 +193,7 @@ def _surroundings(
     # Television, news and the like move everybody at once, and no variable records them.
     national = 0.025 * _wander(random, 30, len(stamps))
     steps = np.arange(len(stamps))
-    found = {}
+    climates = {}
     for name, region in _REGIONS.items():
         closed = holidays.country_holidays("GB", subdiv=region.nation)
         day_off = (
@@ -202,7 +206,7 @@ def _surroundings(
         walls = pd.Series(temperature).ewm(halflife=SLOTS).mean().to_numpy()
         daylight = np.clip(5 * _sun(stamps, region), 0, 1) * np.clip((135 - humidity) / 70, 0, 1)
         local = 0.02 * _wander(random, 4 * SLOTS, len(stamps))
-        found[name] = _Climate(
+        climates[name] = _Climate(
             day=day,
             slot=slot,
             day_off=day_off[day],
@@ -210,7 +214,7 @@ def _surroundings(
             felt_temperature=0.4 * temperature + 0.6 * walls,
             activity=(1.15 - 0.3 * daylight) * np.exp(national + local),
         )
-    return found
+    return climates
 
 
 def _attributes(random: np.random.Generator) -> dict[str, str]:
@@ -224,30 +228,33 @@ def _attributes(random: np.random.Generator) -> dict[str, str]:
     }
 
 
-def _household(attributes: dict[str, str], at: _Climate, random: np.random.Generator) -> Array:
-    steps, days = len(at.day), len(at.holiday_season)
-    habit = _HABITS[random.choice(len(_HABITS), p=[habit.share for habit in _HABITS])]
+def _household(attributes: dict[str, str], climate: _Climate, random: np.random.Generator) -> Array:
+    steps, days = len(climate.day), len(climate.holiday_season)
+    habit = _HABITS[random.choice(list(_HABITS), p=[habit.share for habit in _HABITS.values()])]
     size = habit.size * random.lognormal(0.07 * (3 - int(attributes["acorn"])), 0.35)
     routine = np.array([_routine(peaks, random) for peaks in (habit.workday, habit.day_off)])
-    awake = routine[at.day_off.astype(np.intp), at.slot]
+    awake = routine[climate.day_off.astype(np.intp), climate.slot]
 
     home = np.ones(days)
-    for leaving in random.choice(days, random.poisson(days / 90), p=at.holiday_season):
+    for leaving in random.choice(days, random.poisson(days / 90), p=climate.holiday_season):
         home[leaving : leaving + random.geometric(0.2)] = 0
     drift = np.exp(0.12 * _wander(random, 250, days) - 0.02 * np.arange(days) / 365)
     if random.random() < days / 4000:  # New occupants.
         drift[random.integers(days) :] *= random.lognormal(0, 0.35)
     busy = home * drift * np.exp(0.2 * _wander(random, 1.5, days))
-    use = size * awake * at.activity * busy[at.day]
+    use = size * awake * climate.activity * busy[climate.day]
 
     load: Array = size * random.lognormal(-2.9, 0.35) * (0.7 + 0.6 * random.random(steps))
     load += 0.13 * use * np.exp(0.4 * _wander(random, 3, steps))
     # Kettles, ovens and washing machines: rare, large, and spilling into the next half hour.
     spikes = np.flatnonzero(random.random(steps - 1) < 0.14 * use[:-1])
-    energy, spill = random.gamma(2.5, 0.22, len(spikes)), 0.5 * random.random(len(spikes))
+    energy = random.gamma(2.5, 0.22, len(spikes))
+    spill = 0.5 * random.random(len(spikes))
     load[spikes] += energy * (1 - spill)
     load[spikes + 1] += energy * spill
-    load += _heating(attributes, at, awake, random) * (size**0.5 * (0.2 + 0.8 * home))[at.day]
+    load += (
+        _heating(attributes, climate, awake, random) * (size**0.5 * (0.2 + 0.8 * home))[climate.day]
+    )
     return _with_gaps(load.round(3), random)
 
 
@@ -257,25 +264,23 @@ def _routine(peaks: tuple[tuple[float, float, float], ...], random: np.random.Ge
     hours = hours + random.normal(0, 0.6, len(peaks))
     apart = ((np.arange(SLOTS)[:, None] + 0.5) / 2 - hours + 12) % 24 - 12
     heights = heights * random.lognormal(0, 0.25, len(peaks))
-    routine: Array = 0.06 + np.exp(-0.5 * (apart / widths) ** 2) @ heights
-    return routine
+    return np.asarray(0.06 + np.exp(-0.5 * (apart / widths) ** 2) @ heights)
 
 
 def _heating(
-    attributes: dict[str, str], at: _Climate, awake: Array, random: np.random.Generator
+    attributes: dict[str, str], climate: _Climate, awake: Array, random: np.random.Generator
 ) -> Array:
-    cold = np.maximum(random.normal(14.5, 1.3) - at.felt_temperature, 0)
+    cold = np.maximum(random.normal(14.5, 1.3) - climate.felt_temperature, 0)
     leakage = random.lognormal(0, 0.4)
     if attributes["fuel"] == "dual":  # A boiler's pump, and now and then a heater.
         return 0.003 * leakage * cold * awake
-    cold *= random.gamma(6, 1 / 6, len(at.holiday_season))[at.day]
+    cold *= random.gamma(6, 1 / 6, len(climate.holiday_season))[climate.day]
     if attributes["tariff"] == "standard":
         return 0.035 * leakage * cold * (0.3 + awake)
     # Storage heaters and the water tank charge from the start of the cheap night until full.
-    charged = (at.slot - random.integers(0, 4)) % SLOTS
+    charged = (climate.slot - random.integers(0, 4)) % SLOTS
     need = leakage * (1.5 + 0.9 * cold)
-    heating: Array = 1.4 * np.clip(need - charged, 0, 1) * (charged < 14)
-    return heating
+    return np.where(charged < 14, 1.4 * np.clip(need - charged, 0, 1), 0)
 
 
 def _with_gaps(load: Array, random: np.random.Generator) -> Array:

@@ -11,12 +11,11 @@ ERRORS = {"temperature": 1.2, "humidity": 6.0, "visibility": 3.0}
 
 def simulate_runs(weather: pd.DataFrame, seed: int) -> pd.DataFrame:
     """A run each midnight. Its error is a random walk from there, which all regions share."""
-    random, times = (
-        np.random.default_rng([seed, 2]),
-        pd.DatetimeIndex(weather["timestamp"].unique()),
-    )
-    starts, leads = np.flatnonzero(times.hour == 0), np.arange(HOURS + 1)
-    runs = pd.DataFrame({"issued": times[starts].repeat(len(leads))})
+    random = np.random.default_rng([seed, 2])
+    times = pd.DatetimeIndex(weather["timestamp"].unique())
+    starts = times[times.hour == 0]
+    leads = np.arange(HOURS + 1)
+    runs = pd.DataFrame({"issued": starts.repeat(len(leads))})
     runs["timestamp"] = runs["issued"] + pd.to_timedelta(np.tile(leads, len(starts)), unit="h")
     for name, size in ERRORS.items():
         steps = random.normal(0, size / np.sqrt(24), (len(starts), len(leads)))
