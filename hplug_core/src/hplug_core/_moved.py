@@ -27,7 +27,7 @@ MOVED = {
 
 
 class _Forwarder:
-    """Imports an old path as a module that lends the names of the new one."""
+    """An import hook that makes an old path a module with the public names of the new one."""
 
     def find_spec(self, name: str, *_: object) -> ModuleSpec | None:
         package, _dot, rest = name.partition(".")
@@ -40,7 +40,9 @@ class _Forwarder:
 
     def exec_module(self, module: ModuleType) -> None:
         new = importlib.import_module(f"hplug_core.{MOVED[module.__name__.partition('.')[2]]}")
-        vars(module).update({k: v for k, v in vars(new).items() if not k.startswith("_")})
+        vars(module).update(
+            {name: value for name, value in vars(new).items() if not name.startswith("_")}
+        )
 
 
 def forward_old_paths() -> None:

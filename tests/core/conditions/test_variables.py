@@ -65,8 +65,8 @@ def test_like_days_are_weighed_by_kind_and_age_at_the_same_time_on_the_clock(day
     alike = np.array([is_off(date) == is_off(today) for date in dates])
     weights = np.where(alike, np.where(ago % 7, 1, 2), 0.02) * 0.5 ** (ago / 3)
     values = RAMP["a"][dates.tz_localize("Europe/London")]
-    found = shown("load(like=3d)")[today.tz_localize("Europe/London")]
-    assert found == pytest.approx(np.average(values, weights=weights))
+    actual = shown("load(like=3d)")[today.tz_localize("Europe/London")]
+    assert actual == pytest.approx(np.average(values, weights=weights))
 
 
 def test_slots_and_weekdays_follow_the_local_clock():

@@ -35,12 +35,12 @@ def test_the_figures_by_node_are_those_of_a_backtest_of_the_same_days(saved, hpl
     assert (code, list(status["levels"])) == (0, ["total", "region"])
     recent = backtest(town.study(periods={"evaluate": ["2021-11-11", "2021-11-24"]}))
     for result, part in (
-        (recent, lambda own: own),
+        (recent, lambda of_node: of_node),
         (backtest(town.study()), lambda o: o["backtest"]),
     ):
         for node, row in result.node_accuracy.set_index("unique_id").iterrows():
-            own = part(status["nodes"][node])
-            assert [own[key] for key in FIGURES] == pytest.approx(row[FIGURES].tolist())
+            of_node = part(status["nodes"][node])
+            assert [of_node[key] for key in FIGURES] == pytest.approx(row[FIGURES].tolist())
     mape = status["levels"]["total"]["mape"]
     assert f"{mape:.1%} MAPE" in hplug("status", tmp_path / "s.hplug")[1]
 

@@ -123,11 +123,13 @@ def test_tourism_has_the_sums_that_hierarchicalforecast_builds(shared):
     places = [[], ["state"], ["zone"], ["region"]]
     levels = [[*place, *purpose] for purpose, place in itertools.product([[], ["purpose"]], places)]
     groups = {name: meters[name] for name in ("state", "zone", "region", "purpose")}
-    ours, _ = Hierarchy.from_labels(groups, levels=levels)
+    from_labels, _ = Hierarchy.from_labels(groups, levels=levels)
     spec = [["all", *level] for level in levels[:-1]] + [["all", *groups]]
-    theirs = Hierarchy.from_summing(*aggregate(meters, spec)[1:])
-    assert (ours.size, ours.leaves) == (555, 304)
-    assert sorted(ours.summing.toarray().tolist()) == sorted(theirs.summing.toarray().tolist())
+    from_peer = Hierarchy.from_summing(*aggregate(meters, spec)[1:])
+    assert (from_labels.size, from_labels.leaves) == (555, 304)
+    assert sorted(from_labels.summing.toarray().tolist()) == sorted(
+        from_peer.summing.toarray().tolist()
+    )
 
 
 def test_incoherence_is_relative_and_skips_missing_values():

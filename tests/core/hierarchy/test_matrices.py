@@ -106,18 +106,18 @@ def test_any_mix_of_the_constraints_gives_the_same_coherent_space(hierarchy, see
     random = np.random.default_rng(seed)
     mixed = random.normal(size=(len(rows) + 2, len(rows))) @ rows
     mixed *= 10.0 ** random.integers(-9, 12, (len(mixed), 1))
-    found = Hierarchy.from_constraints(pd.DataFrame(mixed, columns=hierarchy.ids))
+    rebuilt = Hierarchy.from_constraints(pd.DataFrame(mixed, columns=hierarchy.ids))
     ids = hierarchy.ids
-    np.testing.assert_allclose(projector(found, ids), projector(hierarchy, ids), atol=1e-9)
+    np.testing.assert_allclose(projector(rebuilt, ids), projector(hierarchy, ids), atol=1e-9)
 
 
 @settings(max_examples=50)
 @given(hierarchies(shapes=["crossed", "nested"]), st.integers(0, 99))
 def test_a_hierarchys_own_constraints_give_back_its_sums(hierarchy, seed):
     rows = pd.DataFrame(hierarchy.constraints.toarray(), columns=hierarchy.ids)
-    found = Hierarchy.from_constraints(rows.sample(frac=1, axis=1, random_state=seed))
+    rebuilt = Hierarchy.from_constraints(rows.sample(frac=1, axis=1, random_state=seed))
     pd.testing.assert_frame_equal(
-        found.to_frame().set_index("unique_id"),
+        rebuilt.to_frame().set_index("unique_id"),
         hierarchy.to_frame().set_index("unique_id"),
         check_like=True,
     )

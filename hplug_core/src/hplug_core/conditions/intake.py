@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Mapping
-from typing import Self, cast
+from typing import Self
 
 import attrs
 import numpy as np
@@ -25,17 +25,20 @@ from hplug_core.time.lanes import Rows
 
 @attrs.frozen(eq=False)
 class Tables:
-    """As the readers give them."""
+    """The tables that come with the load, as they were read from their files."""
 
     weather: pd.DataFrame | None = None
     weather_forecasts: pd.DataFrame | None = None
     covariates: pd.DataFrame | None = None
     forecasts: pd.DataFrame | None = None
 
+    def of_role(self, role: str) -> pd.DataFrame | None:
+        return self.covariates if role == COVARIATES else self.weather
+
 
 @attrs.frozen(eq=False)
 class Batch:
-    """What is known of some steps beside their load."""
+    """The weather, covariates and outside forecasts of consecutive steps, from step `first` on."""
 
     first: int
     series: dict[str, Array]  # (steps, stations) by column of the weather and the covariates
@@ -51,34 +54,43 @@ class Batch:
         return Batch(first, series, self.outside[rows])
 
     def then(self, later: "Batch") -> "Batch":
-        series = {c: np.concatenate([v, later.series[c]]) for c, v in self.series.items()}
+        """This batch followed by one that starts where it ends."""
+        series = {
+            column: np.concatenate([values, later.series[column]])
+            for column, values in self.series.items()
+        }
         return Batch(self.first, series, np.concatenate([self.outside, later.outside]))
 
 
 @attrs.define(eq=False)
 class Intake:
-    """What must be remembered of the tables so far to take the next ones."""
+    """Turns `Tables` into batches, and remembers what it needs of them to take the next ones.
+
+    Forecasts that carry an issue time are called runs. A step can have many, so they are kept
+    here and not in a batch.
+    """
 
     stations: dict[str, Stations]  # by role
     past_only: tuple[str, ...]
     """The columns that are known only up to the cutoff."""
     weather_runs: dict[str, Runs]  # by column
     models: tuple[str, ...]
-    """Those of the outside forecasts."""
+    """The names of the outside forecasts' models."""
     outside_runs: dict[str, Runs]
     """By model, if the outside forecasts carry issue times."""
     ranges: dict[str, Range]
-    """Of each column of the weather in training, if it is screened."""
+    """Each weather column's lowest and highest value in training. Empty if nothing is screened."""
 
     def screened(self, tables: Tables, grid: Grid, steps: range) -> tuple[Tables, pd.DataFrame]:
-        """The tables without suspect weather, and the list of that within these steps."""
+        """The tables with suspect weather blanked, and the suspects within these steps."""
         span = grid.times_at(np.array([steps.start, steps.stop]))
-        flagged: list[pd.DataFrame] = []
-        for name in ("weather", "weather_forecasts") if self.ranges else ():
-            if (frame := getattr(tables, name)) is not None:
-                self.stations[WEATHER].require(frame)
-                frame, found = screen(frame, self.stations[WEATHER], self.ranges, span)
-                tables, flagged = attrs.evolve(tables, **{name: frame}), [*flagged, found]
+        flagged = []
+        for name in ("weather", "weather_forecasts"):
+            frame = getattr(tables, name)
+            if frame is not None and self.ranges:
+                clean, suspects = screen(frame, self.stations[WEATHER], self.ranges, span)
+                tables = attrs.evolve(tables, **{name: clean})
+                flagged.append(suspects)
         return tables, join_flagged(flagged, grid)
 
     def copy(self) -> Self:
@@ -90,24 +102,34 @@ class Intake:
     def take_runs(
         self, tables: Tables, hierarchy: Hierarchy, grid: Grid, issued: int | None = None
     ) -> None:
-        """Add the forecasts that carry issue times. With `issued`, those with none take that."""
-        runs = [tables.weather_forecasts]
-        if issued is not None and tables.weather is not None:
+        """Keep the tables' runs. Given `issued`, a forecast with no issue time is a run of then."""
+        if self.weather_runs and tables.weather_forecasts is not None:
+            self._take_weather_runs(tables.weather_forecasts, grid)
+        if self.weather_runs and tables.weather is not None and issued is not None:
             times = grid.clock(np.full(len(tables.weather), issued))
-            runs.append(tables.weather.assign(**{ISSUED: times}))
-        for frame in (frame for frame in runs if frame is not None and self.weather_runs):
-            if absent := [column for column in self.weather_runs if column not in frame]:
-                notify(f"These weather forecasts have no {listing(absent)}.")
-            stations = self.stations[WEATHER]
-            new = {c: on_steps(frame, c, stations, grid) for c in self.weather_runs if c in frame}
-            self.weather_runs = _plus(self.weather_runs, new)
+            self._take_weather_runs(tables.weather.assign(**{ISSUED: times}), grid)
         if self.outside_runs and tables.forecasts is not None:
             new = as_runs(tables.forecasts, self.models, hierarchy, grid, issued)
-            self.outside_runs = _plus(self.outside_runs, new)
+            self.outside_runs = _merged(self.outside_runs, new)
+
+    def _take_weather_runs(self, frame: pd.DataFrame, grid: Grid) -> None:
+        if absent := [column for column in self.weather_runs if column not in frame]:
+            notify(f"These weather forecasts have no {listing(absent)}.")
+        new = {
+            column: on_steps(frame, column, self.stations[WEATHER], grid)
+            for column in self.weather_runs
+            if column in frame
+        }
+        self.weather_runs = _merged(self.weather_runs, new)
 
     def forget_runs(self, weather_before: int, outside_before: int) -> None:
-        self.weather_runs = {c: runs.since(weather_before) for c, runs in self.weather_runs.items()}
-        self.outside_runs = {m: runs.since(outside_before) for m, runs in self.outside_runs.items()}
+        """Drop what the runs say of the steps before these."""
+        self.weather_runs = {
+            column: runs.since(weather_before) for column, runs in self.weather_runs.items()
+        }
+        self.outside_runs = {
+            model: runs.since(outside_before) for model, runs in self.outside_runs.items()
+        }
 
     def observed(self, tables: Tables, hierarchy: Hierarchy, grid: Grid, steps: range) -> Batch:
         """The next steps as they turned out."""
@@ -117,11 +139,12 @@ class Intake:
     def nothing(self, nodes: int, step: int) -> Batch:
         """A batch of no steps."""
         series = {
-            c: np.empty((0, len(s.labels))) for s in self.stations.values() for c in s.anchors
+            column: np.empty((0, len(stations.labels)))
+            for stations in self.stations.values()
+            for column in stations.anchors
         }
-        return Batch(
-            step, series, np.empty((0, nodes, 0 if self.outside_runs else len(self.models)))
-        )
+        undated_models = 0 if self.outside_runs else len(self.models)
+        return Batch(step, series, np.empty((0, nodes, undated_models)))
 
     def revised(
         self, batch: Batch, tables: Tables, hierarchy: Hierarchy, grid: Grid, first: int
@@ -130,75 +153,82 @@ class Intake:
 
         An outside forecast can come late, but one that came stands: it was issued.
         """
-        steps, series, outside = batch.steps, dict(batch.series), batch.outside
-        is_open, changed = np.array(steps) >= first, np.zeros(len(steps), dtype=bool)
-        for role, stations in self.stations.items() if is_open.any() else ():
-            frame = tables.covariates if role == COVARIATES else tables.weather
-            for column in (c for c in stations.anchors if frame is not None and c in frame):
-                new = stations.within(cast(pd.DataFrame, frame), column, grid, steps)
-                other = differs(new, series[column]) & is_open[:, None]
-                series[column] = np.where(other, new, series[column])
-                changed |= other.any(axis=1)
+        is_open = np.array(batch.steps) >= first
+        changed = np.zeros(len(batch.steps), dtype=bool)
+        series, outside = dict(batch.series), batch.outside
+        for role, stations in self.stations.items():
+            frame = tables.of_role(role)
+            for column in stations.anchors:
+                if frame is not None and column in frame and is_open.any():
+                    new = stations.within(frame, column, grid, batch.steps)
+                    is_revised = differs(new, series[column]) & is_open[:, None]
+                    series[column] = np.where(is_revised, new, series[column])
+                    changed |= is_revised.any(axis=1)
         if tables.forecasts is not None and np.isnan(outside).any():
-            new = self.undated(tables, hierarchy, grid, steps)
-            late = np.isnan(outside) & ~np.isnan(new) & is_open[:, None, None]
-            outside, changed = np.where(late, new, outside), changed | late.any(axis=(1, 2))
+            new = self.undated(tables, hierarchy, grid, batch.steps)
+            is_late = np.isnan(outside) & ~np.isnan(new) & is_open[:, None, None]
+            outside = np.where(is_late, new, outside)
+            changed |= is_late.any(axis=(1, 2))
         return Batch(batch.first, series, outside), changed
 
     def observed_series(self, tables: Tables, grid: Grid, steps: range) -> dict[str, Array]:
+        """Each column of the weather and the covariates at the next steps: (steps, stations)."""
         series: dict[str, Array] = {}
         for role, stations in self.stations.items():
-            frame = self.observations(tables, role)
+            frame = self._table_for(tables, role)
             if frame is None:
-                raise _missing(role, grid, steps)
+                raise _missing(role, grid, steps, f"--{role}")
             series |= stations.on_grid(frame, self.columns(role), grid, steps, strict=False)
         return series
 
-    def observations(self, tables: Tables, role: str) -> pd.DataFrame | None:
-        """With no observed weather, the last forecast of each time stands in for it."""
-        if role == COVARIATES:
-            return tables.covariates
-        if tables.weather is None and tables.weather_forecasts is not None:
-            return as_observed(tables.weather_forecasts, self.stations[role].keys)
-        return tables.weather
+    def _table_for(
+        self, tables: Tables, role: str, issued: int | None = None
+    ) -> pd.DataFrame | None:
+        """With no table of weather, the last forecast of each time stands in for it."""
+        if role == WEATHER and tables.weather is None and tables.weather_forecasts is not None:
+            return as_observed(tables.weather_forecasts, self.stations[role].keys, issued)
+        return tables.of_role(role)
 
     def foreseen(
         self, tables: Tables, hierarchy: Hierarchy, grid: Grid, rows: Rows, strict: bool = True
     ) -> Batch:
-        """The steps of `rows`, from the first unobserved one on, as their issue expects them.
+        """The steps of `rows`, which are not yet observed, as their issue expects them.
 
-        What is known only up to the cutoff keeps its last value. Only a late feed reads that, and
-        the steps that it lacks are not `strict`: their gaps are bridged.
+        A column that is known only up to the cutoff keeps its last value. Models read that only
+        when the load's feed is late. For the steps that such a feed lacks, pass ``strict=False``:
+        gaps in the tables are then bridged, not refused.
         """
-        steps, issued = range(rows.targets[0], rows.targets[-1] + 1), int(rows.issued[-1])
-        series = {}
+        steps = range(rows.targets[0], rows.targets[-1] + 1)
+        issued = int(rows.issued[-1])
+        series: dict[str, Array] = {}
         for role, stations in self.stations.items():
-            ahead = [
-                c for c in self.columns(role) if c not in (*self.past_only, *self.weather_runs)
+            series |= stations.last_values(len(steps))
+            known_ahead = [
+                column
+                for column in stations.anchors
+                if column not in self.past_only and column not in self.weather_runs
             ]
-            for column, anchors in stations.anchors.items():
-                last = np.where(np.isnan(anchors[:, 1]), np.nanmean(anchors[:, 1]), anchors[:, 1])
-                series[column] = np.tile(last, (len(steps), 1))
-            frame = tables.covariates if role == COVARIATES else tables.weather
-            if role == WEATHER and frame is None and tables.weather_forecasts is not None:
-                frame = as_observed(tables.weather_forecasts, stations.keys, issued)
-            if ahead and frame is None:
-                raise _missing(role, grid, steps)
-            if ahead and frame is not None:
-                series |= stations.on_grid(frame, ahead, grid, steps, strict)
+            if known_ahead:
+                frame = self._table_for(tables, role, issued)
+                if frame is None:
+                    raise _missing(role, grid, steps, f"--{role}")
+                series |= stations.on_grid(frame, known_ahead, grid, steps, strict)
+
+        has_weather = tables.weather is not None or tables.weather_forecasts is not None
+        cutoff = np.array([steps.start - 1])
         for column, runs in self.weather_runs.items():
-            start = np.array([steps.start - 1])
-            values = expected(runs, grid, start, np.array([issued]), len(steps))[:, 0]
-            is_given = tables.weather is not None or tables.weather_forecasts is not None
-            if strict and not is_given and np.isnan(values).all():
+            values = expected(runs, grid, cutoff, np.array([issued]), len(steps))[:, 0]
+            if strict and not has_weather and np.isnan(values).all():
                 raise _missing("weather forecast", grid, steps, "--weather-forecasts")
             series[column] = np.where(np.isnan(values), series[column], values)
-        relies_on_kept = strict and self.outside_runs and tables.forecasts is None
-        if relies_on_kept and np.isnan(self.outside_at(rows, None)).all():
-            raise _missing_forecasts(grid, steps)
+
+        relies_on_kept_runs = strict and self.outside_runs and tables.forecasts is None
+        if relies_on_kept_runs and np.isnan(self.outside_at(rows, None)).all():
+            raise _missing("base forecasts", grid, steps, "--forecasts")
         return Batch(steps.start, series, self.undated(tables, hierarchy, grid, steps))
 
     def report_extremes(self, batch: Batch, grid: Grid) -> None:
+        """Tell the user of weather beyond the range of the training period."""
         for column, (low, high) in self.ranges.items():
             values = batch.series[column]
             excess = np.maximum(low - values, values - high)
@@ -213,38 +243,37 @@ class Intake:
     def outside_at(self, rows: Rows, batch: Batch | None) -> Array:
         """The outside forecasts that the rows' issues had: (rows, nodes, models)."""
         if batch is not None and not self.outside_runs:
-            whole = len(rows) == len(batch.steps)
-            return batch.outside if whole else batch.outside[rows.targets - batch.steps.start]
-        latest = [self.outside_runs[m].latest(rows.targets, rows.issued) for m in self.models]
+            has_every_step = len(rows) == len(batch.steps)
+            return (
+                batch.outside if has_every_step else batch.outside[rows.targets - batch.steps.start]
+            )
+        latest = [
+            self.outside_runs[model].latest(rows.targets, rows.issued) for model in self.models
+        ]
         return np.stack(latest, axis=2)
 
     def undated(self, tables: Tables, hierarchy: Hierarchy, grid: Grid, steps: range) -> Array:
+        """The outside forecasts that are not kept as runs: (steps, nodes, models)."""
         if self.outside_runs or not self.models:
             return np.empty((len(steps), hierarchy.size, 0))
         if tables.forecasts is None:
-            raise _missing_forecasts(grid, steps)
+            raise _missing("base forecasts", grid, steps, "--forecasts")
         if not is_dated(tables.forecasts):
             return align_forecasts(tables.forecasts, self.models, hierarchy, grid, steps)
         notify(
             "The last base forecast of each step is used, whenever it was issued. To give each "
             "issue only those that it had, fit with a [schedule] and their issue times."
         )
-        runs = as_runs(tables.forecasts, self.models, hierarchy, grid, None).values()
-        issued = np.array([np.iinfo(np.intp).max])
-        return np.stack([own.latest(np.array(steps), issued) for own in runs], axis=2)
+        by_model = as_runs(tables.forecasts, self.models, hierarchy, grid, None).values()
+        end_of_time = np.array([np.iinfo(np.intp).max])
+        return np.stack([runs.latest(np.array(steps), end_of_time) for runs in by_model], axis=2)
 
 
-def _plus(held: Mapping[str, Runs], new: Mapping[str, Runs]) -> dict[str, Runs]:
+def _merged(held: Mapping[str, Runs], new: Mapping[str, Runs]) -> dict[str, Runs]:
     return {name: runs.plus(new[name]) if name in new else runs for name, runs in held.items()}
 
 
-def _missing(role: str, grid: Grid, steps: range, flag: str = "") -> InputError:
-    verb, it = ("are", "them") if role.endswith("s") else ("is", "it")
+def _missing(table: str, grid: Grid, steps: range, flag: str) -> InputError:
+    verb, pronoun = ("are", "them") if table.endswith("s") else ("is", "it")
     span = f"{grid.time(steps[0])} to {grid.time(steps[-1])}"
-    return InputError(
-        f"The {role} {verb} missing for {span}. Pass {it} with {flag or f'--{role}'}."
-    )
-
-
-def _missing_forecasts(grid: Grid, steps: range) -> InputError:
-    return _missing("base forecasts", grid, steps, "--forecasts")
+    return InputError(f"The {table} {verb} missing for {span}. Pass {pronoun} with {flag}.")

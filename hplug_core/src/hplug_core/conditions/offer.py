@@ -21,10 +21,13 @@ from hplug_core.time.timeline import Timeline
 
 @attrs.frozen(eq=False)
 class Offer:
+    """A study's tables, and the names of the columns that a generator may ask for."""
+
     tables: Tables
     weather: list[str]
     covariates: list[str]
     past_only: list[str]
+    """The columns of either that are known only up to the cutoff."""
 
     @classmethod
     def of(cls, tables: Tables, known_ahead: Collection[str], timeline: Timeline) -> Self:
@@ -34,7 +37,9 @@ class Offer:
             tables = attrs.evolve(tables, weather=as_observed(runs, keys_of(runs)))
         weather = _columns(tables.weather, WEATHER, timeline)
         covariates = _columns(tables.covariates, COVARIATES, timeline)
-        if taken := [c for c in covariates if c in (LOAD, *timeline.calendar.names, *weather)]:
+        if taken := [
+            name for name in covariates if name in (LOAD, *timeline.calendar.names, *weather)
+        ]:
             raise InputError(
                 f"[data] covariates has {listing(taken)}, which is also the name of the load, or "
                 "of a variable of the calendar or the weather. Rename the column."
@@ -49,46 +54,55 @@ class Offer:
         past_only = [name for name in covariates if name not in ahead]
         if runs is not None:
             past_only += [name for name in weather if name not in runs]
-            if unmatched := [c for c in runs.select_dtypes("float") if c not in weather]:
+            if unmatched := [name for name in runs.select_dtypes("float") if name not in weather]:
                 notify(f"Left out the forecasts of {listing(unmatched)}: the weather has none.")
         return cls(_with_issue_times(tables, timeline), weather, covariates, past_only)
 
     def intake(self, used: Collection[str], timeline: Timeline, screens: bool) -> Intake:
-        """Ready to take the `used` columns, and with no outside forecasts yet."""
-        tables, stations, runs, ranges = self.tables, {}, {}, {}
-        weather, covariates = (
-            [c for c in own if c in used] for own in (self.weather, self.covariates)
+        """An intake for the `used` columns, with no outside forecasts yet."""
+        self._report_unused(used)
+        tables = self.tables
+        weather = [name for name in self.weather if name in used]
+        covariates = [name for name in self.covariates if name in used]
+        past_only = tuple(name for name in self.past_only if name in used)
+        intake = Intake(
+            stations={}, past_only=past_only, weather_runs={}, models=(), outside_runs={}, ranges={}
         )
-        if used and "temperature" not in self.weather and len(weather) < len(self.weather):
+        if weather and tables.weather is not None:
+            has_runs = tables.weather_forecasts is not None
+            stations = Stations.of(
+                WEATHER, tables.weather, sorted(weather), interpolates=not has_runs
+            )
+            intake.stations[WEATHER] = stations
+            training = _in_training(tables.weather, timeline)
+            for name in weather:
+                if has_runs and name not in past_only:
+                    intake.weather_runs[name] = Runs.empty(len(stations.labels))
+                if screens:
+                    intake.ranges[name] = usual_range(name, training[name].to_numpy(np.float64))
+        if covariates and tables.covariates is not None:
+            intake.stations[COVARIATES] = Stations.of(
+                COVARIATES, tables.covariates, covariates, interpolates=False
+            )
+        return intake
+
+    def _report_unused(self, used: Collection[str]) -> None:
+        unused_weather = sorted(name for name in self.weather if name not in used)
+        if used and unused_weather and "temperature" not in self.weather:
             notify(
-                f"No model uses the weather's {listing(sorted({*self.weather} - {*weather}))}. The "
-                'built-in models look for a column "temperature": rename one, or name it among the '
-                "variables of [[features]]."
+                f"No model uses the weather's {listing(unused_weather)}. The built-in models look "
+                'for a column "temperature": rename one, or name it among the variables of '
+                "[[features]]."
             )
         if unused := [name for name in self.covariates if name not in used]:
             notify(
                 f"No model uses the covariates {listing(unused)}. The default recipe would, and so "
                 "do [[features]] that name them."
             )
-        if weather and tables.weather is not None:
-            has_runs = tables.weather_forecasts is not None
-            stations[WEATHER] = own = Stations.of(
-                WEATHER, tables.weather, sorted(weather), not has_runs
-            )
-            runs = {
-                c: Runs.empty(len(own.labels))
-                for c in weather
-                if has_runs and c not in self.past_only
-            }
-            early = _in_training(tables.weather, timeline)
-            ranges = {c: usual_range(c, early[c].to_numpy(np.float64)) for c in weather if screens}
-        if covariates and tables.covariates is not None:
-            stations[COVARIATES] = Stations.of(COVARIATES, tables.covariates, covariates, False)
-        past_only = tuple(name for name in self.past_only if name in used)
-        return Intake(stations, past_only, runs, (), {}, ranges)
 
 
 def _columns(frame: pd.DataFrame | None, role: str, timeline: Timeline) -> list[str]:
+    """The table's columns of numbers, except those that have no value in training."""
     if frame is None:
         return []
     numbers = frame.select_dtypes("float")
@@ -112,7 +126,7 @@ def _in_training(frame: pd.DataFrame, timeline: Timeline) -> pd.DataFrame:
 
 
 def _with_issue_times(tables: Tables, timeline: Timeline) -> Tables:
-    """A delay says nothing of when a forecast is made, so a lone outside one is taken as it is."""
+    """With no schedule, drop the issue times of outside forecasts that have one row a step."""
     forecasts = tables.forecasts
     if forecasts is None or timeline.schedule or ISSUED not in forecasts:
         return tables

@@ -31,10 +31,10 @@ def align_forecasts(
     """Lay a long table out as (steps, nodes, models), NaN where it has no forecast."""
     positions, nodes = _places(frame, models, hierarchy, grid)
     wanted = np.flatnonzero((positions >= steps.start) & (positions < steps.stop))
-    rows, nodes = positions[wanted] - steps.start, nodes[wanted]
+    rows = positions[wanted] - steps.start
     result = np.full((len(steps), hierarchy.size, len(models)), np.nan)
     for column, name in enumerate(models):
-        result[rows, nodes, column] = frame[name].to_numpy()[wanted]
+        result[rows, nodes[wanted], column] = frame[name].to_numpy()[wanted]
     return result
 
 
@@ -55,7 +55,10 @@ def as_runs(
             "Add it, so that each issue learns from the forecast that it had."
         )
     cells = positions * hierarchy.size + nodes
-    return {m: Runs.of(hierarchy.size, cells, times, frame[m].to_numpy(np.float64)) for m in models}
+    return {
+        name: Runs.of(hierarchy.size, cells, times, frame[name].to_numpy(np.float64))
+        for name in models
+    }
 
 
 def _places(
@@ -73,6 +76,7 @@ def _places(
 
 
 def steps_of(times: pd.DatetimeIndex, grid: Grid) -> Indices:
+    """The step that starts at each time. A time within a step is refused."""
     positions, exact = grid.locate(times)
     if grid.step.months:  # pandas stamps months by their last day too.
         exact |= times.is_month_end
@@ -87,11 +91,10 @@ def steps_of(times: pd.DatetimeIndex, grid: Grid) -> Indices:
 def _node_positions(names: list[str], hierarchy: Hierarchy) -> np.ndarray:
     """Find nodes by id, or by a label that only one node has: "North" for "region=North"."""
     position = {name: node for node, name in enumerate(hierarchy.ids)}
-    if not position.keys() >= set(names):
-        for part in (slice(None), slice(-1, None)):  # "North/Leeds", and then "Leeds".
-            labels = pd.Series(["/".join(label[part]) for label in hierarchy.labels])
-            lone = labels.drop_duplicates(keep=False)
-            position = dict(zip(lone, lone.index, strict=True)) | position
+    for part in (slice(None), slice(-1, None)):  # "North/Leeds", and then "Leeds".
+        labels = pd.Series(["/".join(label[part]) for label in hierarchy.labels])
+        unique = labels.drop_duplicates(keep=False)
+        position = dict(zip(unique, unique.index, strict=True)) | position
     if unknown := [name for name in names if name not in position]:
         raise InputError(
             f"The base forecasts name {listing(unknown)}, not in the hierarchy. "

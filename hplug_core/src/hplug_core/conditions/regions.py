@@ -12,7 +12,7 @@ from hplug_core.time.calendar import Calendar
 def days_for_all(
     holidays: pd.DataFrame, country: str | None, subdivision: str | None
 ) -> tuple[int, ...]:
-    """Those with no region, or with the study's own, in days since 1970."""
+    """The holidays that have no region, or the study's own, in days since 1970."""
     return _days(holidays[_is_general(holidays, country, subdivision)])
 
 
@@ -28,24 +28,36 @@ def by_region(
     keeps = np.zeros((len(attributes), len(regions)), dtype=bool)
     for name in attributes:
         values = attributes[name].str.casefold().to_numpy(dtype=object)
-        keeps |= values[:, None] == np.array([r.casefold() for r in regions], dtype=object)
-    if unknown := [region for region, own in zip(regions, keeps.T, strict=True) if not own.any()]:
+        keeps |= values[:, None] == np.array(
+            [region.casefold() for region in regions], dtype=object
+        )
+    if unknown := [
+        region for region, keepers in zip(regions, keeps.T, strict=True) if not keepers.any()
+    ]:
         notify(
             f"Left out the holidays of {listing(unknown)}: no meter has such an attribute, and it "
             "is not the study's subdivision."
         )
     if not keeps.any():
         return (), np.empty((len(attributes), 0))
-    kinds, kind_of = np.unique(keeps, axis=0, return_inverse=True)
-    lists = (_days(local[local["region"].isin(np.array(regions)[kind])]) for kind in kinds)
-    return tuple((*(calendar.added or ()), *days) for days in lists), np.eye(len(kinds))[kind_of]
+    combinations, combination_of = np.unique(keeps, axis=0, return_inverse=True)
+    lists = (
+        _days(local[local["region"].isin(np.array(regions)[chosen])]) for chosen in combinations
+    )
+    return tuple((*(calendar.added or ()), *days) for days in lists), np.eye(len(combinations))[
+        combination_of
+    ]
 
 
 def _is_general(
     holidays: pd.DataFrame, country: str | None, subdivision: str | None
 ) -> "pd.Series[bool]":
     names = ("", country, subdivision, f"{country}-{subdivision}")
-    return holidays["region"].str.casefold().isin([n.casefold() for n in names if n is not None])
+    return (
+        holidays["region"]
+        .str.casefold()
+        .isin([name.casefold() for name in names if name is not None])
+    )
 
 
 def _days(holidays: pd.DataFrame) -> tuple[int, ...]:

@@ -5,12 +5,15 @@ from typing import Self
 import attrs
 import numpy as np
 
-from hplug_core.protocols import Array, Indices
+from hplug_core.protocols import Array, Indices, Mask
 
 
 @attrs.frozen(eq=False)
 class Runs:
-    """Values of `width` series, sorted by step, series and issue time."""
+    """Forecasts of `width` series (stations or nodes), one entry for each value that was issued.
+
+    The entries are sorted by step, series and issue time.
+    """
 
     width: int
     cells: Indices
@@ -20,16 +23,21 @@ class Runs:
 
     @classmethod
     def of(cls, width: int, cells: Indices, issued: Indices, values: Array) -> Self:
-        """NaN is no forecast. Of two with one cell and issue time, the later in the list stands."""
+        """Sort the entries and drop NaN. Of two with one cell and issue time, the last wins."""
         order = np.lexsort((issued, cells))
         order = order[~np.isnan(values[order])]
-        cells, issued, last = cells[order], issued[order], np.ones(len(order), dtype=bool)
-        last[:-1] = (cells[1:] != cells[:-1]) | (issued[1:] != issued[:-1])
-        return cls(width, cells[last], issued[last], values[order][last])
+        is_last = np.ones(len(order), dtype=bool)
+        is_last[:-1] = (np.diff(cells[order]) != 0) | (np.diff(issued[order]) != 0)
+        return cls(width, cells, issued, values)[order[is_last]]
 
     @classmethod
     def empty(cls, width: int) -> Self:
         return cls(width, np.empty(0, np.intp), np.empty(0, np.intp), np.empty(0))
+
+    def __getitem__(self, entries: slice | Indices | Mask) -> Self:
+        return type(self)(
+            self.width, self.cells[entries], self.issued[entries], self.values[entries]
+        )
 
     def latest(self, steps: Indices, issued: Indices) -> Array:
         """For each step, the last forecast issued by that time, or NaN: (*steps.shape, width)."""
@@ -38,29 +46,30 @@ class Runs:
             return np.full(cells.shape, np.nan)
         times, ranks = np.unique(self.issued, return_inverse=True)
         known = np.searchsorted(times, issued, side="right")[..., None]
-        size = len(times) + 1
-        found = np.searchsorted(self.cells * size + ranks, cells * size + known) - 1
-        return np.where((found >= 0) & (self.cells[found] == cells), self.values[found], np.nan)
+        # One sorted key for the cell and the issue time lets a single search find every entry.
+        stride = len(times) + 1
+        entry = np.searchsorted(self.cells * stride + ranks, cells * stride + known) - 1
+        return np.where((entry >= 0) & (self.cells[entry] == cells), self.values[entry], np.nan)
 
     def plus(self, newer: "Runs") -> Self:
-        parts = (np.r_[a, b] for a, b in zip(self._columns, newer._columns, strict=True))
-        return self.of(self.width, *parts)
+        return self.of(
+            self.width,
+            cells=np.concatenate([self.cells, newer.cells]),
+            issued=np.concatenate([self.issued, newer.issued]),
+            values=np.concatenate([self.values, newer.values]),
+        )
 
     def since(self, step: int) -> Self:
-        first = np.searchsorted(self.cells, step * self.width)
-        return type(self)(self.width, *(column[first:] for column in self._columns))
+        """The forecasts of this step and the later ones."""
+        return self[int(np.searchsorted(self.cells, step * self.width)) :]
 
-    def equals(self, other: "Runs", stop: int | None = None, until: int | None = None) -> bool:
-        """Whether they agree on the steps before `stop`, as issued up to the time `until`."""
+    def known_at(self, time: int, stop: int) -> Self:
+        """The forecasts of the steps before `stop` that had been issued by this time."""
+        return self[(self.cells < stop * self.width) & (self.issued <= time)]
 
-        def part(runs: Runs) -> list[np.ndarray]:
-            if stop is None or until is None:
-                return list(runs._columns)
-            wanted = (runs.cells < stop * runs.width) & (runs.issued <= until)
-            return [column[wanted] for column in runs._columns]
-
-        return all(map(np.array_equal, part(self), part(other)))
-
-    @property
-    def _columns(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        return self.cells, self.issued, self.values
+    def equals(self, other: "Runs") -> bool:
+        return (
+            np.array_equal(self.cells, other.cells)
+            and np.array_equal(self.issued, other.issued)
+            and np.array_equal(self.values, other.values)
+        )

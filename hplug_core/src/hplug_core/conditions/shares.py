@@ -15,10 +15,13 @@ def mapped_shares(stations: Stations, attributes: pd.DataFrame, meters: Meters) 
     common = [key for key in stations.keys if key in attributes]
     if not common:
         return None
-    places = [stations.keys.index(key) for key in common]
+    key_positions = [stations.keys.index(key) for key in common]
     homes, home_of = np.unique(attributes[common].to_numpy(dtype=str), axis=0, return_inverse=True)
     serves = np.array(
-        [[[label[i] for i in places] == list(home) for label in stations.labels] for home in homes]
+        [
+            [[label[place] for place in key_positions] == list(home) for label in stations.labels]
+            for home in homes
+        ]
     )
     if (orphan := serves.sum(axis=1) == 0).any():
         notify(
@@ -33,8 +36,9 @@ def mapped_shares(stations: Stations, attributes: pd.DataFrame, meters: Meters) 
 def by_load(per_meter: Array, meters: Meters) -> Array:
     """Each node's mean of its meters' shares, weighed by their training load."""
     members = abs(meters.membership)
-    weighed, counted_alike = members @ (per_meter * meters.usual[:, None]), members @ per_meter
-    shares = np.where(weighed.any(axis=1, keepdims=True), weighed, counted_alike)
+    weighed = members @ (per_meter * meters.usual[:, None])
+    # In a node that had no load, the meters count alike.
+    shares = np.where(weighed.any(axis=1, keepdims=True), weighed, members @ per_meter)
     return np.asarray(shares / shares.sum(axis=1, keepdims=True))
 
 
@@ -51,7 +55,7 @@ def best_shares(temperature: Array, load: Array, slot: Indices) -> Array:
     for node, order in enumerate(ranks.T):
         means = temperature[:, order].cumsum(axis=1) / np.arange(1, count + 1)
         fits = [_explained(mean, load[:, [node]], slot)[0] for mean in means.T]
-        size = count - int(np.argmax(fits[::-1]))
+        size = count - int(np.argmax(fits[::-1]))  # A tie goes to the most stations.
         shares[node, order[:size]] = 1 / size
     return shares
 
@@ -65,5 +69,6 @@ def _explained(temperature: Array, load: Array, slot: Indices) -> Array:
 
 
 def _without_profile(values: Array, slot: Indices) -> Array:
+    """The values less their mean at that time of day."""
     means = pd.DataFrame(values).groupby(slot).transform("mean").to_numpy()
     return np.asarray(values - means)

@@ -19,6 +19,8 @@ WEATHER, COVARIATES = "weather", "covariates"
 
 @attrs.define(eq=False)
 class Stations:
+    """The stations of the weather's table, or the groups of the covariates' table."""
+
     role: str
     """`WEATHER` or `COVARIATES`."""
     keys: tuple[str, ...]
@@ -27,7 +29,7 @@ class Stations:
     spacing: float
     """The usual seconds between a station's readings."""
     interpolates: bool
-    """Otherwise a step takes no reading from after its end, and so can count as known by then."""
+    """If not, a step takes no reading from after its end, and so is known once it is over."""
     anchors: dict[str, Array]
     """For each column that is used, every station's last (time, value) so far: (stations, 2)."""
 
@@ -43,10 +45,11 @@ class Stations:
     def numbers(self, frame: pd.DataFrame) -> Indices:
         """Each row's station, or -1 for one that was not seen in training."""
         self.require(frame)
-        rows, numbers = _rows_by_station(frame, self.keys), np.full(len(frame), -1)
+        rows = _rows_by_station(frame, self.keys)
         if unknown := sorted(set(rows) - set(self.labels)):
             kind = "weather stations" if self.role == WEATHER else "covariates of groups"
             notify(f"Ignored {kind} not seen in training: {listing(map('/'.join, unknown))}.")
+        numbers = np.full(len(frame), -1)
         for number, label in enumerate(self.labels):
             numbers[rows.get(label, [])] = number
         return numbers
@@ -54,75 +57,93 @@ class Stations:
     def on_grid(
         self, frame: pd.DataFrame, columns: list[str], grid: Grid, steps: range, strict: bool
     ) -> dict[str, Array]:
-        """Each column at the next steps: (steps, stations).
+        """Each column at the next steps: (steps, stations). The anchors move on to their end.
 
         Steps past the readings are refused. So are those in a long gap if `strict`; otherwise they
         are bridged and reported.
         """
         self.require(frame, *columns)
-        clock, numbers, result = grid.times(steps.start, steps.stop), self.numbers(frame), {}
+        clock = grid.times(steps.start, steps.stop)
         targets = _seconds(clock)
+        numbers = self.numbers(frame)
+        result = {}
         for column in columns:
-            anchors = self.anchors[column]
             values = np.full((len(targets), len(self.labels)), np.nan)
             near = np.zeros(values.shape, dtype=bool)
-            for station, anchor in enumerate(anchors):
-                given = self._by_step(frame[column][numbers == station].dropna(), grid)
-                times, readings = _readings(given, anchor)
+            for station, anchor in enumerate(self.anchors[column]):
+                times, readings = self._readings(frame[column][numbers == station], grid)
+                anchor_time, anchor_value = anchor
+                if not np.isnan(anchor_time) and not (times <= anchor_time).any():
+                    times, readings = np.r_[anchor_time, times], np.r_[anchor_value, readings]
                 if len(times):
                     values[:, station], near[:, station] = self._at(targets, times, readings)
-                    if last := np.searchsorted(times, targets[-1], side="right"):
-                        anchor[:] = times[last - 1], readings[last - 1]
+                    if passed := np.searchsorted(times, targets[-1], side="right"):
+                        anchor[:] = times[passed - 1], readings[passed - 1]
             result[column] = self._complete(column, values, near, clock, strict)
         return result
 
     def within(self, frame: pd.DataFrame, column: str, grid: Grid, steps: range) -> Array:
-        """The column at those of these steps that lie among the frame's readings, and else NaN."""
-        targets, numbers = _seconds(grid.times(steps.start, steps.stop)), self.numbers(frame)
+        """(steps, stations): the column where the frame's readings surround a step, or else NaN."""
+        targets = _seconds(grid.times(steps.start, steps.stop))
+        numbers = self.numbers(frame)
         values = np.full((len(targets), len(self.labels)), np.nan)
         for station in range(len(self.labels)):
-            given = self._by_step(frame[column][numbers == station].dropna(), grid)
-            times, readings = _readings(given, np.full(2, np.nan))
+            times, readings = self._readings(frame[column][numbers == station], grid)
             if len(times):
-                own, near = self._at(targets, times, readings)
+                at_steps, near = self._at(targets, times, readings)
                 inside = near & (targets >= times[0]) & (targets <= times[-1])
-                values[inside, station] = own[inside]
+                values[inside, station] = at_steps[inside]
         return values
+
+    def last_values(self, steps: int) -> dict[str, Array]:
+        """Each column's last readings, repeated: (steps, stations).
+
+        A station that has had none takes the others' mean.
+        """
+        last = {column: anchors[:, 1] for column, anchors in self.anchors.items()}
+        return {
+            column: np.tile(np.where(np.isnan(values), np.nanmean(values), values), (steps, 1))
+            for column, values in last.items()
+        }
 
     def require(self, frame: pd.DataFrame, *columns: str) -> None:
         if absent := [name for name in (*self.keys, *columns) if name not in frame]:
             lacks = "lacks" if self.role == WEATHER else "lack"
             raise InputError(f"The {self.role} {lacks} the columns {listing(absent)}.")
 
-    def _by_step(self, given: "pd.Series[float]", grid: Grid) -> "pd.Series[float]":
-        """Average over long steps, leaving out those that the readings do not span."""
+    def _readings(self, series: "pd.Series[float]", grid: Grid) -> tuple[Array, Array]:
+        """One station's times, in seconds, and values.
+
+        Over steps of a day or more, and for covariates that are finer than the steps, these are
+        the steps' means. A step is left out if its readings span under three quarters of it.
+        """
+        series = series.dropna()
+        times = pd.DatetimeIndex(series.index)
         is_finer = self.role == COVARIATES and 0 < self.spacing < grid.step.mean_seconds
-        if not ((grid.follows_calendar or is_finer) and len(given)):
-            return given
-        times = pd.DatetimeIndex(given.index)
-        table = pd.DataFrame({"value": given.to_numpy(), "time": _seconds(times)})
+        if series.empty or not (grid.follows_calendar or is_finer):
+            return _seconds(times), series.to_numpy(dtype=np.float64)
+        table = pd.DataFrame({"value": series.to_numpy(), "time": _seconds(times)})
         steps = table.groupby(grid.locate(times)[0])
         span = steps["time"].max() - steps["time"].min() + self.spacing
         means = steps["value"].mean()[span >= 0.75 * grid.step.mean_seconds]
-        return means.set_axis(grid.times_at(means.index.to_numpy()))
+        return _seconds(grid.times_at(means.index.to_numpy())), np.asarray(means, np.float64)
 
     def _at(self, targets: Array, times: Array, readings: Array) -> tuple[Array, Mask]:
-        """The values, NaN beyond the ends, and whether each lies near a reading."""
-        if not self.interpolates:
-            last = (np.searchsorted(times, targets, side="right") - 1).clip(0)
-            # A day's value lasts through a day of 25 hours.
-            reach = max(HOLD, self.spacing - 1 + HOUR * (self.spacing >= DAY))
-            inside = (targets >= times[0] - HOLD) & (targets <= times[-1] + reach)
-            return np.where(inside, readings[last], np.nan), inside & (
-                targets - times[last] <= reach
-            )
-        after = np.searchsorted(times, targets).clip(max=len(times) - 1)
-        distance = np.minimum(
-            abs(times[after] - targets), abs(times[(after - 1).clip(0)] - targets)
-        )
-        inside = (targets >= times[0] - HOLD) & (targets <= times[-1] + HOLD)
-        values = np.where(inside, np.interp(targets, times, readings), np.nan)
-        return values, inside & (distance <= max(HOLD, self.spacing / 2))
+        """The values at the `targets`, NaN beyond the ends, and whether each is near a reading."""
+        if self.interpolates:
+            after = np.searchsorted(times, targets).clip(max=len(times) - 1)
+            before = (after - 1).clip(0)
+            distance = np.minimum(abs(times[after] - targets), abs(times[before] - targets))
+            inside = (targets >= times[0] - HOLD) & (targets <= times[-1] + HOLD)
+            values = np.where(inside, np.interp(targets, times, readings), np.nan)
+            return values, inside & (distance <= max(HOLD, self.spacing / 2))
+        last = (np.searchsorted(times, targets, side="right") - 1).clip(0)
+        # A day's value lasts through a day of 25 hours.
+        lasts = self.spacing + HOUR if self.spacing >= DAY else self.spacing
+        reach = max(HOLD, lasts - 1)
+        inside = (targets >= times[0] - HOLD) & (targets <= times[-1] + reach)
+        near = inside & (targets - times[last] <= reach)
+        return np.where(inside, readings[last], np.nan), near
 
     def _complete(
         self, column: str, values: Array, near: Mask, clock: pd.DatetimeIndex, strict: bool
@@ -143,8 +164,8 @@ class Stations:
                 reach += ", and a step of a day or more needs readings all through it"
             raise InputError(f"The weather has {lacking}. Give weather that covers them: {reach}.")
         if bridged := np.count_nonzero(~near & ~absent):
-            how = "Interpolated" if self.interpolates else "Repeated the last reading for"
-            notify(f'{how} {counted(bridged, "value")} of "{column}" across long gaps.')
+            action = "Interpolated" if self.interpolates else "Repeated the last reading for"
+            notify(f'{action} {counted(bridged, "value")} of "{column}" across long gaps.')
         if absent.any():
             notify(f'Took {counted(absent.sum(), "value")} of "{column}" from the other stations.')
             return np.where(absent, np.nanmean(values, axis=1, keepdims=True), values)
@@ -162,21 +183,16 @@ def _spans(clock: pd.DatetimeIndex, chosen: Mask) -> str:
     return ", ".join(spans) + (f" and {len(edges) - 3} more spans" if len(edges) > 3 else "")
 
 
-def _readings(given: "pd.Series[float]", anchor: Array) -> tuple[Array, Array]:
-    """A station's times and values, led by the last one seen if the file starts after it."""
-    times, values = _seconds(pd.DatetimeIndex(given.index)), given.to_numpy(dtype=np.float64)
-    if not np.isnan(anchor[0]) and not (times <= anchor[0]).any():
-        return np.r_[anchor[0], times], np.r_[anchor[1], values]
-    return times, np.asarray(values)
-
-
 def _rows_by_station(
     frame: pd.DataFrame, keys: tuple[str, ...]
 ) -> dict[tuple[str, ...], np.ndarray]:
     if not keys:
         return {(): np.arange(len(frame))}
     groups = frame.groupby(list(keys), sort=False).indices
-    return {k if isinstance(k, tuple) else (str(k),): np.asarray(v) for k, v in groups.items()}
+    return {
+        label if isinstance(label, tuple) else (str(label),): np.asarray(rows)
+        for label, rows in groups.items()
+    }
 
 
 def _seconds(times: pd.DatetimeIndex) -> Array:

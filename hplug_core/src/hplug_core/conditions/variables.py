@@ -32,6 +32,7 @@ class Variable:
     source: str
     lag: int = 0
     count: int = 1
+    """How many values, `every` steps apart, are averaged."""
     every: int = 1
     half_life: float = 0.0
     before: int | None = None
@@ -39,33 +40,43 @@ class Variable:
     like: float = 0.0
     """If not 0, it is a mean over the like days before, which fade with this half-life in days."""
     look_back: int = 0
-    """How much further those days may lie."""
+    """How many steps further back those days may lie."""
 
     @classmethod
     def parse(cls, text: str, setting: Setting, timeline: Timeline) -> Self:
         """`timeline` has the delay that the generator was told."""
-        step, (source, options) = timeline.grid.step, _split(text.strip())
+        source, options = _split(text.strip())
+        step = timeline.grid.step
         series = (*setting.weather, *setting.covariates)
         if source not in (known := (LOAD, *setting.calendar, *series)):
             raise InputError(f'the study has no variable "{source}". {suggestion(source, known)}')
         if "smooth" in options and source not in series:
             raise InputError('only weather and covariates take "smooth". Use "mean" instead.')
-        steps = {key: length.in_steps(step) for key, length in options.items()}
-        lag, before = steps.get("lag", 0), steps.get("before")
-        like = options["like"].mean_seconds / DAY if "like" in options else 0.0
+        like = options.get("like", Duration()).mean_seconds / DAY
         if "like" in options and (like < 0.1 or step.mean_seconds > DAY):
             raise InputError('"like" takes a half-life such as 5d, and steps of a day or less.')
+
+        steps = {key: length.in_steps(step) for key, length in options.items()}
+        lag, before = steps.get("lag", 0), steps.get("before")
         if source in (LOAD, *setting.past_only):
-            before = before if like else before or 0
+            # Like days end at the cutoff by themselves.
+            if before is None and not like:
+                before = 0
             if "lag" in steps and lag < timeline.delay:
                 lag = _known_lag(source, options["lag"], timeline)
         if before is not None and not timeline.schedule:
             lag = max(lag, timeline.delay + before)
         every = max(steps.get("every", 1), 1)
-        half_life = options.get("smooth", Duration()).mean_seconds / step.mean_seconds
-        count = max(math.ceil(steps.get("mean", 1) / every), 1)
-        further = look_back(timeline.calendar.slots) if like else 0
-        return cls(source, lag, count, every, half_life, before, like, further)
+        return cls(
+            source=source,
+            lag=lag,
+            count=max(math.ceil(steps.get("mean", 1) / every), 1),
+            every=every,
+            half_life=options.get("smooth", Duration()).mean_seconds / step.mean_seconds,
+            before=before,
+            like=like,
+            look_back=look_back(timeline.calendar.slots) if like else 0,
+        )
 
     @property
     def span(self) -> int:
@@ -77,7 +88,7 @@ class Variable:
         return self.least_reach(lead) + self.look_back
 
     def least_reach(self, lead: int) -> int:
-        """The same without the like days that it can do without."""
+        """`reach` without the look back for like days, of which it can do with fewer."""
         is_ahead = self.before is None and not self.like
         return max(self.lag, 0 if is_ahead else lead + (self.before or 0)) + self.span
 
@@ -92,8 +103,10 @@ class Variable:
             places = np.minimum(places, cutoffs - self.before)
         days = like_days(calendar, places, cutoffs, self.span) if self.like else None
         if self.count > 1:
-            skip = max(int((days.steps if days else places).min()) - origin - self.span, 0)
-            source, origin = moving_mean(source[skip:], self.count, self.every), origin + skip
+            oldest = int((days.steps if days else places).min()) - self.span
+            start = max(oldest, origin)
+            source = moving_mean(source[start - origin :], self.count, self.every)
+            origin = start
         return days.mean(source, origin, self.like) if days else picked(source, places - origin)
 
     def of(self, source: Array, timeline: Timeline) -> Array:
@@ -114,10 +127,10 @@ def _known_lag(source: str, lag: Duration, timeline: Timeline) -> int:
         f"Where {source} at a lag of {lag} is not known at the issue, the models get the latest "
         "that is: at the same time of the week or day if the lag is whole weeks or days."
     )
-    units = [unit for unit in (WEEK, DAY) if lag.seconds and lag.seconds % unit == 0]
-    if not units:
-        return timeline.steps(lag)
-    return timeline.steps(Duration(units[0]) * delay.in_steps(Duration(units[0])))
+    for unit in (Duration(WEEK), Duration(DAY)):
+        if lag.seconds and lag.seconds % unit.seconds == 0:
+            return timeline.steps(unit * delay.in_steps(unit))
+    return timeline.steps(lag)
 
 
 def describe_setting(
@@ -126,8 +139,8 @@ def describe_setting(
     covariates: Sequence[str] = (),
     past_only: Sequence[str] = (),
 ) -> Setting:
-    seconds, calendar = timeline.grid.step.mean_seconds, timeline.calendar.names
-    calendar += (LEAD,) * bool(timeline.schedule)
+    seconds = timeline.grid.step.mean_seconds
+    calendar = (*timeline.calendar.names, LEAD) if timeline.schedule else timeline.calendar.names
     return Setting(
         step_seconds=seconds,
         delay_seconds=timeline.delay * seconds,
@@ -143,6 +156,7 @@ def describe_setting(
 
 
 def _split(text: str) -> tuple[str, dict[str, Duration]]:
+    """The source and the options of a text such as ``load(lag=7d)``."""
     call = _CALL.fullmatch(text)
     if not call:
         return text.lower(), {}

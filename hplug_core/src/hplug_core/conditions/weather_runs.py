@@ -17,42 +17,67 @@ BRIDGE = 12 * HOUR
 
 def on_steps(frame: pd.DataFrame, column: str, stations: Stations, grid: Grid) -> Runs:
     """Put each run on the load's steps, from its own values alone."""
-    station, values = stations.numbers(frame), frame[column].to_numpy(dtype=np.float64)
-    times, issued = (seconds_of(pd.DatetimeIndex(t)) for t in (frame.index, frame[ISSUED]))
-    order = np.lexsort((times, issued, station))
-    order = order[(station[order] >= 0) & ~np.isnan(values[order])]
-    station, issued, times, values = (a[order] for a in (station, issued, times, values))
+    table = pd.DataFrame(
+        {
+            "station": stations.numbers(frame),
+            "issued": seconds_of(pd.DatetimeIndex(frame[ISSUED])),
+            "time": seconds_of(pd.DatetimeIndex(frame.index)),
+            "value": frame[column].to_numpy(dtype=np.float64),
+        }
+    )
+    table = table[table["station"] >= 0].dropna().sort_values(["station", "issued", "time"])
     width = len(stations.labels)
-    if not len(times):
+    if table.empty:
         return Runs.empty(width)
-    steps, exact = grid.locate(grid.clock(times))
     if grid.follows_calendar:
-        table = pd.DataFrame({"value": values, "time": times})
-        groups = table.groupby([steps * width + station, issued])
-        spans, count = groups["time"].max() - groups["time"].min(), groups.size()
-        whole = (count == 1) | (spans * count / (count - 1) >= 0.75 * grid.step.mean_seconds)
-        means = groups["value"].mean()[whole]
-        cells, made = (means.index.get_level_values(n).to_numpy() for n in (0, 1))
-        return Runs.of(width, cells, made, means.to_numpy())
+        return _averaged(table, width, grid)
+    return _interpolated(table, width, grid)
 
-    # Each value gives the steps from its own time up to the next value of its run.
-    after = np.minimum(np.arange(len(times)) + 1, len(times) - 1)
-    gap = times[after] - times
-    joined = (station[after] == station) & (issued[after] == issued) & (gap > 0) & (gap <= BRIDGE)
+
+def _averaged(table: pd.DataFrame, width: int, grid: Grid) -> Runs:
+    """Each run's mean over the steps of which it spans three quarters, or has a single value."""
+    steps = grid.locate(grid.clock(table["time"].to_numpy()))[0]
+    groups = table.assign(cell=steps * width + table["station"]).groupby(["cell", "issued"])
+    counts = groups.size()
+    spans = (groups["time"].max() - groups["time"].min()) * counts / (counts - 1)
+    is_whole = (counts == 1) | (spans >= 0.75 * grid.step.mean_seconds)
+    means = groups["value"].mean()[is_whole].reset_index()
+    return Runs.of(
+        width, means["cell"].to_numpy(), means["issued"].to_numpy(), means["value"].to_numpy()
+    )
+
+
+def _interpolated(table: pd.DataFrame, width: int, grid: Grid) -> Runs:
+    """Each value gives the steps from its own time up to the next value of its run.
+
+    The last value of a stretch gives only a step that starts at its time. A value with no
+    neighbour gives the step that holds it.
+    """
+    station, issued, times, values = (
+        table[name].to_numpy() for name in ("station", "issued", "time", "value")
+    )
+    following = np.minimum(np.arange(len(times)) + 1, len(times) - 1)
+    gap = times[following] - times
+    same_run = (station[following] == station) & (issued[following] == issued)
+    joined = same_run & (gap > 0) & (gap <= BRIDGE)
     alone = ~joined & ~np.r_[False, joined[:-1]]
-    firsts = steps + (~exact & ~alone)
-    counts = np.where(joined, (steps + ~exact)[after] - firsts, exact | alone)
-    source, along = unrolled(counts)
-    at = firsts[source] + along
-    share = ((grid.seconds_at(at) - times[source]) / np.maximum(gap, 1)[source]) * joined[source]
-    mixed = values[source] + share * (values[after] - values)[source]
-    return Runs.of(width, at * width + station[source], issued[source], mixed)
+
+    holding_step, exact = grid.locate(grid.clock(times))
+    first_step = np.where(exact | alone, holding_step, holding_step + 1)
+    counts = np.where(joined, first_step[following] - first_step, np.where(exact | alone, 1, 0))
+    source, offset = unrolled(counts)
+    steps = first_step[source] + offset
+    share = (grid.seconds_at(steps) - times[source]) / np.maximum(gap, 1)[source]
+    rise = np.where(joined, values[following] - values, 0)
+    mixed = values[source] + share * rise[source]
+    return Runs.of(width, steps * width + station[source], issued[source], mixed)
 
 
 def as_observed(frame: pd.DataFrame, keys: tuple[str, ...], by: int | None = None) -> pd.DataFrame:
     """One value for each time: the last one issued by the time `by`, or else by its own time."""
-    times, issued = (seconds_of(pd.DatetimeIndex(t)) for t in (frame.index, frame[ISSUED]))
-    known = frame[issued <= (times if by is None else by)].sort_values(ISSUED, kind="stable")
+    deadline = seconds_of(pd.DatetimeIndex(frame.index)) if by is None else by
+    known = frame[seconds_of(pd.DatetimeIndex(frame[ISSUED])) <= deadline]
+    known = known.sort_values(ISSUED, kind="stable")
     latest = known.drop(columns=ISSUED).groupby([known.index, *keys]).last()
     return latest.reset_index(list(keys)) if keys else latest
 
@@ -62,22 +87,26 @@ def expected(runs: Runs, grid: Grid, cutoffs: Indices, issued: Indices, leads: i
 
     Short holes between forecasts are bridged, and a station with none takes the others' mean.
     """
-    step = grid.step.mean_seconds
-    bridge, hold = int(BRIDGE // step), int(HOLD // step)
+    bridge = int(BRIDGE // grid.step.mean_seconds)
     lead = np.arange(1 - bridge, leads + bridge + 1)[:, None]
     values = runs.latest(cutoffs + lead, issued[None])
-    if (missing := np.isnan(values)).any():
-        row, far = np.arange(len(values))[:, None, None], 10 * len(values)
-        earlier = np.maximum.accumulate(np.where(missing, -far, row))
-        later = np.minimum.accumulate(np.where(missing, far, row)[::-1])[::-1]
-        low, high = (
-            np.take_along_axis(values, k.clip(0, len(row) - 1), 0) for k in (earlier, later)
-        )
-        mixed = low + (high - low) * (row - earlier) / np.maximum(later - earlier, 1)
-        held = np.where(row - earlier <= hold, low, np.where(later - row <= hold, high, np.nan))
-        values = np.where(later - earlier <= bridge, mixed, held)
+    if np.isnan(values).any():
+        values = _bridged(values, bridge, hold=int(HOLD // grid.step.mean_seconds))
         present = ~np.isnan(values)
         with np.errstate(invalid="ignore"):
             mean = np.nansum(values, axis=2, keepdims=True) / present.sum(axis=2, keepdims=True)
         values = np.where(present, values, mean)
     return values[bridge : bridge + leads]
+
+
+def _bridged(values: Array, bridge: int, hold: int) -> Array:
+    """Interpolate between values up to `bridge` rows apart, and hold others for `hold` rows."""
+    row = np.arange(len(values))[:, None, None]
+    far = 10 * len(values)
+    earlier = np.maximum.accumulate(np.where(np.isnan(values), -far, row))
+    later = np.minimum.accumulate(np.where(np.isnan(values), far, row)[::-1])[::-1]
+    before = np.take_along_axis(values, earlier.clip(min=0), axis=0)
+    after = np.take_along_axis(values, later.clip(max=len(values) - 1), axis=0)
+    mixed = before + (after - before) * (row - earlier) / np.maximum(later - earlier, 1)
+    cases = [later - earlier <= bridge, row - earlier <= hold, later - row <= hold]
+    return np.asarray(np.select(cases, [mixed, before, after], default=np.nan))

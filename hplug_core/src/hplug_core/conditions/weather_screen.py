@@ -44,6 +44,7 @@ def screen(
     frame: pd.DataFrame, stations: Stations, ranges: Mapping[str, Range], span: pd.DatetimeIndex
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The frame with its suspect values blank, and the list of those within the times `span`."""
+    stations.require(frame)
     flagged = []
     day = pd.Timedelta(days=1)
     wanted = np.asarray((frame.index >= span[0]) & (frame.index < span[-1]))
@@ -51,20 +52,21 @@ def screen(
     for column, (low, high) in ranges.items():
         if column not in frame:
             continue
-        values, width = frame[column].to_numpy(dtype=np.float64), high - low
-        outside = (values < low - width) | (values > high + width)
-        if column in ("temperature", "humidity"):
-            outside = (values < low - 25) | (values > high + 25)
-        sentinel = looks_like_sentinel(values) & outside
+        values = frame[column].to_numpy(dtype=np.float64)
+        margin = 25 if column in ("temperature", "humidity") else high - low
+        sentinel = looks_like_sentinel(values) & (
+            (values < low - margin) | (values > high + margin)
+        )
         known = frame[column][(wanted if wanted.any() else nearby) & ~sentinel].dropna()
         _check_unit(column, known, (low, high), stations.anchors[column][:, 1])
         wrong = sentinel | _impossible(column, values, (low, high))
         if wrong.any():
-            rows, frame = frame[wrong & wanted], frame.assign(**{column: frame[column].mask(wrong)})
+            rows = frame[wrong & wanted]
             names = [" ".join([column, *row]) for row in rows[list(stations.keys)].to_numpy()]
             reasons = np.where(sentinel[wrong & wanted], "sentinel", "impossible weather")
             parts = (names, rows.index, rows[column].to_numpy(), reasons)
             flagged.append(pd.DataFrame(dict(zip(COLUMNS, parts, strict=True))))
+            frame = frame.assign(**{column: frame[column].mask(wrong)})
     return frame, pd.concat(flagged) if flagged else pd.DataFrame(columns=COLUMNS)
 
 
@@ -72,14 +74,19 @@ def _impossible(column: str, values: Array, usual: Range) -> np.ndarray:
     """Rain and sun can dwarf what a short training saw, but temperature has only so far to go."""
     low, high = usual
     if column == "temperature":
-        margin: float = 90 if HOTTEST < high < 200 else 60
-        return np.asarray((values < low - margin) | (values > high + margin))
-    margin = 100 * max(high - low, abs(high)) or np.inf
+        margin: float = 90 if HOTTEST < high < 200 else 60  # The first is for Fahrenheit.
+    else:
+        size = max(high - low, abs(high))
+        margin = 100 * size if size else np.inf
     return np.asarray((values < low - margin) | (values > high + margin))
 
 
 def _check_unit(column: str, values: "pd.Series[float]", usual: Range, last: Array) -> None:
-    """`last` has each station's reading before these, or NaN."""
+    """Refuse humidity or temperature that changes its unit.
+
+    `last` has each station's reading before these, or NaN. A temperature has changed its unit
+    if its daily median jumps, and a conversion explains the jump.
+    """
     if not len(values):
         return
     cure = "Convert it. If it is right, pass --trust-weather, or set [cleaning] screen = false."
@@ -91,19 +98,19 @@ def _check_unit(column: str, values: "pd.Series[float]", usual: Range, last: Arr
     if column != "temperature":
         return
     medians = values.groupby(pd.DatetimeIndex(values.index).tz_localize(None).normalize()).median()
-    lead = [np.nanmedian(last)] if not np.isnan(last).all() else []
-    days = np.r_[lead, medians]
+    earlier = [np.nanmedian(last)] if not np.isnan(last).all() else []
+    days = np.r_[earlier, medians]
     for day in (np.flatnonzero(np.abs(np.diff(days)) > 10) + 1).tolist():
-        behind, ahead = np.median(days[max(day - 7, 0) : day]), np.median(days[day : day + 7])
-        lasting = min(day, len(days) - day) >= 7 and max(ahead, behind) > HOTTEST
-        if usual[0] <= ahead <= usual[1] and not lasting:
+        before, after = np.median(days[max(day - 7, 0) : day]), np.median(days[day : day + 7])
+        lasting = min(day, len(days) - day) >= 7 and max(after, before) > HOTTEST
+        if usual[0] <= after <= usual[1] and not lasting:
             continue
-        misfits = {name: abs(back(ahead) - behind) for name, back in _CONVERSIONS.items()}
+        misfits = {name: abs(convert(after) - before) for name, convert in _CONVERSIONS.items()}
         name = min(misfits, key=lambda name: misfits[name])
         low, high = _ON_EARTH[name.partition(" ")[0]]
-        if low < behind < high and misfits[name] < min(abs(ahead - behind) / 3, 25):
+        if low < before < high and misfits[name] < min(abs(after - before) / 3, 25):
             raise InputError(
                 f'The weather\'s "temperature" changes its unit around '
-                f"{medians.index[day - len(lead)].date()}, from about {behind:.0f} to "
-                f"{ahead:.0f}: that looks like {name}. {cure}"
+                f"{medians.index[day - len(earlier)].date()}, from about {before:.0f} to "
+                f"{after:.0f}: that looks like {name}. {cure}"
             )

@@ -17,71 +17,78 @@ from hplug_core.time.schedule import Schedule
 JUMP = 2.5
 JUMP_DAYS = 2
 LEAST_DAYS = 5
-"""Of earlier errors, for them to count as usual."""
+"""How many earlier days must have errors before their median counts as usual."""
 PATIENCE = 1.5
-"""In gaps between issues: one that is missed makes the feed stale."""
+"""How old the last reading may be, in gaps between issues. One missed issue exceeds it."""
 MOST_UNSCORED = 0.5
 
 
 def stale_feed(engine: Engine, now: dt.datetime | str | None, max_age: str | None) -> list[str]:
-    """Readings are too old, or most nodes have had none that could be used for as long."""
-    grid, limit = engine.timeline.grid, _limit(engine, max_age)
-    end, found = grid.time(engine.position), []
+    """An alarm if the last reading is too old, and one if most nodes lack usable readings."""
+    grid = engine.timeline.grid
+    limit = _oldest_allowed(engine, max_age)
+    end = grid.time(engine.position)
     age = (_instant(now, grid.timezone) - end).total_seconds()
+    alarms = []
     if age > limit:
-        found.append(
+        alarms.append(
             f"The feed is stale: the last reading ended at {end}, {_length(age)} ago, and the "
             f"limit is {_length(limit)}."
         )
-    day = max(DAY, grid.step.mean_seconds)
-    unscored = engine.scores.unobserved * grid.step.mean_seconds >= min(limit, day)
+    too_long = min(limit, max(DAY, grid.step.mean_seconds))
+    unscored = engine.scores.unobserved * grid.step.mean_seconds >= too_long
     if unscored.mean() > MOST_UNSCORED:
-        found.append(
+        alarms.append(
             f"The feed is stale: {unscored.sum():,} of {len(unscored):,} nodes have had too few "
-            f"usable readings to be scored for {_length(min(limit, day))} or more."
+            f"usable readings to be scored for {_length(too_long)} or more."
         )
-    return found
+    return alarms
 
 
 def jumped_errors(engine: Engine, factor: float = JUMP) -> list[str]:
     """Each level whose latest WAPE is `factor` times the usual one.
 
-    That is the median of the earlier days that are kept, or the backtest's if it is over and lower:
-    errors that stay high would otherwise become usual.
+    The usual one is the median of the earlier days that are kept. Once the backtest is over, its
+    WAPE counts instead if it is lower, since errors that stay high would otherwise become usual.
     """
     if not factor > 1:
         raise InputError(f"jump must be more than 1, not {factor:g}.")
-    record, sets = engine.scores.nodes, distinct_sets(engine.hierarchy)
-    grid, daily = engine.timeline.grid, [pooled(day[: len(TERMS)], sets) for day in record.daily]
-    over = days_of(grid, np.array([record.backtest_steps[1]]))[0] <= record.today - JUMP_DAYS + 1
+    record, grid = engine.scores.nodes, engine.timeline.grid
+    sets = distinct_sets(engine.hierarchy)
+    daily = [pooled(day[: len(TERMS)], sets) for day in record.daily]
+    backtest_is_over = (
+        days_of(grid, np.array([record.backtest_steps[1]]))[0] <= record.today - JUMP_DAYS + 1
+    )
     backtest = figures(pooled(record.backtest[: len(TERMS)], sets))["wape"]
     earlier = np.array([figures(day)["wape"] for day in daily[:-JUMP_DAYS]])
-    latest, found = figures(np.sum(daily[-JUMP_DAYS:], axis=0))["wape"], []
+    latest = figures(np.sum(daily[-JUMP_DAYS:], axis=0))["wape"]
+    alarms = []
     unit = "days" if grid.step.mean_seconds <= DAY else "steps"
     for position, level in enumerate(sets):
         days = earlier[~np.isnan(earlier[:, position]), position]
         usual = np.median(days) if len(days) >= LEAST_DAYS else np.nan
-        usual = np.fmin(usual, backtest[position] if over else np.nan)
+        usual = np.fmin(usual, backtest[position] if backtest_is_over else np.nan)
         if latest[position] > factor * usual + 1e-9:
-            found.append(
+            alarms.append(
                 f'Errors have jumped at the level "{level}": {latest[position]:.1%} of the load in '
                 f"the last {JUMP_DAYS} {unit}, where {usual:.1%} is usual."
             )
-    return found
+    return alarms
 
 
-def _limit(engine: Engine, max_age: str | None) -> float:
+def _oldest_allowed(engine: Engine, max_age: str | None) -> float:
+    """The most seconds since the last reading at which the feed is not yet stale."""
     timeline = engine.timeline
     if max_age is not None:
         try:
             return Duration.parse(max_age).mean_seconds
         except ValueError as error:
             raise InputError(f"max-age: {error}") from None
-    plan = timeline.schedule
-    if not isinstance(plan, Schedule):
+    schedule = timeline.schedule
+    if not isinstance(schedule, Schedule):
         return PATIENCE * max(timeline.delay * timeline.grid.step.mean_seconds, DAY)
-    gap = np.diff([*plan.times, plan.times[0] + plan.period]).max()
-    return float(plan.latency + PATIENCE * max(gap, timeline.grid.step.mean_seconds))
+    gap = np.diff([*schedule.times, schedule.times[0] + schedule.period]).max()
+    return float(schedule.latency + PATIENCE * max(gap, timeline.grid.step.mean_seconds))
 
 
 def _instant(now: dt.datetime | str | None, zone: str | None) -> pd.Timestamp:

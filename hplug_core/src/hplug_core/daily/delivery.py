@@ -8,7 +8,7 @@ from hplug_core.errors import InputError, counted, listing, suggestion
 from hplug_core.files.load.aligned import Aligned
 from hplug_core.meters.meters import Meters
 from hplug_core.meters.sources import Overlay, differs
-from hplug_core.protocols import Indices
+from hplug_core.protocols import Array, Indices
 from hplug_core.runtime.notices import notify
 from hplug_core.time.grid import Grid
 from hplug_core.time.timeline import Timeline
@@ -16,6 +16,8 @@ from hplug_core.time.timeline import Timeline
 
 @attrs.frozen
 class Delivery:
+    """What a file holds of the steps that are not yet learned."""
+
     stop: int
     """One past the last step with a new reading; the first unseen step if there is none."""
     unknown_meters: tuple[str, ...]
@@ -38,62 +40,72 @@ class Revisions:
 def compare(
     source: Aligned, kept: Overlay, older: Meters, grid: Grid, window: range, keep_first: bool
 ) -> Revisions:
-    """Hold the readings against the `kept` ones, as far back as a season before `window`.
+    """Compare the readings of steps already learned with those sent before, and tell the user.
 
-    Readings within `window`, which ends with the last step learned, can be corrected.
+    Those within `window`, which ends with the last step learned, can be corrected. Those of the
+    season before it can only be compared, and older ones only counted.
     """
-    season, position = older.recent.shape[1], window.stop
-    start = window.start - season
-    first, opens = min(max(start, source.offset), position), window.start
-    repeated, changed = 0, np.zeros((3, source.count), np.intp)  # Recent, old, and older still.
-    earliest = position
-    for rows, load in (
-        source.blocks(first, position, "Comparing readings") if first < position else ()
-    ):
-        sent = kept.read(rows, first, position)
-        if (lacking := kept.offset - first) > 0:
-            before = np.where(older.recent_gaps[rows], np.nan, older.recent[rows])
-            sent[:, :lacking] = before[:, season - lacking :]
-        other = differs(load, sent)
-        repeated += int((~np.isnan(load) & ~other).sum())
-        old, recent = np.hsplit(other, [max(opens - first, 0)])
-        changed[0, rows], changed[1, rows] = recent.sum(axis=1), old.sum(axis=1)
-        if recent.any():
-            earliest = min(earliest, max(opens, first) + int(recent.any(axis=0).argmax()))
-    if source.offset < start:
+    oldest = window.start - older.recent.shape[1]
+    first = max(oldest, source.offset)
+    repeated = 0
+    earliest = window.stop
+    in_window, before_window, uncompared = np.zeros((3, source.count), np.intp)  # By meter.
+    if first < window.stop:
+        steps = np.arange(first, window.stop)
+        is_open = steps >= window.start
+        for rows, load in source.blocks(first, window.stop, "Comparing readings"):
+            is_revised = differs(load, _sent_before(kept, older, rows, first, window.stop))
+            repeated += int((~np.isnan(load) & ~is_revised).sum())
+            in_window[rows] = is_revised[:, is_open].sum(axis=1)
+            before_window[rows] = is_revised[:, ~is_open].sum(axis=1)
+            earliest = int(steps[is_open & is_revised.any(axis=0)].min(initial=earliest))
+    if source.offset < oldest:
         for rows, load in source.blocks(
-            source.offset, min(start, source.stop), "Counting readings"
+            source.offset, min(oldest, source.stop), "Counting readings"
         ):
-            changed[2, rows] = (~np.isnan(load)).sum(axis=1)
+            uncompared[rows] = (~np.isnan(load)).sum(axis=1)
 
-    def tell(counts: Indices, noun: str, sentence: str) -> None:
-        if counts.any():
-            meters = listing(older.ids[row] for row in np.flatnonzero(counts))
-            notify(sentence.replace("{}", f"{counted(counts.sum(), noun)} of {meters}"))
+    def described(counts: Indices, noun: str = "revised or late reading") -> str:
+        meters = listing(older.ids[row] for row in np.flatnonzero(counts))
+        return f"{counted(counts.sum(), noun)} of {meters}"
 
     if repeated:
         notify(f"Skipped {counted(repeated, 'reading')} already learned.")
-    noun = "revised or late reading"
-    if keep_first:
-        tell(changed[0], noun, "Ignored {}, since the first are kept.")
-    else:
-        tell(changed[0], noun, f"Applied {{}}, the first at {grid.time(earliest)}.")
-    cure = "Run `hplug fit` on the corrected history to use them."
-    tell(
-        changed[1], noun, f"Ignored {{}} from before {grid.time(opens)}, too old to correct. {cure}"
-    )
-    tell(changed[2], "reading", f"Ignored {{}} from before {grid.time(start)}, too old to compare.")
-    corrected = 0 if keep_first else int(changed[0].sum())
+    if in_window.any() and keep_first:
+        notify(f"Ignored {described(in_window)}, since the first are kept.")
+    elif in_window.any():
+        notify(f"Applied {described(in_window)}, the first at {grid.time(earliest)}.")
+    if before_window.any():
+        notify(
+            f"Ignored {described(before_window)} from before {grid.time(window.start)}, too old to "
+            "correct. Run `hplug fit` on the corrected history to use them."
+        )
+    if uncompared.any():
+        notify(
+            f"Ignored {described(uncompared, 'reading')} from before {grid.time(oldest)}, too old "
+            "to compare."
+        )
     return Revisions(
-        repeated, int(changed[:2].sum()), corrected, earliest if corrected else position
+        repeated=repeated,
+        revised=int(in_window.sum() + before_window.sum()),
+        corrected=0 if keep_first else int(in_window.sum()),
+        first=window.stop if keep_first else earliest,
     )
+
+
+def _sent_before(kept: Overlay, older: Meters, rows: Indices, first: int, stop: int) -> Array:
+    """These meters' readings as they were sent: the `kept` ones, led by `older`'s last season."""
+    sent = kept.read(rows, first, stop)
+    if (lacking := kept.offset - first) > 0:
+        recent = np.where(older.recent_gaps[rows], np.nan, older.recent[rows])
+        sent[:, :lacking] = recent[:, recent.shape[1] - lacking :]
+    return sent
 
 
 def examine(
     source: Aligned, meters: Meters, timeline: Timeline, position: int, dropped: tuple[str, ...]
 ) -> Delivery:
     """Find the new readings, and tell the user of anything odd."""
-    grid = timeline.grid
     unknown = tuple(sorted(set(source.readings.meters) - {*meters.ids, *dropped}))
     if (source.rows < 0).all():
         raise InputError(
@@ -101,13 +113,14 @@ def examine(
             f"{suggestion(source.readings.meters[0], meters.ids)}"
         )
     first = max(position, source.offset)
-    any_reading, silent = np.zeros(max(source.stop - first, 0), dtype=bool), []
+    any_reading = np.zeros(max(source.stop - first, 0), dtype=bool)
+    silent = []
     for rows, load in source.blocks(first, first + len(any_reading), "Checking readings"):
         any_reading |= ~np.isnan(load).all(axis=0)
         expected = meters.roster.active(rows, range(first, source.stop)).any(axis=1)
         silent += [meters.ids[row] for row in rows[np.isnan(load).all(axis=1) & expected]]
     steps = np.r_[position - 1, first + np.flatnonzero(any_reading)]
-    jumps = np.diff(steps) - 1
+    skipped = np.diff(steps) - 1
     _check_jumps(steps, timeline)
 
     if unknown:
@@ -115,13 +128,13 @@ def examine(
             f"Ignored {counted(len(unknown), 'meter')} that the state does not know: "
             f"{listing(unknown)}. Pass a table that lists them with --meters."
         )
-    if jumps.any():
+    if skipped.any():
         notify(
-            f"No meter has a reading for {counted(jumps.sum(), 'step')}, the first at "
-            f"{grid.time(int(steps[(jumps > 0).argmax()]) + 1)}. They are filled from the past, "
-            "and nothing is learned from them."
+            f"No meter has a reading for {counted(skipped.sum(), 'step')}, the first at "
+            f"{timeline.grid.time(int(steps[(skipped > 0).argmax()]) + 1)}. They are filled from "
+            "the past, and nothing is learned from them."
         )
-    absent = tuple(silent) if len(jumps) else ()
+    absent = tuple(silent) if len(skipped) else ()
     if absent:
         notify(f"No new reading for {counted(len(absent), 'meter')}: {listing(absent)}.")
     return Delivery(int(steps[-1]) + 1, unknown, absent)
@@ -132,12 +145,14 @@ def _check_jumps(steps: Indices, timeline: Timeline) -> None:
 
     `steps` are the last step learned, then those with a new reading.
     """
-    jumps, following = np.diff(steps) - 1, np.arange(len(steps) - 1, 0, -1)
+    jumps = np.diff(steps) - 1
+    following = np.arange(len(steps) - 1, 0, -1)
     too_long = jumps > MOST_SKIPPED_SEASONS * timeline.steps(timeline.season)
+    # Readings are stray if they come after a gap of over half a day, and few others follow.
     stray = (2 * jumps > timeline.window) & (4 * following <= max(timeline.window, 4))
     stray[:1] = False  # A file may well start late and be short.
     if len(wrong := np.flatnonzero(too_long | stray)):
-        before, after = (timeline.grid.time(int(steps[wrong[0] + i])) for i in (0, 1))
+        before, after = timeline.grid.times_at(steps[wrong[0] : wrong[0] + 2])
         cure = "send the readings from then on in a file of their own"
         if too_long[wrong[0]]:
             cure = "send the files in between, or run `hplug fit` again"

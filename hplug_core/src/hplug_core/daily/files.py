@@ -1,7 +1,6 @@
 """Reading the tables that come with a day's load."""
 
-from collections.abc import Mapping
-from functools import partial
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import pandas as pd
@@ -10,7 +9,6 @@ from hplug_core.conditions.intake import Tables
 from hplug_core.conditions.stations import COVARIATES, WEATHER
 from hplug_core.errors import InputError
 from hplug_core.files import (
-    ReadOptions,
     Source,
     read_covariates,
     read_forecasts,
@@ -20,33 +18,38 @@ from hplug_core.files import (
 from hplug_core.runtime.notices import notify
 from hplug_core.state.file import Saved
 
-_READERS = {
-    "weather": (WEATHER, read_weather),
-    "weather_forecasts": (WEATHER, read_weather_forecasts),
-    "covariates": (COVARIATES, read_covariates),
-}
-
 
 def read_tables(
-    saved: Saved, files: tuple[Source | None, ...], keys: Mapping[str, Any] | None
+    saved: Saved,
+    read_as: Mapping[str, Any] | None,
+    *,
+    weather: Source | None,
+    weather_forecasts: Source | None,
+    covariates: Source | None,
+    forecasts: Source | None,
 ) -> Tables:
-    """`files` are in the order of the fields of `Tables`."""
-    intake, zone, (*series, forecasts) = saved.intake, saved.engine.timeline.grid.timezone, files
+    """Read each file that is given as the study's were read, but for the keys in `read_as`."""
+    zone = saved.engine.timeline.grid.timezone
 
-    def read(reader: Any, source: Source, role: str, how: ReadOptions) -> pd.DataFrame:
-        table: pd.DataFrame = reader(source, how, intake.stations[role].keys, zone)
-        return table
-
-    tables = {}
-    for (name, (role, reader)), source in zip(_READERS.items(), series, strict=True):
-        if source is not None and role in intake.stations:
-            tables[name] = saved.feed.read(partial(read, reader, source, role), keys)
-        elif source is not None:
+    def read_series(
+        reader: Callable[..., pd.DataFrame], source: Source | None, role: str
+    ) -> pd.DataFrame | None:
+        if source is None:
+            return None
+        if role not in saved.intake.stations:
             notify(f"Ignored the {role}: none of this state's models uses it.")
-    if forecasts is not None:
-        if not intake.models:
+            return None
+        keys = saved.intake.stations[role].keys
+        return saved.feed.read(lambda options: reader(source, options, keys, zone), read_as)
+
+    def read_outside(source: Source) -> pd.DataFrame:
+        if not saved.intake.models:
             raise InputError("This state was fitted without [data] forecasts, so it takes none.")
-        tables["forecasts"] = saved.feed.read(
-            lambda how: read_forecasts(forecasts, how, zone), keys
-        )
-    return Tables(**tables)
+        return saved.feed.read(lambda options: read_forecasts(source, options, zone), read_as)
+
+    return Tables(
+        weather=read_series(read_weather, weather, WEATHER),
+        weather_forecasts=read_series(read_weather_forecasts, weather_forecasts, WEATHER),
+        covariates=read_series(read_covariates, covariates, COVARIATES),
+        forecasts=None if forecasts is None else read_outside(forecasts),
+    )

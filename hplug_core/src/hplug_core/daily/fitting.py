@@ -4,8 +4,7 @@ import datetime as dt
 
 import attrs
 
-from hplug_core.daily.status import backtest_steps
-from hplug_core.daily.updating import horizon_of, learn
+from hplug_core.daily.learning import horizon_of, learn
 from hplug_core.drafting.opening import Subject, open_study
 from hplug_core.engine.journal import anchorage
 from hplug_core.errors import InputError
@@ -16,6 +15,7 @@ from hplug_core.meters.enrolment import Enrolment
 from hplug_core.meters.suspects import announce
 from hplug_core.plugins.registry import Registry
 from hplug_core.runtime.notices import muted
+from hplug_core.scores.node_record import KEPT_DAYS
 from hplug_core.state.file import Saved
 from hplug_core.study.fitting import fit_engine
 from hplug_core.study.loading import LoadedStudy, about
@@ -27,6 +27,7 @@ def fit_study(study: Subject, until: dt.date | str | None, registry: Registry | 
     loaded = open_study(study, registry, last)
     with about(loaded.study):
         saved = _fit(loaded, _last_step(loaded, last))
+    # Registers and resampled feeds hold back the readings of a step that is not yet complete.
     if not (saved.feed.options.cumulative or (saved.feed.resamples and until is None)):
         return saved
     with readers_of(registry), muted():
@@ -38,11 +39,12 @@ def fit_study(study: Subject, until: dt.date | str | None, registry: Registry | 
 
 def _fit(loaded: LoadedStudy, stop: int) -> Saved:
     """Train up to where the window for corrections opens, and take the rest as an update."""
-    prepared, data, timeline = prepare(loaded, stop), loaded.study.data, loaded.timeline
+    data, timeline = loaded.study.data, loaded.timeline
+    prepared = prepare(loaded, stop)
     revise = timeline.steps(loaded.cleaning.revise)
     opens = anchorage(timeline, stop, revise)
     trained = fit_engine(
-        loaded, prepared, opens, keeps_models=True, backtest_steps=backtest_steps(loaded)
+        loaded, prepared, opens, keeps_models=True, backtest_steps=_backtest_steps(loaded)
     )
     dropped = [meter for ids in prepared.dropped.values() for meter in ids]
     feed = Feed.of(data.options, loaded.sources.readings, dropped)
@@ -66,7 +68,8 @@ def _day(until: dt.date | str | None) -> dt.date | None:
 
 def _last_step(loaded: LoadedStudy, day: dt.date | None) -> int:
     """One past the last step to learn."""
-    sources, (first, last) = loaded.sources, loaded.study.periods.training
+    sources = loaded.sources
+    first, last = loaded.study.periods.training
     origin = sources.period(first, last, "[periods] train")[0]
     if day is None:
         source = Aligned.of(sources.readings, sources.readings.meters, loaded.timeline.grid)
@@ -74,3 +77,14 @@ def _last_step(loaded: LoadedStudy, day: dt.date | None) -> int:
     if day < last:
         raise InputError(f"until = {day} is before the end of [periods] train, {last}.")
     return sources.period(first, day, "The period to learn from")[1] - origin
+
+
+def _backtest_steps(loaded: LoadedStudy) -> tuple[int, int]:
+    """The first step and the stop of ``evaluate``, or else of the first four weeks of forecasts."""
+    timeline, period = loaded.timeline, loaded.study.periods.evaluate
+    after_delay = timeline.training + timeline.delay - 1
+    if period is None:
+        return after_delay, after_delay + KEPT_DAYS * timeline.calendar.slots
+    earliest = timeline.training if timeline.schedule else after_delay
+    stop = timeline.grid.first_step_of(period[1] + dt.timedelta(days=1))
+    return max(timeline.grid.first_step_of(period[0]), earliest), stop

@@ -6,24 +6,20 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import attrs
 import pandas as pd
 
 from hplug_core.daily.alarms import JUMP, jumped_errors, stale_feed
 from hplug_core.daily.files import read_tables
+from hplug_core.daily.fitting import fit_study
 from hplug_core.daily.issue import Issue
+from hplug_core.daily.learning import context_of, horizon_of, journal_of, renewed
+from hplug_core.daily.live import write_live
 from hplug_core.daily.status import Status
-from hplug_core.daily.updating import (
-    Arrival,
-    Update,
-    context_of,
-    horizon_of,
-    journal_of,
-    renewed,
-    take,
-)
+from hplug_core.daily.updating import Arrival, Update, take
+from hplug_core.drafting.opening import Subject
 from hplug_core.engine.issuing import forecast_issue, naming_the_issue, rows_of_issue
 from hplug_core.files import Source, read_meters
 from hplug_core.files.formats.offered import readers_of
@@ -36,9 +32,6 @@ from hplug_core.runtime.progress import watching
 from hplug_core.runtime.workers import open_workers
 from hplug_core.state.file import Saved, check_state_path, load_state, save_state
 from hplug_core.state.lock import locked
-
-if TYPE_CHECKING:
-    from hplug_core.drafting.opening import Subject
 
 LOCK_WAIT = 60.0
 
@@ -55,7 +48,7 @@ class Forecaster:
     @classmethod
     def fit(
         cls,
-        study: "Subject",
+        study: Subject,
         *,
         until: dt.date | str | None = None,
         registry: Registry | None = None,
@@ -64,8 +57,6 @@ class Forecaster:
         progress: bool = False,
     ) -> Self:
         """Train, then learn online to the end of the local day `until`, or of the load."""
-        from hplug_core.daily.fitting import fit_study  # No daily command needs it.
-
         with watching(progress), collect_notices(), open_workers(workers, scheduler):
             return cls(fit_study(study, until, registry), registry)
 
@@ -141,8 +132,6 @@ class Forecaster:
         `now` is as for `check`, and the rest as for `forecast`. If none of those is given and the
         forecast needs one, the page says so in its place.
         """
-        from hplug_core.daily.live import write_live  # No daily command needs it.
-
         strict = any(value is not None for value in (weather, forecasts, *options.values()))
         latest = partial(self.forecast, weather, forecasts, **options)
         write_live(self._saved, Path(path), latest, strict, self.check(now=now))
@@ -178,14 +167,24 @@ class Forecaster:
             open_workers(workers, scheduler),
         ):
             native = feed.native(load, read_as)
-            files = weather, weather_forecasts, covariates, forecasts
-            table = None if meters is None else feed.read(partial(read_meters, meters), read_as)
-            tables = read_tables(saved, files, read_as)
-            arrival = Arrival(feed.at_study_step(native), tables, table, keep_first, trust_weather)
-            saved, done = take(renewed(saved), arrival)
+            meter_table = (
+                None if meters is None else feed.read(partial(read_meters, meters), read_as)
+            )
+            tables = read_tables(
+                saved,
+                read_as,
+                weather=weather,
+                weather_forecasts=weather_forecasts,
+                covariates=covariates,
+                forecasts=forecasts,
+            )
+            arrival = Arrival(
+                feed.at_study_step(native), tables, meter_table, keep_first, trust_weather
+            )
+            saved, update = take(renewed(saved), arrival)
             held = feed.holding(native, *horizon_of(saved.engine))
             self._saved = saved if held is feed else attrs.evolve(saved, feed=held)
-        return attrs.evolve(done, notices=notices)
+        return attrs.evolve(update, notices=notices)
 
     def forecast(
         self,
@@ -231,9 +230,15 @@ class Forecaster:
         with collect_notices(), readers_of(self._registry), open_workers(workers):
             rows = rows_of_issue(self._saved.engine, issued)
             saved = renewed(self._saved)
-            engine, intake = saved.engine, saved.intake.copy()
+            engine = saved.engine
+            intake = saved.intake.copy()
             tables = read_tables(
-                saved, (weather, weather_forecasts, covariates, forecasts), read_as
+                saved,
+                read_as,
+                weather=weather,
+                weather_forecasts=weather_forecasts,
+                covariates=covariates,
+                forecasts=forecasts,
             )
             if not trust_weather:
                 steps = range(rows.targets[0], rows.targets[-1] + 1)

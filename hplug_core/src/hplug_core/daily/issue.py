@@ -22,8 +22,10 @@ class Issue:
     @cached_property
     def forecasts(self) -> pd.DataFrame:
         """Each node and step, with its intervals and quantiles."""
-        own = self._tables
-        return issued_table(own.issued, own.hierarchy.ids, own.timeline, own.recipe, ["forecast"])
+        tables = self._tables
+        return issued_table(
+            tables.issued, tables.hierarchy.ids, tables.timeline, tables.recipe, ["forecast"]
+        )
 
     @cached_property
     def daily(self) -> pd.DataFrame:

@@ -72,36 +72,41 @@ def _gather(
 
 
 def _beside(recent: pd.DataFrame, backtest: pd.DataFrame) -> pd.DataFrame:
+    """The recent figures, with the backtest's in further columns."""
     backtest = backtest.rename(columns={"relative_error": "error"}).add_prefix("backtest_")
     return recent.join(backtest).reset_index()
 
 
 def _days(saved: Saved) -> pd.DataFrame:
-    engine, record = saved.engine, saved.engine.scores.nodes
-    own = figures(record.daily[:, : len(TERMS), engine.hierarchy.total or 0].T)
-    days, grid = np.arange(1 - KEPT_DAYS, 1) + record.today, engine.timeline.grid
+    """The total's error and bias on each day that is kept."""
+    grid, record = saved.engine.timeline.grid, saved.engine.scores.nodes
+    of_total = figures(record.daily[:, : len(TERMS), saved.engine.hierarchy.total or 0].T)
+    days = np.arange(1 - KEPT_DAYS, 1) + record.today
     times = grid.times_at(days) if grid.step.mean_seconds > DAY else pd.to_datetime(days, unit="D")
-    return pd.DataFrame({"wape": own["wape"], "bias": own["relative_bias"]}, times)
+    return pd.DataFrame({"wape": of_total["wape"], "bias": of_total["relative_bias"]}, times)
 
 
 def _ahead(saved: Saved, latest: pd.DataFrame | str) -> tuple[pd.DatetimeIndex, np.ndarray]:
     """The times of the recent and the coming steps, and the coming (steps, curves, nodes)."""
-    engine, grid = saved.engine, saved.engine.timeline.grid
-    first, nodes = engine.position - len(engine.scores.nodes.curves), engine.hierarchy.size
+    engine, grid, nodes = saved.engine, saved.engine.timeline.grid, saved.engine.hierarchy.size
+    first = engine.position - len(engine.scores.nodes.curves)
     if isinstance(latest, str):
         return grid.times(first, engine.position), np.empty((0, len(CURVES), nodes))
     steps = grid.locate(pd.DatetimeIndex(latest["ds"][: len(latest) // nodes]))[0] - engine.position
     values = np.full((max(steps[-1] + 1, 0), len(CURVES), nodes), np.nan)
     columns = {"forecast": "forecast"}
-    for level in saved.recipe.levels[:1]:
+    if saved.recipe.levels:
+        level = saved.recipe.levels[0]
         columns |= {"lower": f"forecast-lo-{level:g}", "upper": f"forecast-hi-{level:g}"}
     for curve, column in columns.items():
-        own = latest[column].to_numpy().reshape(nodes, -1).T
-        values[steps[steps >= 0], CURVES.index(curve)] = own[steps >= 0]
+        by_step = latest[column].to_numpy().reshape(nodes, -1).T
+        values[steps[steps >= 0], CURVES.index(curve)] = by_step[steps >= 0]
     return grid.times(first, engine.position + len(values)), values
 
 
 def _curves(saved: Saved, times: pd.DatetimeIndex, ahead: np.ndarray, node: str) -> pd.DataFrame:
-    kept, position = saved.engine.scores.nodes.curves, saved.engine.hierarchy.ids.index(node)
+    """One node's recent and coming curves. The past is blank if the node was not recorded."""
+    kept = saved.engine.scores.nodes.curves
+    position = saved.engine.hierarchy.ids.index(node)
     past = kept[:, :, position] if position < kept.shape[2] else np.full(kept.shape[:2], np.nan)
     return pd.DataFrame(np.vstack([past, ahead[:, :, position]]), times, list(CURVES))

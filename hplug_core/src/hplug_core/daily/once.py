@@ -37,7 +37,10 @@ def forecast(
 
 
 def issuing_at(issued: dt.datetime | str | None) -> dict[str, Any]:
-    """The key of a schedule that has this issue. A faulty time is refused later, by name."""
+    """The override that makes a study issue at this time of day.
+
+    It is empty for no time, and for a faulty one, which `Forecaster.issue` refuses by name.
+    """
     try:
         return {"schedule.issue": f"{dt.datetime.fromisoformat(str(issued)):%H:%M}"}
     except ValueError:
@@ -51,6 +54,7 @@ def issue_once(
     workers: int | None,
     progress: bool,
 ) -> Issue:
+    """Fit the draft's study, and forecast from its own files."""
     with collect_notices():
         _check_weather(draft)
         forecaster = Forecaster.fit(draft, registry=registry, workers=workers, progress=progress)
@@ -66,7 +70,7 @@ def issue_once(
 
 
 def _check_weather(draft: Draft) -> None:
-    """The usual mistake is found before the fit, which takes a while."""
+    """Refuse weather that ends with the load, before the fit spends any time."""
     tables, end = draft._sources.tables, draft._sources.end
     if tables.weather is None or tables.weather_forecasts is not None:
         return

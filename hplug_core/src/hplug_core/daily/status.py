@@ -1,26 +1,24 @@
 """How a running forecaster is doing."""
 
-import datetime as dt
 from collections import Counter
-from typing import TYPE_CHECKING, Any, Self, cast
+from typing import Any, Self, cast
 
 import attrs
 import numpy as np
 import pandas as pd
 
 from hplug_core.engine.issuing import rows_of_issue
+from hplug_core.protocols import Indices
 from hplug_core.scores.accuracy import Errors
-from hplug_core.scores.node_record import KEPT_DAYS
 from hplug_core.scores.recent import RECENT_DAYS
 from hplug_core.scores.strategies import distinct_sets
 from hplug_core.state.file import Saved
 
-if TYPE_CHECKING:
-    from hplug_core.study.loading import LoadedStudy
-
 
 @attrs.frozen(eq=False)
 class Status:
+    """A running forecaster's position, recent accuracy and the state of its feed."""
+
     last_observation: pd.Timestamp
     """The start of the last step that was learned."""
     recent_steps: int
@@ -52,63 +50,60 @@ class Status:
     @classmethod
     def of(cls, saved: Saved) -> Self:
         engine, recipe = saved.engine, saved.recipe
-        grid, meters, record = engine.timeline.grid, engine.meters, engine.scores
-        steps, silent = int(np.count_nonzero(record.observed)), np.flatnonzero(meters.silence)
+        meters, scores, schedule = engine.meters, engine.scores, engine.timeline.schedule
+        grid = engine.timeline.grid
+        steps = int(np.count_nonzero(scores.observed))
         errors, coverage = {}, {}
         if steps:
-            means = (record.squared.sum(axis=0) / steps).tolist()
-            errors = dict(zip(("benchmark", "forecast"), means, strict=True))
-            shares = (record.covered.sum(axis=0) / record.observed.sum()).tolist()
+            benchmark, forecast = (scores.squared.sum(axis=0) / steps).tolist()
+            errors = {"benchmark": benchmark, "forecast": forecast}
+            shares = (scores.covered.sum(axis=0) / scores.observed.sum()).tolist()
             coverage = dict(zip(recipe.levels, shares, strict=True))
-        since = grid.times_at(engine.position - meters.silence[silent])
-        schedule, unseen = engine.timeline.schedule, np.flatnonzero(record.unobserved)
-        unseen_since = grid.times_at(engine.position - record.unobserved[unseen])
         cure = "Install that version, or run `hplug fit` again."
         if engine.generators.refits.every:
             cure = "The next update fits its models again, on the window that the state holds."
+        reasons = dict.fromkeys(engine.generators.stale(recipe).values())
         return cls(
-            grid.time(engine.position - 1),
-            steps,
-            errors,
-            coverage,
-            recipe.calibrated()[engine.lanes[0].aggregation.calibration.queue[-1]],
-            dict(zip((meters.ids[i] for i in silent), since, strict=True)),
-            {part.entry.distribution: part.entry.version for part in recipe.components},
-            str(schedule) if schedule else None,
-            grid.clock(rows_of_issue(engine, None).issued[:1])[0] if schedule else None,
-            dict(zip((engine.hierarchy.ids[i] for i in unseen), unseen_since, strict=True)),
-            meters.retired_at(engine.position),
-            dict(Counter(meters.ids[i] for i in record.suspects.meters)),
-            [
-                f"{reason} {cure}"
-                for reason in dict.fromkeys(engine.generators.stale(recipe).values())
-            ],
-            _records(*accuracy_by_level(saved)),
-            _records(*accuracy_by_node(saved)),
+            last_observation=grid.time(engine.position - 1),
+            recent_steps=steps,
+            errors=errors,
+            coverage=coverage,
+            calibrated=recipe.calibrated()[engine.lanes[0].aggregation.calibration.queue[-1]],
+            silent_meters=_since(saved, meters.ids, meters.silence),
+            plugins={part.entry.distribution: part.entry.version for part in recipe.components},
+            schedule=str(schedule) if schedule else None,
+            next_issue=grid.clock(rows_of_issue(engine, None).issued[:1])[0] if schedule else None,
+            unobserved_nodes=_since(saved, engine.hierarchy.ids, scores.unobserved),
+            retired_meters=meters.retired_at(engine.position),
+            suspect_meters=dict(Counter(meters.ids[meter] for meter in scores.suspects.meters)),
+            stale=[f"{reason} {cure}" for reason in reasons],
+            levels=_records(*accuracy_by_level(saved)),
+            nodes=_records(*accuracy_by_node(saved)),
         )
 
 
-def backtest_steps(loaded: "LoadedStudy") -> tuple[int, int]:
-    """Those of ``evaluate``, or else the first four weeks that a backtest could score."""
-    timeline, period = loaded.timeline, loaded.study.periods.evaluate
-    if period is None:
-        first = timeline.training + timeline.delay - 1
-        return first, first + KEPT_DAYS * timeline.calendar.slots
-    first, stop = map(timeline.grid.first_step_of, (period[0], period[1] + dt.timedelta(days=1)))
-    return max(first, timeline.training + (0 if timeline.schedule else timeline.delay - 1)), stop
+def _since(saved: Saved, names: tuple[str, ...], lengths: Indices) -> dict[str, pd.Timestamp]:
+    """When each spell began, given how many steps it has lasted. Those of no steps are left out."""
+    lasting = np.flatnonzero(lengths)
+    starts = saved.engine.timeline.grid.times_at(saved.engine.position - lengths[lasting])
+    return {names[place]: start for place, start in zip(lasting, starts, strict=True)}
 
 
 def accuracy_by_level(saved: Saved) -> tuple[pd.DataFrame, pd.DataFrame]:
     """In the last fourteen days, and in the backtest."""
-    sets, levels = distinct_sets(saved.engine.hierarchy), saved.recipe.levels
-    recent, backtest = (own.by_level(sets, levels).set_index("level") for own in _errors(saved))
-    return _alike(recent, backtest)
+    sets = distinct_sets(saved.engine.hierarchy)
+    recent, backtest = (
+        errors.by_level(sets, saved.recipe.levels).set_index("level") for errors in _errors(saved)
+    )
+    return _comparable(recent, backtest)
 
 
 def accuracy_by_node(saved: Saved) -> tuple[pd.DataFrame, pd.DataFrame]:
     ids = pd.Index(saved.engine.hierarchy.ids, name="unique_id")
-    recent, backtest = (own.by_node(saved.recipe.levels).set_axis(ids) for own in _errors(saved))
-    return _alike(recent, backtest)
+    recent, backtest = (
+        errors.by_node(saved.recipe.levels).set_axis(ids) for errors in _errors(saved)
+    )
+    return _comparable(recent, backtest)
 
 
 def _errors(saved: Saved) -> tuple[Errors, Errors]:
@@ -118,7 +113,7 @@ def _errors(saved: Saved) -> tuple[Errors, Errors]:
     )
 
 
-def _alike(recent: pd.DataFrame, backtest: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
+def _comparable(recent: pd.DataFrame, backtest: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The backtest's error is quoted in the measure of the recent one."""
     error = backtest["mape"].where(recent["measure"] == "MAPE", backtest["wape"])
     backtest = backtest.assign(relative_error=error).drop(columns=["measure", "naive_error"])
@@ -127,6 +122,9 @@ def _alike(recent: pd.DataFrame, backtest: pd.DataFrame) -> tuple[pd.DataFrame, 
 
 def _records(recent: pd.DataFrame, backtest: pd.DataFrame) -> dict[str, dict[str, Any]]:
     now, then = (
-        t.astype(object).where(t.notna(), None).to_dict("index") for t in (recent, backtest)
+        table.astype(object).where(table.notna(), None).to_dict("index")
+        for table in (recent, backtest)
     )
-    return {str(name): {**cast(Any, own), "backtest": then[name]} for name, own in now.items()}
+    return {
+        str(name): {**cast(Any, figures), "backtest": then[name]} for name, figures in now.items()
+    }

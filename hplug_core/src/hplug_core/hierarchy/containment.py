@@ -10,7 +10,10 @@ from hplug_core.protocols import Indices
 
 
 class Containment(NamedTuple):
+    """How the nodes lie within each other."""
+
     total: int | None
+    """The node that sums everything, if there is one."""
     parents: Matrix
     """(nodes, nodes): 1 where the column is a parent of the row."""
     depths: Indices
@@ -34,7 +37,7 @@ def containment(summing: Matrix) -> Containment:
     depths = np.zeros(len(sizes), np.intp)
     deeper = np.ones(len(sizes))
     while (deeper := np.sign(np.asarray(parents @ deeper))).any():
-        depths += deeper > 0
+        depths[deeper > 0] += 1
 
     weighted = abs(abs(summing) - _pattern(abs(summing))).sum(axis=1) > 0
     whole = np.flatnonzero((sizes == members.shape[1]) & ~weighted)
@@ -53,9 +56,9 @@ def _members(summing: Matrix) -> tuple[Matrix, Indices]:
     signed = np.flatnonzero(np.diff(taken.indptr))
     if not len(signed):
         return added, np.zeros(summing.shape[1], np.intp)
-    from scipy.sparse.csgraph import connected_components
-
-    count, split = connected_components(taken[signed] @ taken[signed].T, directed=False)
+    count, split = sparse.csgraph.connected_components(
+        taken[signed] @ taken[signed].T, directed=False
+    )
     within = sparse.csr_array(
         (np.ones(len(signed)), (signed, split)), shape=(summing.shape[0], count)
     )
@@ -64,12 +67,12 @@ def _members(summing: Matrix) -> tuple[Matrix, Indices]:
 
     plain = added - _pattern(added.multiply(within @ wholes))
     holds = sparse.csr_array(plain @ wholes.T)
-    holds.data = 1.0 * (holds.data == wholes.sum(axis=1)[holds.indices])
-    own = sparse.hstack([plain - taken, sparse.csr_array(within.shape)], format="csr")
+    holds.data = np.where(holds.data == wholes.sum(axis=1)[holds.indices], 1.0, 0.0)
+    direct = sparse.hstack([plain - taken, sparse.csr_array(within.shape)], format="csr")
     partition_of_part = np.zeros(pieces.shape[1], np.intp)
     owner, part = pieces.tocoo().coords
     partition_of_part[part] = owner + 1
-    return _pattern(own + (holds + within) @ pieces), partition_of_part
+    return _pattern(direct + (holds + within) @ pieces), partition_of_part
 
 
 def _pattern(matrix: Any) -> Matrix:

@@ -18,14 +18,14 @@ def kernel(constraints: Matrix) -> tuple[Matrix, Indices]:
     """
     free = np.arange(constraints.shape[1])
     basis = sparse.eye_array(len(free), format="csr")
-    left = _oriented(constraints)
-    while left.nnz:
-        rows, pivots = _choose_pivots(left)
+    unsolved = _oriented(constraints)
+    while unsolved.nnz:
+        rows, pivots = _choose_pivots(unsolved)
         kept = np.delete(np.arange(len(free)), pivots)
-        solved = sparse.diags_array(-1 / left[rows, pivots]) @ left[rows][:, kept]
+        solved = sparse.diags_array(-1 / unsolved[rows, pivots]) @ unsolved[rows][:, kept]
         stacked = sparse.vstack([sparse.eye_array(len(kept)), solved], format="csr")
         substitution = stacked[np.argsort(np.concatenate([kept, pivots]))]
-        basis, left = _product(basis, substitution), _product(left, substitution)
+        basis, unsolved = _product(basis, substitution), _product(unsolved, substitution)
         free = free[kept]
     whole = np.round(basis.data)
     basis.data = np.where(np.isclose(basis.data, whole, rtol=_ROUNDING, atol=0), whole, basis.data)
@@ -57,7 +57,11 @@ def _choose_pivots(constraints: Matrix) -> tuple[Indices, Indices]:
         row: parent
         for row, span in spans.items()
         if (parent := _parent(constraints.data[span])) is not None
-    } or {row: int(np.abs(constraints.data[span]).argmax()) for row, span in spans.items()}
+    }
+    if not candidates:
+        candidates = {
+            row: int(np.abs(constraints.data[span]).argmax()) for row, span in spans.items()
+        }
 
     chosen: dict[int, int] = {}
     pivots: set[int] = set()
@@ -75,7 +79,7 @@ def _parent(coefficients: Array) -> int | None:
     """The entry that is alone in its sign, if it is large enough to divide by."""
     for side in (coefficients < 0, coefficients > 0):
         if np.count_nonzero(side) == 1:
-            entry, sizes = int(side.argmax()), np.abs(coefficients)
-            if sizes[entry] >= _SMALLEST_PIVOT * sizes.max():
+            entry = int(side.argmax())
+            if abs(coefficients[entry]) >= _SMALLEST_PIVOT * np.abs(coefficients).max():
                 return entry
     return None

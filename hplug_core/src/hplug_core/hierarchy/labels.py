@@ -19,6 +19,8 @@ MOST_CROSSED = 8
 
 
 class _Segmentation(NamedTuple):
+    """One segmentation's label for every meter, as codes."""
+
     labels: list[str]
     """The distinct labels, in natural order."""
     codes: Indices
@@ -26,6 +28,8 @@ class _Segmentation(NamedTuple):
 
 
 class _Level(NamedTuple):
+    """The nodes that one combination of segmentations makes."""
+
     name: str
     ids: list[str]
     labels: list[tuple[str, ...]]
@@ -39,11 +43,16 @@ def nodes_from_labels(
     """The nodes, and which meters each holds: (nodes, meters)."""
     meters = _count_meters(groups)
     combinations = _combinations(tuple(groups), shape, levels)
-    used = {name: _encode(groups[name]) for name in groups if any(name in c for c in combinations)}
+    used = {
+        name: _encode(groups[name])
+        for name in groups
+        if any(name in combination for combination in combinations)
+    }
     built = [_level({name: used[name] for name in names}, meters) for names in combinations]
     if shape == "side-by-side":
         return _side_by_side(built)
 
+    # The leaves come last. They are the finest level, if that tells all combinations apart.
     finest = max(reversed(range(len(built))), key=lambda position: len(built[position].ids))
     cells = _cells(used, meters)[0]
     built.append(
@@ -60,8 +69,10 @@ def _count_meters(groups: Mapping[str, Sequence[str]]) -> int:
         raise InputError("A hierarchy needs at least one segmentation of the meters.")
     counts = {name: len(labels) for name, labels in groups.items()}
     if len(set(counts.values())) > 1:
-        found = ", ".join(f'"{name}" has {counted(n, "label")}' for name, n in counts.items())
-        raise InputError(f"Each segmentation needs one label per meter, but {found}.")
+        sizes = ", ".join(
+            f'"{name}" has {counted(count, "label")}' for name, count in counts.items()
+        )
+        raise InputError(f"Each segmentation needs one label per meter, but {sizes}.")
     if not (meters := max(counts.values())):
         raise InputError("A hierarchy needs at least one meter.")
     return meters
@@ -91,7 +102,7 @@ def _combinations(
 
 
 def _listed(names: tuple[str, ...], levels: Sequence[Sequence[str]]) -> list[tuple[str, ...]]:
-    found: dict[frozenset[str], tuple[str, ...]] = {frozenset(): ()}
+    combinations: dict[frozenset[str], tuple[str, ...]] = {frozenset(): ()}
     for level in levels:
         combination = (level,) if isinstance(level, str) else tuple(dict.fromkeys(level))
         for name in combination:
@@ -99,12 +110,12 @@ def _listed(names: tuple[str, ...], levels: Sequence[Sequence[str]]) -> list[tup
                 raise InputError(
                     f'levels names "{name}", which is not a segmentation. {suggestion(name, names)}'
                 )
-        if combination and frozenset(combination) in found:
+        if combination and frozenset(combination) in combinations:
             raise InputError(f"levels lists [{listing(combination)}] twice. Remove one.")
-        found[frozenset(combination)] = combination
-    if len(found) == 1:
+        combinations[frozenset(combination)] = combination
+    if len(combinations) == 1:
         raise InputError(f"levels names no segmentation. Choose from {listing(names, 12)}.")
-    return list(found.values())
+    return list(combinations.values())
 
 
 def _encode(labels: Sequence[str]) -> _Segmentation:
@@ -154,7 +165,9 @@ def _side_by_side(built: list[_Level]) -> tuple[Nodes, Matrix]:
     remainders = [_part(level, slice(1)) for level in others]
     free = [first, *(_part(level, slice(1, None)) for level in others)]
     owner = np.repeat(np.arange(len(free)), [len(level.ids) for level in free])
-    sums = (owner == 0) - 1.0 * ((owner == np.arange(len(free))[:, None]) & (owner > 0))
+    # Row 0 is the total, which sums the first partition. Row k takes partition k's groups off it.
+    is_taken_off = (owner == np.arange(len(free))[:, None]) & (owner > 0)
+    sums = np.select([owner == 0, is_taken_off], [1.0, -1.0], default=0.0)
     summing = sparse.vstack([sparse.csr_array(sums), sparse.eye_array(len(owner))], format="csr")
     ordered = [total, *remainders, *free]
     membership = sparse.vstack([level.membership for level in ordered], format="csr")

@@ -1,24 +1,19 @@
 """Hierarchies from a given summing or constraint matrix, checked and put in order."""
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from hplug_core.errors import InputError, counted, listing, suggestion
+from hplug_core.frames import Frame, as_pandas, is_frame
 from hplug_core.hierarchy.containment import containment
 from hplug_core.hierarchy.elimination import kernel
 from hplug_core.hierarchy.nodes import TOTAL, Matrix, Nodes, canonical, natural
 from hplug_core.protocols import Array, Indices
-
-if TYPE_CHECKING:
-    import pandas as pd
-
-    from hplug_core.frames import Frame
 
 Given: TypeAlias = "Frame | sparse.sparray | sparse.spmatrix"
 Tags: TypeAlias = Mapping[str, Iterable[str]]
@@ -31,50 +26,50 @@ def nodes_from_summing(
     given: Given, tags: Tags | None, ids: Sequence[str] | None, leaves: Sequence[str] | None
 ) -> Nodes:
     """See `Hierarchy.from_summing`."""
-    what = "The summing matrix"
+    subject = "The summing matrix"
     if isinstance(given, sparse.sparray | sparse.spmatrix):
         summing = canonical(given)
-        rows = _names(ids, summing.shape[0], what, "row", "ids")
+        rows = _names(ids, summing.shape[0], subject, "row", "ids")
         last = rows[len(rows) - summing.shape[1] :]
         columns = _names(
-            last if leaves is None else leaves, summing.shape[1], what, "column", "leaves"
+            last if leaves is None else leaves, summing.shape[1], subject, "column", "leaves"
         )
     else:
-        given = _as_frame(given, what)
+        given = _as_frame(given, subject)
         if ID in given.columns:
             given = given.set_index(ID)
         elif given.index.name is None and given.index.dtype.kind == "i":
-            raise InputError(f'{what} needs a column "{ID}" that names the node of each row.')
-        rows = _names(given.index, len(given), what, "row", "ids")
-        columns = _names(given.columns, given.shape[1], what, "column", "leaves")
-        summing = _from_frame(given, what)
+            raise InputError(f'{subject} needs a column "{ID}" that names the node of each row.')
+        rows = _names(given.index, len(given), subject, "row", "ids")
+        columns = _names(given.columns, given.shape[1], subject, "column", "leaves")
+        summing = _from_frame(given, subject)
 
     if (odd := ~np.isin(summing.data, (-1, 1))).any():
         row, column = (axis[odd.argmax()] for axis in summing.tocoo().coords)
         raise InputError(
-            f'{what} holds {_show(summing.data[odd][0])} in row "{rows[row]}", column '
+            f'{subject} holds {_show(summing.data[odd][0])} in row "{rows[row]}", column '
             f'"{columns[column]}". Write 1 where the node holds the leaf and 0 elsewhere; '
             "weighted sums can be given as constraints."
         )
     if empty := _empty_rows(summing, rows):
-        raise InputError(f"{what} gives no leaf to {listing(empty)}. Remove such rows.")
+        raise InputError(f"{subject} gives no leaf to {listing(empty)}. Remove such rows.")
     return _arrange(summing, rows, _leaf_rows(summing, rows, columns), tags)
 
 
 def nodes_from_constraints(given: Given, tags: Tags | None, ids: Sequence[str] | None) -> Nodes:
     """See `Hierarchy.from_constraints`."""
-    what = "The constraint matrix"
+    subject = "The constraint matrix"
     if isinstance(given, sparse.sparray | sparse.spmatrix):
         constraints = canonical(given)
-        names = _names(ids, constraints.shape[1], what, "column", "ids")
+        names = _names(ids, constraints.shape[1], subject, "column", "ids")
     else:
-        given = _as_frame(given, what)
-        names = _names(given.columns, given.shape[1], what, "column", "ids")
-        constraints = _from_frame(given, what)
+        given = _as_frame(given, subject)
+        names = _names(given.columns, given.shape[1], subject, "column", "ids")
+        constraints = _from_frame(given, subject)
     if (odd := ~np.isfinite(constraints.data)).any():
         row, column = (axis[odd.argmax()] for axis in constraints.tocoo().coords)
         raise InputError(
-            f"{what} holds {_show(constraints.data[odd][0])} in row {row + 1}, column "
+            f"{subject} holds {_show(constraints.data[odd][0])} in row {row + 1}, column "
             f'"{names[column]}". Write 0 for a node that is not in a constraint.'
         )
 
@@ -84,35 +79,35 @@ def nodes_from_constraints(given: Given, tags: Tags | None, ids: Sequence[str] |
     summing, leaf_rows = kernel(constraints[:, order].sorted_indices())
     if empty := _empty_rows(summing, names):
         raise InputError(
-            f"{what} can only hold when {listing(empty)} {'is' if len(empty) == 1 else 'are'} "
+            f"{subject} can only hold when {listing(empty)} {'is' if len(empty) == 1 else 'are'} "
             "always 0. Look for a wrong sign or a missing child in its rows."
         )
     return _arrange(summing, names, leaf_rows, tags)
 
 
-def _names(given: Iterable[object] | None, count: int, what: str, axis: str, key: str) -> list[str]:
+def _names(
+    given: Iterable[object] | None, count: int, subject: str, axis: str, key: str
+) -> list[str]:
     names = [] if given is None else [str(name) for name in given]
     if not count:
-        raise InputError(f"{what} has no {axis}s.")
+        raise InputError(f"{subject} has no {axis}s.")
     if len(names) != count:
         raise InputError(
-            f"{what} has {counted(count, axis)}, but {key} gives {counted(len(names), 'name')}."
+            f"{subject} has {counted(count, axis)}, but {key} gives {counted(len(names), 'name')}."
         )
     if repeated := [name for name, times in Counter(names).items() if times > 1]:
-        raise InputError(f"{what} has more than one {axis} for {listing(repeated)}.")
+        raise InputError(f"{subject} has more than one {axis} for {listing(repeated)}.")
     return names
 
 
-def _as_frame(given: Frame, what: str) -> pd.DataFrame:
-    from hplug_core.frames import as_pandas, is_frame  # A sparse matrix needs no pandas.
-
+def _as_frame(given: Frame, subject: str) -> pd.DataFrame:
     if not is_frame(given):
-        raise InputError(f"{what} must be a DataFrame or sparse, not {type(given).__name__}.")
+        raise InputError(f"{subject} must be a DataFrame or sparse, not {type(given).__name__}.")
     frame: pd.DataFrame = as_pandas(given)
     return frame
 
 
-def _from_frame(frame: pd.DataFrame, what: str) -> Matrix:
+def _from_frame(frame: pd.DataFrame, subject: str) -> Matrix:
     """Convert a few columns at a time, since a frame may be sparse or of one byte a cell."""
     width = max(1, _CELLS_AT_ONCE // max(1, len(frame)))
     blocks = []
@@ -123,7 +118,7 @@ def _from_frame(frame: pd.DataFrame, what: str) -> Matrix:
         except (TypeError, ValueError):
             text = block.select_dtypes(exclude=["number", "bool"]).columns
             raise InputError(
-                f"{what} must hold numbers, but there is text in {listing(text)}."
+                f"{subject} must hold numbers, but there is text in {listing(text)}."
             ) from None
     return sparse.hstack(blocks, format="csr")
 
@@ -143,14 +138,14 @@ def _leaf_rows(summing: Matrix, rows: list[str], columns: list[str]) -> Indices:
             f"The summing matrix has a column but no row for {listing(absent)}. "
             "Each column is a leaf, and needs a row of the same name."
         )
-    found = np.array([position[leaf] for leaf in columns])
-    wrong: Array = abs(summing[found] - sparse.eye_array(len(columns))).sum(axis=1)
+    leaf_rows = np.array([position[leaf] for leaf in columns])
+    wrong: Array = abs(summing[leaf_rows] - sparse.eye_array(len(columns))).sum(axis=1)
     if wrong.any():
         raise InputError(
             f"The summing matrix has a column for {listing(np.array(columns)[wrong > 0])}, so "
             "the row of that name must hold 1 in that column and 0 in the others."
         )
-    return found
+    return leaf_rows
 
 
 def _arrange(summing: Matrix, ids: list[str], leaf_rows: Indices, tags: Tags | None) -> Nodes:

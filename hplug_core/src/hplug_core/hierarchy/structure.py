@@ -1,28 +1,23 @@
 """The hierarchy itself."""
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import attrs
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 from scipy import sparse
 
 from hplug_core.errors import InputError, listing
+from hplug_core.frames import Frame
 from hplug_core.hierarchy.containment import Containment, containment
 from hplug_core.hierarchy.labels import Shape, nodes_from_labels
 from hplug_core.hierarchy.matrices import ID, nodes_from_constraints, nodes_from_summing
 from hplug_core.hierarchy.nodes import Matrix, canonical
 from hplug_core.protocols import Array
-
-if TYPE_CHECKING:
-    import pandas as pd
-
-    from hplug_core.frames import Frame
 
 MOST_DENSE_CELLS = 500_000_000
 
@@ -154,11 +149,7 @@ class Hierarchy:
     def bottom_up(self, forecasts: Array) -> Array:
         """Keep the leaves and recompute the other nodes from them: (steps, nodes)."""
         leaves = forecasts[:, -self.leaves :]
-        return np.hstack([np.asarray(self._sums @ leaves.T).T, leaves])
-
-    @cached_property
-    def _sums(self) -> Matrix:
-        return self.summing[: self.size - self.leaves]
+        return np.hstack([np.asarray(self.summing[: -self.leaves] @ leaves.T).T, leaves])
 
     def incoherence(self, values: Array) -> float:
         """The largest gap between a node and the sum of its leaves, over the largest value.
@@ -170,8 +161,6 @@ class Hierarchy:
 
     def to_frame(self) -> pd.DataFrame:
         """hierarchicalforecast's ``S_df``: ``unique_id``, then one column per leaf."""
-        import pandas as pd
-
         if self.size * self.leaves > MOST_DENSE_CELLS:
             raise InputError(
                 f"A table of {self.size:,} nodes by {self.leaves:,} leaves is too large. "
@@ -185,7 +174,7 @@ class Hierarchy:
 
     def tags(self) -> dict[str, NDArray[Any]]:
         """hierarchicalforecast's ``tags``: the ids of each level."""
-        found: dict[str, list[str]] = {}
+        ids_by_level: dict[str, list[str]] = {}
         for level, id_ in zip(self.levels, self.ids, strict=True):
-            found.setdefault(level, []).append(id_)
-        return {level: np.array(ids, dtype=object) for level, ids in found.items()}
+            ids_by_level.setdefault(level, []).append(id_)
+        return {level: np.array(ids, dtype=object) for level, ids in ids_by_level.items()}

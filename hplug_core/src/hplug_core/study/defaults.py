@@ -22,7 +22,8 @@ PAPER_METHOD = Method(
 DEFAULT = "default"
 """Stands, among the features, for those of the default recipe."""
 _RICH_GAM = {"use": "gam", "terms": "rich", "knots": 5, "blend_hours": 0.7}
-_PROJECTION, _WEIGHTED = {"use": "projection"}, {"use": "wls", "weights": "auto"}
+_PROJECTION = {"use": "projection"}
+_WEIGHTED = {"use": "wls", "weights": "auto"}
 
 
 def default_features(step: Duration) -> tuple[dict[str, Any], ...]:
@@ -69,9 +70,11 @@ class Choices(NamedTuple):
 
 
 def recipe_of(study: Study, step: Duration, registry: Registry) -> Recipe:
+    """The study's recipe, for load with steps of this length."""
     train = study.periods.train
     days = (train[1] - train[0]).days + 1 if train else 365
-    specs = study.features or ([DEFAULT] if study.data.forecasts is None else [])
+    needs_default = not study.features and study.data.forecasts is None
+    specs = (DEFAULT,) if needs_default else study.features
     generators = [part for spec in specs for part in _generators(registry, spec, step, study.seed)]
     names_features = bool(specs) and not any(map(_is_default, specs))
     if names_features and study.aggregator is not None:
@@ -112,6 +115,7 @@ def _is_default(spec: Any) -> bool:
 
 
 def _generators(registry: Registry, spec: Any, step: Duration, seed: int) -> list[Component[Any]]:
+    """The generator that one ``[[features]]`` table names, or all the default ones."""
     if not _is_default(spec):
         return [_generator(registry, spec, seed)]
     if isinstance(spec, Mapping) and (keys := spec.keys() - {"use"}):

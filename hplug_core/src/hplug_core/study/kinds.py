@@ -30,7 +30,8 @@ _ROWS = re.compile(rb"(?:^[^\n=]*\d[^\n=]*[,;\t|][^\n=]*\n){2}", re.MULTILINE)
 
 def kind_of(path: str | os.PathLike[str]) -> Kind | None:
     """By its first bytes, or else by its name. None if neither tells."""
-    path, start = Path(path), b""
+    path = Path(path)
+    start = b""
     try:
         if path.is_file():
             with path.open("rb") as file:

@@ -51,14 +51,21 @@ class Problem:
 
 @attrs.frozen(eq=False)
 class LoadedStudy(Problem):
+    """The problem that a study describes, with that study."""
+
     study: Study = attrs.field(kw_only=True)
 
     def resolved(self) -> dict[str, Any]:
         """The study's tables with every default written out."""
         study, recipe = self.study, self.recipe
-        plain = {"data": study.data, "periods": study.periods, "hierarchy": study.hierarchy}
-        plain |= {"cleaning": study.cleaning, "method": recipe.method, "intervals": study.intervals}
-        tables = {name: _keys(table) for name, table in plain.items()}
+        tables = {
+            "data": _keys(study.data),
+            "periods": _keys(study.periods),
+            "hierarchy": _keys(study.hierarchy),
+            "cleaning": _keys(study.cleaning),
+            "method": _keys(recipe.method),
+            "intervals": _keys(study.intervals),
+        }
         if study.schedule:
             tables["schedule"] = _keys(study.schedule)
             del tables["periods"]["delay"]
@@ -81,7 +88,9 @@ def load_study(
     """`until` is the last day of any periods that are chosen here."""
     registry = registry or Registry()
     with about(study):
-        segmenters = [registry.build("segmenter", s, seed=study.seed) for s in study.segmentation]
+        segmenters = [
+            registry.build("segmenter", spec, seed=study.seed) for spec in study.segmentation
+        ]
         # The defaults depend on the step, but a wrong name should not wait for a large file.
         recipe_of(study, Duration(HOUR), registry)
     for problem in registry.problems:
@@ -118,5 +127,6 @@ def about(study: Study) -> Iterator[None]:
 
 
 def _keys(table: Any) -> dict[str, Any]:
+    """A table's keys that have a value, with a placeholder for a frame."""
     values = attrs.asdict(table, recurse=False, filter=lambda _, value: value is not None)
-    return {k: "<DataFrame>" if is_frame(v) else v for k, v in values.items()}
+    return {key: "<DataFrame>" if is_frame(value) else value for key, value in values.items()}

@@ -37,16 +37,24 @@ def apply_override(tables: dict[str, Any], key: str, value: Any) -> None:
     name, *rest = key.split(".")
     current = tables.get(name)
     if rest and name in _LISTS:
-        items = list(current) if isinstance(current, list | tuple) else [current] * bool(current)
+        items = _as_list(current)
         position, rest = _position(items, name, rest, key)
-        items += [{}] * (position == len(items))
+        if position == len(items):
+            items.append({})
         items[position] = _set(items[position], rest, value, key, component=True)
         tables[name] = items
     else:
         tables[name] = _set(current, rest, value, key, component=name in _COMPONENTS)
 
 
+def _as_list(components: Any) -> list[Any]:
+    if isinstance(components, list | tuple):
+        return list(components)
+    return [components] if components else []
+
+
 def _position(items: list[Any], name: str, rest: list[str], key: str) -> tuple[int, list[str]]:
+    """Which of the components the key means, and the parts of the key within that one."""
     uses = [item.get("use") if isinstance(item, Mapping) else item for item in items]
     if rest[0].isdecimal():
         if int(rest[0]) > len(items):
@@ -63,6 +71,7 @@ def _position(items: list[Any], name: str, rest: list[str], key: str) -> tuple[i
 
 
 def _set(table: Any, path: list[str], value: Any, key: str, component: bool = False) -> Any:
+    """A copy of the table with the value at this path. `key` is the whole key, for messages."""
     if not path:
         return value
     if component and isinstance(table, str):

@@ -11,7 +11,7 @@ from hplug_core.time.duration import DAY, Duration
 
 EVALUATED_SHARE = 0.25
 MOST_EVALUATED = 91
-"""In days; in steps, if those are longer."""
+"""The longest period that is scored, in days, or in steps if those are longer."""
 LEAST_DAYS = 14
 _DAY = dt.timedelta(days=1)
 
@@ -43,5 +43,7 @@ def _days_of_lead(periods: Periods, schedule: Issuing | None, step: Duration) ->
     if schedule is None:
         steps = Duration.parse(periods.delay).in_steps(step) - 1
         return math.ceil(steps * step.mean_seconds / DAY)
-    plan = schedule.resolved
-    return (plan.days_ahead or 0) + math.ceil(((plan.horizon or 0) + plan.latency) / DAY)
+    resolved = schedule.resolved
+    return (resolved.days_ahead or 0) + math.ceil(
+        ((resolved.horizon or 0) + resolved.latency) / DAY
+    )

@@ -32,13 +32,13 @@ T = TypeVar("T")
 
 
 def _table(cls: type[T], name: str, given: Any) -> T:
+    """Build and check the table ``[name]`` from a mapping, unless it is built already."""
     if isinstance(given, cls):
         return given
     if not isinstance(given, Mapping):
         raise InputError(f"{name} must be one table, written [{name}].")
     for key in FILE_KEYS.get(name, ()):
-        value = given.get(key)
-        for item in value if isinstance(value, list | tuple) else [value]:
+        for item in _several(given.get(key)):
             if not (isinstance(item, str | os.PathLike | None) or is_frame(item)):
                 raise InputError(f"[{name}] {key} must be a path, a list of paths or a DataFrame.")
     return construct(cls, {key: rereadable(value) for key, value in given.items()}, f"[{name}]")
@@ -88,19 +88,19 @@ class Study:
         name: str = "",
     ) -> None:
         self.__attrs_init__(
-            _table(Data, "data", data),
-            _table(Periods, "periods", {} if periods is None else periods),
-            None if schedule is None else _table(Issuing, "schedule", schedule),
-            _several(segmentation),
-            _table(Structure, "hierarchy", hierarchy or {}),
-            _table(Cleaning, "cleaning", cleaning or {}),
-            _several(features),
-            aggregator,
-            reconciler,
-            _table(Method, "method", method or {}),
-            _table(IntervalLevels, "intervals", intervals or {}),
-            seed,
-            name,
+            data=_table(Data, "data", data),
+            periods=_table(Periods, "periods", {} if periods is None else periods),
+            schedule=None if schedule is None else _table(Issuing, "schedule", schedule),
+            segmentation=_several(segmentation),
+            hierarchy=_table(Structure, "hierarchy", hierarchy or {}),
+            cleaning=_table(Cleaning, "cleaning", cleaning or {}),
+            features=_several(features),
+            aggregator=aggregator,
+            reconciler=reconciler,
+            method=_table(Method, "method", method or {}),
+            intervals=_table(IntervalLevels, "intervals", intervals or {}),
+            seed=seed,
+            name=name,
         )
         if seed < 0:
             raise InputError(f"seed must be at least 0, not {seed}.")
@@ -157,10 +157,6 @@ class Study:
 
 
 StudyLike: TypeAlias = Study | str | os.PathLike[str]
-
-
-def as_study(study: StudyLike) -> Study:
-    return study if isinstance(study, Study) else Study.from_file(study)
 
 
 def _resolve_paths(tables: dict[str, Any], folder: Path) -> None:

@@ -24,6 +24,8 @@ _CLOCK = re.compile(r"([01]?\d|2[0-3]):([0-5]\d)(?::00)?")
 
 @attrs.frozen(kw_only=True, eq=False)
 class Data(ReadOptions):
+    """The ``[data]`` table: the files, the place, and the options for reading the files."""
+
     load: Any
     meters: Any = None
     weather: Any = None
@@ -53,6 +55,8 @@ class Data(ReadOptions):
 
 @attrs.frozen(kw_only=True)
 class Periods:
+    """The ``[periods]`` table. Each period includes its first and last day."""
+
     train: tuple[dt.date, dt.date] | None = None
     """If None, both periods are chosen once the load is read."""
     evaluate: tuple[dt.date, dt.date] | None = None
@@ -79,8 +83,10 @@ class Periods:
         return self.train
 
     def in_words(self) -> str:
-        scored = " and a backtest scores {} to {}".format(*self.evaluate) if self.evaluate else ""
-        return "Models are trained on {} to {}{}.".format(*self.training, scored and f",{scored}")
+        trained = f"Models are trained on {self.training[0]} to {self.training[1]}"
+        if self.evaluate is None:
+            return f"{trained}."
+        return f"{trained}, and a backtest scores {self.evaluate[0]} to {self.evaluate[1]}."
 
 
 @attrs.frozen(kw_only=True)
@@ -102,14 +108,17 @@ class Issuing:
     def resolved(self) -> Schedule:
         horizon = None if self.horizon is None else _seconds("horizon", self.horizon)
         days = 1 if horizon is None and self.days_ahead is None else self.days_ahead
-        return Schedule(*self._times(), days, horizon, _seconds("latency", self.latency))
+        times, every_days = self._times()
+        return Schedule(times, every_days, days, horizon, _seconds("latency", self.latency))
 
     def _times(self) -> tuple[tuple[int, ...], int]:
         """The seconds since midnight, and the days from one day of issues to the next."""
         texts = [str(time).strip() for time in self.issue]
         clocks = [_CLOCK.fullmatch(text) for text in texts]
         if texts and all(clocks):
-            return tuple(sorted({HOUR * int(c[1]) + 60 * int(c[2]) for c in clocks if c})), 1
+            return tuple(
+                sorted({HOUR * int(clock[1]) + 60 * int(clock[2]) for clock in clocks if clock})
+            ), 1
         if len(texts) != 1 or not texts[0][-1:].isalpha() or texts[0].lower().endswith("m"):
             raise ValueError(
                 'issue must be a time such as "09:00", a list of times, or a length such as '
@@ -155,6 +164,8 @@ class Structure:
 
 @attrs.frozen(kw_only=True)
 class Cleaning:
+    """The ``[cleaning]`` table."""
+
     max_missing: int | None = attrs.field(default=None, validator=optional(ge(0)))
     min_group: dict[str, int] = attrs.field(factory=dict)
     short_gap: str = attrs.field(default="3h", validator=is_duration)
@@ -170,6 +181,8 @@ class Cleaning:
 
 @attrs.frozen(kw_only=True)
 class IntervalLevels:
+    """The ``[intervals]`` table."""
+
     levels: tuple[float, ...] = attrs.field(
         default=(90,), validator=deep_iterable([gt(0), lt(100)])
     )

@@ -7,8 +7,8 @@ from collections.abc import Callable, Iterable
 from functools import cache
 
 import attrs
+import holidays
 import numpy as np
-import pandas as pd
 
 from hplug_core.errors import InputError, suggestion
 from hplug_core.protocols import Array, Indices
@@ -22,6 +22,8 @@ OF_HOLIDAYS = ("holiday", "day_off", "bridge", "year_end_workday")
 
 @attrs.frozen
 class Calendar:
+    """A grid's steps as times of day, weekdays, seasons and holidays."""
+
     grid: Grid
     country: str | None = None
     subdivision: str | None = None
@@ -52,16 +54,14 @@ class Calendar:
     def slot_at(self, steps: Indices) -> Indices:
         if self.slots == 1:
             return np.zeros(len(steps), dtype=np.intp)
-        return np.asarray(self._values("slot", self._clock(steps)), dtype=np.intp)
+        return np.asarray(self._values("slot", steps), dtype=np.intp)
 
     def column(self, name: str, first: int, stop: int) -> Array:
         """One variable for steps `first` to `stop - 1`."""
-        return np.asarray(self._values(name, self._clock(np.arange(first, stop))), dtype=np.float64)
+        return np.asarray(self._values(name, np.arange(first, stop)), dtype=np.float64)
 
-    def _clock(self, steps: Indices) -> pd.DatetimeIndex:
-        return self.grid.times_at(steps).tz_localize(None)
-
-    def _values(self, name: str, clock: pd.DatetimeIndex) -> object:
+    def _values(self, name: str, steps: Indices) -> object:
+        clock = self.grid.times_at(steps).tz_localize(None)
         days = clock.to_numpy().astype("M8[D]")
         seconds = (clock.to_numpy() - days) / np.timedelta64(1, "s")
         match name:
@@ -72,14 +72,15 @@ class Calendar:
             case "month":
                 return clock.month
             case "year_position":
-                return (clock.day_of_year - 1 + seconds / DAY) / (365 + clock.is_leap_year)
+                return (clock.day_of_year - 1 + seconds / DAY) / np.where(
+                    clock.is_leap_year, 366, 365
+                )
             case "trend":
                 return days.astype(np.int64) + seconds / DAY
             case "year_end":
-                date = 100 * clock.month + clock.day
-                return (date >= 1224) | (date == 101)
+                return ((clock.month == 12) & (clock.day >= 24)) | (clock.day_of_year == 1)
             case "year_end_workday":
-                return np.asarray(self._values("year_end", clock)) & ~self._is_off(days)
+                return np.asarray(self._values("year_end", steps)) & ~self._is_off(days)
             case "holiday":
                 return self._is_holiday(days)
             case "day_off":
@@ -89,14 +90,15 @@ class Calendar:
         raise KeyError(name)
 
     def _is_holiday(self, days: np.ndarray) -> np.ndarray:
-        own = np.isin(days.astype(np.int64), self.added or ())
-        return np.asarray(own | self._listed(_holidays, days)) if self.country else own
+        is_added = np.isin(days.astype(np.int64), self.added or ())
+        return np.asarray(is_added | self._listed(_holidays, days)) if self.country else is_added
 
     def _is_off(self, days: np.ndarray) -> np.ndarray:
         weekend = self._listed(_weekends, days) if self.country else ~np.is_busday(days)
         return np.asarray(weekend | self._is_holiday(days))
 
     def _listed(self, of_year: Callable[..., np.ndarray], days: np.ndarray) -> np.ndarray:
+        """Whether each day is among those that `of_year` lists for this calendar's place."""
         years = (np.unique(days.astype("M8[Y]")).astype(int) + 1970).tolist()
         listed = [of_year(self.country, self.subdivision, year) for year in years]
         return np.isin(days.astype(np.int64), np.concatenate([np.zeros(0, np.int64), *listed]))
@@ -108,8 +110,6 @@ def find_place(country: str | None, subdivision: str | None) -> tuple[str | None
         if subdivision:
             raise InputError(f'subdivision = "{subdivision}" needs the key "country" too.')
         return None, None
-    import holidays
-
     given = country or subdivision or ""
     code, _, part = given.partition("-")
     code = code if hasattr(holidays, code) and code[:1].isupper() else code.upper()
@@ -131,10 +131,8 @@ def find_place(country: str | None, subdivision: str | None) -> tuple[str | None
 @cache
 def _weekends(country: str, subdivision: str | None, year: int) -> np.ndarray:
     """Some places have moved their weekend, and some work on one to make up for a holiday."""
-    import holidays
-
     place = holidays.country_holidays(country, subdivision, years=year)
-    days = (dt.date(year, 1, 1) + dt.timedelta(n) for n in range(366))
+    days = (dt.date(year, 1, 1) + dt.timedelta(number) for number in range(366))
     return _since_1970(
         day
         for day in days
@@ -148,8 +146,6 @@ def _holidays(country: str, subdivision: str | None, year: int) -> np.ndarray:
 
     The national list alone would miss Easter Monday in Britain, for one.
     """
-    import holidays
-
     named = holidays.country_holidays(country, subdivision, years=year)
     parts = () if subdivision else named.subdivisions
     votes = Counter(

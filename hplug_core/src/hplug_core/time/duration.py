@@ -62,10 +62,13 @@ class Duration:
         if self.months:
             return f"{self.months}mo"
         units = (("d", DAY), ("h", HOUR), ("min", 60), ("s", 1))
-        return next(f"{self.seconds // n}{unit}" for unit, n in units if self.seconds % n == 0)
+        return next(
+            f"{self.seconds // size}{unit}" for unit, size in units if self.seconds % size == 0
+        )
 
 
 def is_duration(_: object, field: "attrs.Attribute[Any]", text: str | None) -> None:
+    """An attrs validator for a key that holds a length of time, or None."""
     try:
         if text is not None:
             Duration.parse(text)

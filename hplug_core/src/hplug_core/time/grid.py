@@ -46,11 +46,17 @@ class Grid:
 
     def times_at(self, positions: Indices) -> pd.DatetimeIndex:
         index = pd.DatetimeIndex(self._starts(positions))
-        if self.timezone is None:
-            return index
-        if self.follows_calendar:
-            return _localize(index, self.timezone)
+        if self.timezone is None or self.follows_calendar:
+            return self.localize(index)
         return index.tz_localize("UTC").tz_convert(self.timezone)
+
+    def localize(self, clock: pd.DatetimeIndex, earlier: bool = True) -> pd.DatetimeIndex:
+        """Times on the local clock, in the grid's zone if it has one.
+
+        A time that the clocks skip comes when they do. `earlier` chooses if one comes twice.
+        """
+        choice = np.full(len(clock), earlier)
+        return clock.tz_localize(self.timezone, ambiguous=choice, nonexistent="shift_forward")
 
     def time(self, position: int) -> pd.Timestamp:
         return self.times(position, position + 1)[0]
@@ -69,11 +75,12 @@ class Grid:
 
     def locate(self, times: pd.DatetimeIndex) -> tuple[Indices, Mask]:
         """The step that holds each time, and whether the time is exactly that step's start."""
-        ticks, origin = self._ticks(times), np.datetime64(self.origin, "s")
+        ticks = self._ticks(times)
+        origin = np.datetime64(self.origin, "s")
         if self.step.months:
             months = (ticks.astype("M8[M]") - origin.astype("M8[M]")).astype(np.intp)
             positions = months // self.step.months
-            positions -= ticks < self._starts(positions)
+            positions[ticks < self._starts(positions)] -= 1
         else:
             positions = (ticks - origin) // np.timedelta64(self.step.seconds, "s")
         if self.follows_calendar and self.timezone:
@@ -83,11 +90,8 @@ class Grid:
 
     def first_step_of(self, day: dt.date) -> int:
         """The first step that starts on or after this local date."""
-        midnight = pd.DatetimeIndex([day])
-        if self.timezone:
-            midnight = _localize(midnight, self.timezone)
-        positions, exact = self.locate(midnight)
-        return int(positions[0]) + (not exact[0])
+        positions, exact = self.locate(self.localize(pd.DatetimeIndex([day])))
+        return int(positions[0] if exact[0] else positions[0] + 1)
 
     def _starts(self, positions: Indices) -> np.ndarray:
         origin = np.datetime64(self.origin, "s")
@@ -99,6 +103,7 @@ class Grid:
         return np.asarray(starts, dtype="M8[us]")
 
     def _ticks(self, times: pd.DatetimeIndex) -> np.ndarray:
+        """The times on the clock that `origin` is counted on."""
         if self.timezone is not None:
             times = times.tz_convert(self.timezone if self.follows_calendar else "UTC")
         return times.tz_localize(None).as_unit("us").to_numpy()
@@ -116,8 +121,3 @@ def check_timezone(name: str) -> None:
     except (KeyError, ValueError, OSError):
         hint = suggestion(name, sorted(zoneinfo.available_timezones()))
         raise InputError(f'timezone = "{name}" is not a known time zone. {hint}') from None
-
-
-def _localize(clock: pd.DatetimeIndex, timezone: str) -> pd.DatetimeIndex:
-    earlier = np.ones(len(clock), dtype=bool)
-    return clock.tz_localize(timezone, ambiguous=earlier, nonexistent="shift_forward")

@@ -1,7 +1,11 @@
 """Lanes: the forecasts of all issues, dealt into streams that have one row for a step at most.
 
-Lane k gives each step to the k-th latest issue that did not know it. A lane is thus a series with
-a delay, which any rule can learn. A fixed delay of D steps is lane D - 1 of an issue at every step.
+Several issues may forecast the same step. Lane 0 holds each step's latest forecast, lane 1 the one
+before that, and so on. With an issue at 09:00 that runs to the end of the next day, Tuesday noon is
+in lane 0 as forecast on Tuesday, and in lane 1 as forecast on Monday.
+
+A lane is thus one series with a delay, which any rule can learn. A study with a fixed delay of D
+steps has an issue at every step, and keeps only lane D - 1.
 """
 
 from collections.abc import Sequence
@@ -47,27 +51,33 @@ class Rows:
 
     @staticmethod
     def join(parts: Sequence["Rows"]) -> "Rows":
-        columns = zip(*(attrs.astuple(part, recurse=False) for part in parts), strict=True)
-        return Rows(*map(np.concatenate, columns))
+        return Rows(
+            targets=np.concatenate([part.targets for part in parts]),
+            cutoffs=np.concatenate([part.cutoffs for part in parts]),
+            issued=np.concatenate([part.issued for part in parts]),
+        )
 
 
 @attrs.frozen
 class Lane:
+    """The forecasts of each step by the issue that came `number` issues before its latest one."""
+
     number: int
     lead: int
-    """The longest, in steps."""
+    """Its longest lead, in steps."""
     delay: int
     """The most rows of the lane from a cutoff to a step that is forecast from it."""
     per_day: int
     """Its rows in a day; 0 for a lane that has some only when the clocks change."""
 
     def rows(self, issues: Issues, steps: range, cutoffs_of: int = 0) -> Rows:
-        """With the cutoffs of lane `cutoffs_of` if those are earlier."""
+        """Its forecasts of these steps, with the cutoffs of lane `cutoffs_of` if earlier."""
         targets = np.arange(steps.start, steps.stop)
         latest = np.searchsorted(issues.cutoffs, targets) - 1
-        live = (latest >= self.number) & (targets < issues.stops[(latest - self.number).clip(0)])
-        cutoffs = issues.cutoffs[(latest[live] - max(self.number, cutoffs_of)).clip(0)]
-        return Rows(targets[live], cutoffs, issues.issued[latest[live] - self.number])
+        issue = latest - self.number
+        is_forecast = (issue >= 0) & (targets < issues.stops[issue.clip(0)])
+        cutoffs = issues.cutoffs[np.minimum(issue, latest - cutoffs_of).clip(0)]
+        return Rows(targets[is_forecast], cutoffs[is_forecast], issues.issued[issue[is_forecast]])
 
     def slots(self, timeline: Timeline, targets: Indices, stop: int) -> Indices:
         """The time of day of these rows, then of the `delay` rows from step `stop` on."""
@@ -91,49 +101,63 @@ class Band:
 
 
 def fixed_delay(timeline: Timeline) -> tuple[Band, ...]:
+    """The one band, of one lane, of a study with no schedule."""
     delay = timeline.delay
-    return (Band((Lane(delay - 1, delay, delay, timeline.calendar.slots),), delay - 1, delay),)
+    lane = Lane(number=delay - 1, lead=delay, delay=delay, per_day=timeline.calendar.slots)
+    return (Band(lanes=(lane,), last=lane.number, delay=delay),)
 
 
 def lay_out(
     calendar: Calendar, training: int, schedule: Timetable
 ) -> tuple[Timeline, tuple[Band, ...]]:
     """Find the lanes of a schedule, and group them into bands."""
-    grid, step = calendar.grid, calendar.grid.step.mean_seconds
-    issues = schedule.issues(grid, 0, training + int(SURVEYED_YEARS * YEAR / step))
-    latest = np.searchsorted(issues.cutoffs, issues.stops - 1) - 1
-    count = int((latest - np.arange(len(latest))).max()) + 1
+    grid = calendar.grid
+    issues = schedule.issues(
+        grid, 0, training + int(SURVEYED_YEARS * YEAR / grid.step.mean_seconds)
+    )
+    longest_lead = int((issues.stops - issues.cutoffs).max()) - 1
+    # The issues on a clock that never changes give each lane's usual lead.
+    unchanging = Grid.starting(grid.time(0).tz_localize(None), grid.step)
+    steady = schedule.issues(unchanging, 0, training + 4 * longest_lead)
+    days = (issues.issued[-1] - issues.issued[0]) / DAY
+
+    bands: list[Band] = []
+    for number in range(_count_lanes(issues)):
+        sizes, leads = _rows_by_issue(issues, number)
+        if not sizes.any():
+            continue
+        usual_lead = int(_rows_by_issue(steady, number)[1].max(initial=0))
+        # A forecast waits for the rows of its own issue, and of the `number` issues after it.
+        totals = np.r_[0, sizes.cumsum()]
+        lane = Lane(
+            number=number,
+            lead=int(leads.max()),
+            delay=int((totals[number + 1 :] - totals[: -number - 1]).max()),
+            per_day=max(round(sizes.sum() / days), 1) if usual_lead else 0,
+        )
+        if bands and not usual_lead:
+            bands[-1] = attrs.evolve(bands[-1], lanes=(*bands[-1].lanes, lane))
+        elif len(bands) > 1 and _can_join(bands[-1], usual_lead, steady, calendar.slots):
+            bands[-1] = Band((*bands[-1].lanes, lane), number, max(usual_lead, bands[-1].delay))
+        else:
+            bands.append(Band((lane,), number, usual_lead or lane.lead))
+    timeline = Timeline(calendar, training, longest_lead, schedule)
+    return timeline, tuple(_with_full_delay(band, steady) for band in bands)
+
+
+def _count_lanes(issues: Issues) -> int:
+    """The most issues that forecast one step."""
+    last_overlapping = np.searchsorted(issues.cutoffs, issues.stops - 1) - 1
+    count = int((last_overlapping - np.arange(len(last_overlapping))).max()) + 1
     if count > MOST_LANES:
         raise InputError(
             f"[schedule] forecasts each step up to {count:,} times, and the most is {MOST_LANES}. "
             "Issue less often, or shorten the horizon."
         )
-    longest = int((issues.stops - issues.cutoffs).max()) - 1
-    unchanging = Grid.starting(grid.time(0).tz_localize(None), grid.step)
-    steady = schedule.issues(unchanging, 0, training + 4 * longest)
-    days = (issues.issued[-1] - issues.issued[0]) / DAY
-
-    bands: list[Band] = []
-    for number in range(count):
-        sizes, leads = _segments(issues, number)
-        if not sizes.any():
-            continue
-        usual = int(_segments(steady, number)[1].max(initial=0))
-        totals = np.r_[0, sizes.cumsum()]
-        delay = int((totals[number + 1 :] - totals[: -number - 1]).max())
-        per_day = max(round(sizes.sum() / days), 1) if usual else 0
-        lane = Lane(number, int(leads.max()), delay, per_day)
-        if bands and not usual:
-            bands[-1] = attrs.evolve(bands[-1], lanes=(*bands[-1].lanes, lane))
-        elif len(bands) > 1 and _shares(bands[-1], usual, steady, calendar.slots):
-            bands[-1] = Band((*bands[-1].lanes, lane), number, max(usual, bands[-1].delay))
-        else:
-            bands.append(Band((lane,), number, usual or lane.lead))
-    timeline = Timeline(calendar, training, longest, schedule)
-    return timeline, tuple(_covering(band, steady) for band in bands)
+    return count
 
 
-def _segments(issues: Issues, number: int) -> tuple[Indices, Indices]:
+def _rows_by_issue(issues: Issues, number: int) -> tuple[Indices, Indices]:
     """For each issue, how many of its steps are in the lane, and its longest lead there."""
     count = max(len(issues.cutoffs) - number - 1, 0)
     last = np.minimum(issues.stops[:count] - 1, issues.cutoffs[number + 1 :])
@@ -141,14 +165,20 @@ def _segments(issues: Issues, number: int) -> tuple[Indices, Indices]:
     return sizes, np.where(sizes > 0, last - issues.cutoffs[:count], 0)
 
 
-def _shares(band: Band, lead: int, steady: Issues, day: int) -> bool:
-    """A lead of up to a day never gives up yesterday's load for the sake of a longer one."""
-    first = _segments(steady, band.lanes[0].number)[1].max()
-    return bool(lead <= BAND_GROWTH * first and not first <= day < lead)
+def _can_join(band: Band, lead: int, steady: Issues, steps_per_day: int) -> bool:
+    """Whether a lane with this lead may share the band's models.
+
+    A band with leads of up to a day takes no longer one, which would cost it yesterday's load.
+    """
+    first_lead = _rows_by_issue(steady, band.lanes[0].number)[1].max()
+    return bool(lead <= BAND_GROWTH * first_lead and not first_lead <= steps_per_day < lead)
 
 
-def _covering(band: Band, steady: Issues) -> Band:
-    """The band's first lane has steps that its last lacks, which lie further from its cutoff."""
+def _with_full_delay(band: Band, steady: Issues) -> Band:
+    """Lengthen the band's delay to cover all of its lanes.
+
+    Its first lane has steps that its last lacks, which lie further from the shared cutoff.
+    """
     steps = range(steady.cutoffs[min(band.last, len(steady.cutoffs) - 1)] + 1, steady.cutoffs[-1])
     rows = band.lanes[0].rows(steady, steps, band.last)
     return attrs.evolve(band, delay=int((rows.targets - rows.cutoffs).max(initial=band.delay)))

@@ -1,4 +1,4 @@
-"""Weighted means over the same time on recent like days: days off for a day off, or else not."""
+"""Weighted means over the same time on recent like days: days off, or else working days."""
 
 from functools import lru_cache
 from typing import Any, Self
@@ -27,7 +27,10 @@ def look_back(day: int) -> int:
 
 @attrs.frozen(eq=False)
 class LikeDaySteps:
-    """Arrays are (DAYS, distinct rows), the latest day first."""
+    """The earlier steps that each row averages, and how like its own day theirs are.
+
+    Arrays are (DAYS, distinct rows), the latest day first.
+    """
 
     steps: Indices
     likeness: Array
@@ -40,18 +43,24 @@ class LikeDaySteps:
         """The days before each place that its cutoff knows, back to step `start` at the most."""
         is_new = np.ones(len(places), dtype=bool)
         is_new[1:] = (np.diff(places) != 0) | (np.diff(cutoffs) != 0)
-        places, cutoffs, step = places[is_new], cutoffs[is_new], calendar.grid.step.mean_seconds
-        day = DAY / step
-        ago = np.ceil((places - cutoffs) / day).clip(1).astype(np.intp) + np.arange(DAYS)[:, None]
-        steps = places - np.rint(ago * day).astype(np.intp)
+        places, cutoffs = places[is_new], cutoffs[is_new]
+        step = calendar.grid.step.mean_seconds
+        steps_per_day = DAY / step
+        days_ago = (
+            np.ceil((places - cutoffs) / steps_per_day).clip(1).astype(np.intp)
+            + np.arange(DAYS)[:, None]
+        )
+        steps = places - np.rint(days_ago * steps_per_day).astype(np.intp)
         first = (int(steps.min()) - calendar.slots) // _ALIGNED * _ALIGNED
         stop = (int(places.max()) // _ALIGNED + 1) * _ALIGNED
         clock, is_off = _days(calendar, first, stop)
         # Habits keep to the local clock when it changes.
-        slip = clock[places - first] - ago * DAY - clock[steps - first]
+        slip = clock[places - first] - days_ago * DAY - clock[steps - first]
         steps = np.minimum(steps + np.rint(slip / step).astype(np.intp), cutoffs)
         alike = is_off[steps - first] == is_off[places - first]
-        likeness = np.where(alike, np.where(ago % 7, 1, SAME_WEEKDAY), UNLIKE) * (steps >= start)
+        likeness = np.select(
+            [steps < start, ~alike, days_ago % 7 == 0], [0, UNLIKE, SAME_WEEKDAY], 1
+        )
         return cls(steps, likeness, is_new.cumsum() - 1)
 
     def mean(self, source: Array, origin: int, half_life: float) -> Array:
@@ -65,31 +74,18 @@ class LikeDaySteps:
 
 
 def like_days(calendar: Calendar, places: Indices, cutoffs: Indices, start: int) -> LikeDaySteps:
-    """`LikeDaySteps.before`, which every node asks for in turn."""
-    return _remembered(calendar, _DayRows(places.copy(), cutoffs.copy()), start)
-
-
-@attrs.frozen(eq=False)
-class _DayRows:
-    """A key that is quick to hash, however many rows it has."""
-
-    places: Indices
-    cutoffs: Indices
-
-    def __hash__(self) -> int:
-        return hash((len(self.places), self.places[0], self.places[-1]))
-
-    def __eq__(self, other: object) -> bool:
-        return (
-            isinstance(other, _DayRows)
-            and np.array_equal(self.places, other.places)
-            and np.array_equal(self.cutoffs, other.cutoffs)
-        )
+    """`LikeDaySteps.before`, remembered, since every node asks for the same rows in turn."""
+    return _remembered(
+        calendar, places.astype(np.intp).tobytes(), cutoffs.astype(np.intp).tobytes(), start
+    )
 
 
 @lru_cache(12)
-def _remembered(calendar: Calendar, rows: _DayRows, start: int) -> LikeDaySteps:
-    return LikeDaySteps.before(calendar, rows.places, rows.cutoffs, start)
+def _remembered(calendar: Calendar, places: bytes, cutoffs: bytes, start: int) -> LikeDaySteps:
+    """Takes bytes, because an array cannot be a cache's key."""
+    return LikeDaySteps.before(
+        calendar, np.frombuffer(places, np.intp), np.frombuffer(cutoffs, np.intp), start
+    )
 
 
 @lru_cache(24)

@@ -24,9 +24,10 @@ def unrolled(lengths: Indices) -> tuple[Indices, Indices]:
 
 def marked_at_end(mask: Mask) -> Indices:
     """The length of the run in which each row ends."""
-    lengths, rows = np.zeros(len(mask), np.intp), np.flatnonzero(mask[:, -1])
-    own = mask[rows, ::-1]
-    lengths[rows] = np.where(own.all(axis=1), mask.shape[1], own.argmin(axis=1))
+    lengths = np.zeros(len(mask), np.intp)
+    rows = np.flatnonzero(mask[:, -1])
+    backwards = mask[rows, ::-1]
+    lengths[rows] = np.where(backwards.all(axis=1), mask.shape[1], backwards.argmin(axis=1))
     return lengths
 
 

@@ -27,6 +27,8 @@ class Issues:
 
 
 class Timetable(Protocol):
+    """Anything that says when forecasts are issued: a `Schedule`, or `Listed` cutoffs."""
+
     @property
     def period(self) -> int:
         """The seconds after which the issues repeat."""
@@ -64,7 +66,7 @@ class Schedule:
         else:
             ends_at = issued + self.horizon
         stops, exact = grid.locate(grid.clock(ends_at))
-        return Issues(issued, cutoffs, stops + ~exact)
+        return Issues(issued, cutoffs, np.where(exact, stops, stops + 1))
 
     def _instants(self, grid: Grid, clock: Indices) -> Indices:
         """An hour that comes twice has its issues twice if there is one in every hour."""
@@ -72,7 +74,7 @@ class Schedule:
         return np.unique([_localized(grid, clock, earlier) for earlier in choices])
 
     def __str__(self) -> str:
-        times = [f"{dt.datetime.min + dt.timedelta(seconds=s):%H:%M}" for s in self.times]
+        times = [f"{dt.datetime.min + dt.timedelta(seconds=time):%H:%M}" for time in self.times]
         when = f"at {', '.join(times)}" if len(times) < 5 else f"{len(times)} times a day"
         if self.every_days > 1:
             when += f" every {self.every_days} days"
@@ -84,7 +86,7 @@ class Schedule:
 
 @attrs.frozen(eq=False)
 class Listed:
-    """Issues with given cutoffs, as in a cross-validation. Like ones are imagined around them."""
+    """Issues with given cutoffs, as in a cross-validation. More are imagined on either side."""
 
     given: Issues
     every: int
@@ -102,9 +104,7 @@ class Listed:
 
 
 def _localized(grid: Grid, clock: Indices, earlier: bool) -> Indices:
-    """The instants of times on the local clock. One that the clocks skip comes when they do."""
-    if grid.timezone is None:
-        return clock
-    times = pd.DatetimeIndex(clock.astype("M8[s]").astype("M8[us]"))
-    choice = np.full(len(times), earlier)
-    return seconds_of(times.tz_localize(grid.timezone, choice, nonexistent="shift_forward"))
+    """The instants of times on the local clock, both in seconds since 1970."""
+    return seconds_of(
+        grid.localize(pd.DatetimeIndex(clock.astype("M8[s]").astype("M8[us]")), earlier)
+    )

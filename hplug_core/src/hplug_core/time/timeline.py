@@ -7,11 +7,13 @@ from hplug_core.time.calendar import Calendar
 from hplug_core.time.duration import DAY, WEEK, Duration
 from hplug_core.time.grid import Grid
 from hplug_core.time.masks import unrolled
-from hplug_core.time.schedule import Issues, Timetable
+from hplug_core.time.schedule import Issues, Schedule, Timetable
 
 
 @attrs.frozen
 class Timeline:
+    """A study's calendar, its training period, and when its forecasts are issued."""
+
     calendar: Calendar
     training: int
     """Steps 0 to ``training - 1`` are the training period."""
@@ -30,14 +32,14 @@ class Timeline:
     @property
     def headline(self) -> int:
         """The days ahead that summaries speak of: tomorrow, unless today has more forecasts."""
-        if getattr(self.schedule, "days_ahead", None):
+        if isinstance(self.schedule, Schedule) and self.schedule.days_ahead:
             return 1
-        issues, grid = self.issues(0, self.training), self.grid
-        issues = issues[-200:]
-        issue, along = unrolled(issues.stops - issues.cutoffs - 1)
-        days = grid.days_of(grid.seconds_at(issues.cutoffs[issue] + along + 1))
+        grid = self.grid
+        issues = self.issues(0, self.training)[-200:]
+        issue, offset = unrolled(issues.stops - issues.cutoffs - 1)
+        days = grid.days_of(grid.seconds_at(issues.cutoffs[issue] + offset + 1))
         counts = np.bincount((days - grid.days_of(issues.issued)[issue]).clip(0))
-        return int(len(counts) > 1 and counts[1] >= counts[0])
+        return 1 if len(counts) > 1 and counts[1] >= counts[0] else 0
 
     @property
     def grid(self) -> Grid:

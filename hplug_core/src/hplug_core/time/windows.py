@@ -17,9 +17,11 @@ T = TypeVar("T", bound=np.generic)
 def moving_mean(values: Array, count: int, every: int = 1) -> Array:
     """Row t holds the mean of `count` rows, `every` apart, that end at t; NaN if one is absent."""
     means = np.zeros(values.shape)
-    total, left = means[(count - 1) * every :], count
+    total = means[(count - 1) * every :]
+    left = count
     means[: (count - 1) * every] = np.nan
-    # Row j of `block` holds the sum of the `size` rows from j on. The newest are added first.
+    # `count` is split into powers of two, and the newest rows are added first. Row j of `block`
+    # holds the sum of the `size` rows from j on.
     block, size = values, 1
     while left:
         if count & size:
@@ -45,8 +47,6 @@ def sliding(past: NDArray[T], new: NDArray[T]) -> tuple[NDArray[T], NDArray[T]]:
 
 def picked(values: Array, rows: NDArray[np.intp]) -> Array:
     """Those rows, and NaN for any that lies before the first."""
-    if rows.min(initial=0) >= 0:
-        return values.take(rows, axis=0)
     result: Array = values.take(np.maximum(rows, 0), axis=0)
     result[rows < 0] = np.nan
     return result

@@ -25,7 +25,8 @@ def test_a_day_has_the_sum_and_peak_of_its_steps_even_when_it_has_25_hours_or_a_
     steps = steps[steps["ds"].dt.date > steps["issued"].dt.date - pd.Timedelta("1D")]
     groups = steps.assign(ds=steps["ds"].dt.normalize()).groupby(keys)
     sums, peaks = (
-        own.set_index(keys).sort_index() for _, own in result.daily.groupby("measure", sort=False)
+        table.set_index(keys).sort_index()
+        for _, table in result.daily.groupby("measure", sort=False)
     )
     assert list(sums.index) == list(groups.size().index)
     assert set(groups.size()) == {24, 25}
@@ -143,7 +144,7 @@ def test_a_corrected_reading_leaves_no_trace_in_the_days_or_paths():
     for forecaster in (right, wrong):
         forecaster.update(new, WEATHER)
     for kind in ("daily", "paths"):
-        assert_equal(*(getattr(own.issue(WEATHER), kind) for own in (wrong, right)))
+        assert_equal(*(getattr(state.issue(WEATHER), kind) for state in (wrong, right)))
 
 
 def test_the_state_stops_growing(monkeypatch):

@@ -101,9 +101,9 @@ def test_path_scores_follow_their_definitions(result):
         "ds >= '2021-10-27 00:00+01:00'"
     )
     for _, issue in errors.groupby("issued"):
-        own = issue.drop(columns=keys).to_numpy()
-        energy.append(np.linalg.norm(own, axis=0).mean() - pdist(own.T).mean() / 2)
-        crps += [np.abs(row).mean() - pdist(row[:, None]).mean() / 2 for row in own]
+        of_issue = issue.drop(columns=keys).to_numpy()
+        energy.append(np.linalg.norm(of_issue, axis=0).mean() - pdist(of_issue.T).mean() / 2)
+        crps += [np.abs(row).mean() - pdist(row[:, None]).mean() / 2 for row in of_issue]
     row = result.path_scores.query("level == 'all' and days_ahead == 1").iloc[0]
     assert (row["crps"], row["energy_score"]) == pytest.approx((np.mean(crps), np.mean(energy)))
 

@@ -47,8 +47,8 @@ def history(membership, steps=60, seed=0):
     nodes, meters = membership.shape
     observed = (membership @ random.gamma(5, 10, (meters, steps))).T
     shared = (membership @ random.normal(0, 4, (meters, steps))).T
-    own = random.normal(1, random.uniform(2, 6, nodes), (steps, nodes))
-    return observed, observed + shared + own
+    independent = random.normal(1, random.uniform(2, 6, nodes), (steps, nodes))
+    return observed, observed + shared + independent
 
 
 def run(reconciler, hierarchy, observed, base, forecasts):

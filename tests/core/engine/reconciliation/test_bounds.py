@@ -31,11 +31,11 @@ def check_optimal(reconciler, hierarchy, membership, forecasts):
     """The Karush-Kuhn-Tucker conditions, which prove a convex problem solved."""
     fitted = reconciler.fit(hierarchy, *history(membership, 12))
     fixed = np.isin(hierarchy.ids, reconciler.fixed)
-    found = reconciler.reconcile(fitted, hierarchy, forecasts)
-    assert hierarchy.incoherence(found) < 1e-13
-    assert found.min() >= 0 or not reconciler.nonnegative
+    reconciled = reconciler.reconcile(fitted, hierarchy, forecasts)
+    assert hierarchy.incoherence(reconciled) < 1e-13
+    assert reconciled.min() >= 0 or not reconciler.nonnegative
     summing, precision = hierarchy.summing.toarray(), linalg.inv(covariance(fitted, hierarchy))
-    for before, after in zip(forecasts, found, strict=True):
+    for before, after in zip(forecasts, reconciled, strict=True):
         size = np.abs(before).max() or 1
         assert_allclose(after[fixed], before[fixed], rtol=0, atol=1e-10 * size)
         at_zero = (after < 1e-10 * size) & reconciler.nonnegative
@@ -79,9 +79,9 @@ def test_hundreds_of_zeros_are_found_without_the_fallback(reconciler, monkeypatc
     fitted = bounded.fit(hierarchy, *history(membership))
     whiten = linalg.inv(np.linalg.cholesky(covariance(fitted, hierarchy)))
     expected = [optimize.nnls(whiten @ hierarchy.summing, whiten @ row)[0] for row in forecasts]
-    found = bounded.reconcile(fitted, hierarchy, forecasts)[:, -400:]
-    assert (found == 0).sum() > 200
-    assert_allclose(found, expected, atol=1e-9)
+    reconciled = bounded.reconcile(fitted, hierarchy, forecasts)[:, -400:]
+    assert (reconciled == 0).sum() > 200
+    assert_allclose(reconciled, expected, atol=1e-9)
 
 
 def test_nonnegative_is_not_a_clip():

@@ -1,7 +1,5 @@
 """What holds for every reconciler, on awkward data too."""
 
-import subprocess
-import sys
 import tracemalloc
 
 import attrs
@@ -36,11 +34,9 @@ learners = pytest.mark.parametrize("reconciler", LEARNERS, ids=repr)
 shapes = pytest.mark.parametrize("shape", SHAPES)
 
 
-def test_the_five_reconcilers_are_listed_without_loading_scipy():
+def test_the_five_reconcilers_are_listed():
     assert set(RECONCILERS) == {"projection", "bottom-up", "top-down", "wls", "mint-shrink"}
     assert all(isinstance(cls(), Reconciler) for cls in RECONCILERS.values())
-    code = "import sys, hplug_core.engine.reconciliation; sys.exit('scipy' in sys.modules)"
-    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
 
 
 @every
@@ -53,9 +49,9 @@ def test_results_are_coherent_row_by_row_and_follow_the_unit(reconciler, shape):
     forecasts.flags.writeable = observed.flags.writeable = base.flags.writeable = False
     expected = run(reconciler, hierarchy, observed, base, forecasts)
     for unit in (1e-9, 1e12):
-        found = run(reconciler, hierarchy, observed * unit, base * unit, forecasts[2:3] * unit)
-        assert hierarchy.incoherence(found) < 1e-13
-        assert_allclose(found / unit, expected[2:3], rtol=1e-11)
+        reconciled = run(reconciler, hierarchy, observed * unit, base * unit, forecasts[2:3] * unit)
+        assert hierarchy.incoherence(reconciled) < 1e-13
+        assert_allclose(reconciled / unit, expected[2:3], rtol=1e-11)
     assert run(reconciler, hierarchy, observed, base, forecasts[:0]).shape == (0, hierarchy.size)
 
 
@@ -115,8 +111,8 @@ def test_series_that_were_always_forecast_exactly_are_weighed_equally(reconciler
     constant = level * membership.sum(axis=1) * np.ones((20, 1))
     forecasts = history(membership)[1]
     with collect_notices() as notices:
-        found = run(reconciler, hierarchy, constant, constant * (1 + 2e-16), forecasts)
-    assert_allclose(found, Projection().reconcile({}, hierarchy, forecasts), rtol=1e-12)
+        reconciled = run(reconciler, hierarchy, constant, constant * (1 + 2e-16), forecasts)
+    assert_allclose(reconciled, Projection().reconcile({}, hierarchy, forecasts), rtol=1e-12)
     assert "no training error" in notices[0]
 
 
@@ -126,9 +122,9 @@ def test_a_dead_meter_stays_at_zero(reconciler):
     dead = membership[:, :-1].sum(axis=1) == 0
     observed, base = history(membership[:, :-1])
     base[:, dead] = 0
-    found = run(reconciler, hierarchy, observed, base, base)
+    reconciled = run(reconciler, hierarchy, observed, base, base)
     assert dead.sum() == 2
-    assert np.abs(found[:, dead]).max() < 1e-6
+    assert np.abs(reconciled[:, dead]).max() < 1e-6
 
 
 @learners
@@ -137,8 +133,8 @@ def test_identical_series_get_identical_forecasts(reconciler, steps):
     hierarchy, _ = Hierarchy.from_labels({"k": ["a", "b", "c"]})
     observed = np.outer(10 + np.resize([1, -1], steps), [3, 1, 1, 1])
     base = np.outer(np.full(steps, 10), [3, 1, 1, 1])
-    found = run(reconciler, hierarchy, observed, base, np.array([[42.0, 10, 10, 10]]))
-    assert_allclose(found, [[33, 11, 11, 11]], rtol=1e-8)
+    reconciled = run(reconciler, hierarchy, observed, base, np.array([[42.0, 10, 10, 10]]))
+    assert_allclose(reconciled, [[33, 11, 11, 11]], rtol=1e-8)
 
 
 @learners
@@ -146,8 +142,8 @@ def test_a_node_with_no_residuals_gets_a_typical_variance_and_a_notice(reconcile
     hierarchy, _ = Hierarchy.from_labels({"k": ["a", "b"]})
     errors = np.array([[np.nan, 1, 1], [np.nan, 1, -1], [np.nan, -1, 1], [np.nan, -1, -1]])
     with collect_notices() as notices:
-        found = run(reconciler, hierarchy, errors, np.zeros((4, 3)), np.array([[6.0, 1, 1]]))
-    assert_allclose(found, [[4, 2, 2]])
+        reconciled = run(reconciler, hierarchy, errors, np.zeros((4, 3)), np.array([[6.0, 1, 1]]))
+    assert_allclose(reconciled, [[4, 2, 2]])
     assert 'no training errors for "total"' in notices[0]
 
 
@@ -157,8 +153,8 @@ def test_only_those_that_learn_refuse_an_empty_history(reconciler, steps):
     hierarchy, membership = build("nested")
     unknown = np.full((steps, hierarchy.size), np.nan)
     if reconciler in (Projection(), WeightedLeastSquares(), BottomUp()):
-        found = run(reconciler, hierarchy, unknown, unknown, history(membership)[1])
-        assert hierarchy.incoherence(found) < 1e-13
+        reconciled = run(reconciler, hierarchy, unknown, unknown, history(membership)[1])
+        assert hierarchy.incoherence(reconciled) < 1e-13
     else:
         with pytest.raises(InputError, match="learns from past"):
             reconciler.fit(hierarchy, unknown, unknown)

@@ -24,7 +24,7 @@ MIN_TRACE = {
 }
 
 
-def compare(ours, theirs, shape, steps=60):
+def compare(reconciler, peer_method, shape, steps=60):
     """Go through the peer's public call, which also proves that it takes our S_df and tags."""
     hierarchy, membership = build(shape)
     observed, base = history(membership, steps + 4)
@@ -36,15 +36,15 @@ def compare(ours, theirs, shape, steps=60):
             "model": base.ravel(),
         }
     )
-    result = core.HierarchicalReconciliation([theirs]).reconcile(
+    result = core.HierarchicalReconciliation([peer_method]).reconcile(
         Y_hat_df=table[table.ds >= steps].drop(columns="y"),
         Y_df=table[table.ds < steps],
         S_df=hierarchy.to_frame(),
         tags=hierarchy.tags(),
     )
     expected = result.pivot(index="ds", columns="unique_id", values=result.columns[-1])
-    found = run(ours, hierarchy, observed[:steps], base[:steps], base[steps:])
-    np.testing.assert_allclose(found, expected[list(hierarchy.ids)], rtol=1e-6)
+    reconciled = run(reconciler, hierarchy, observed[:steps], base[:steps], base[steps:])
+    np.testing.assert_allclose(reconciled, expected[list(hierarchy.ids)], rtol=1e-6)
 
 
 @pytest.mark.parametrize("shape", ["one-level", "nested", "crossed"])

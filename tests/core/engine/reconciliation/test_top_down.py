@@ -19,8 +19,8 @@ def split(reconciler, hierarchy, forecasts, observed=()):
 @pytest.mark.parametrize("children", [[0, 0, 0], [0.1, 0.2, -0.3]])
 @pytest.mark.parametrize("unit", [1e-9, 1, 1e12])
 def test_children_that_sum_to_zero_share_equally(children, unit):
-    found = split(BY_FORECAST, FLAT, np.multiply([9, *children], unit))
-    assert_allclose(found / unit, [9, 3, 3, 3])
+    reconciled = split(BY_FORECAST, FLAT, np.multiply([9, *children], unit))
+    assert_allclose(reconciled / unit, [9, 3, 3, 3])
 
 
 def test_tiny_children_are_not_mistaken_for_zero():
@@ -47,8 +47,8 @@ def test_the_total_is_kept_when_the_past_does_not_add_up(method):
 def test_each_side_by_side_partition_splits_the_whole_total():
     hierarchy, _ = Hierarchy.from_labels({"a": list("xxy"), "b": list("pqr")}, "side-by-side")
     forecasts = {"total": 12, "a=x": 1, "a=y": 2, "b=p": 10, "b=q": 20, "b=r": 30}
-    found = split(BY_FORECAST, hierarchy, [forecasts[id_] for id_ in hierarchy.ids])
-    assert dict(zip(hierarchy.ids, found, strict=True)) == pytest.approx(
+    reconciled = split(BY_FORECAST, hierarchy, [forecasts[id_] for id_ in hierarchy.ids])
+    assert dict(zip(hierarchy.ids, reconciled, strict=True)) == pytest.approx(
         {"total": 12, "a=x": 4, "a=y": 8, "b=p": 2, "b=q": 4, "b=r": 6}
     )
 

@@ -17,21 +17,23 @@ from hplug_core.time.timeline import Timeline
 
 @attrs.define(eq=False)
 class Joint:
+    """The errors of earlier issues, from which paths and each day's sum and peak are drawn."""
+
     precedents: Precedents
     daily: Daily | None
 
     @classmethod
     def start(cls, recipe: Recipe, timeline: Timeline, lanes: Sequence[Precedents]) -> Self:
         """From each lane's errors at the end of training."""
-        precedents, daily = Precedents.join(lanes).needed_from(timeline, timeline.training), None
-        if spans_days(timeline):
-            nodes = precedents.errors.shape[1]
-            daily = Daily.start(
-                timeline, nodes, recipe.levels, recipe.quantiles, recipe.nonnegative
-            )
+        precedents = Precedents.join(lanes).needed_from(timeline, timeline.training)
+        if not spans_days(timeline):
+            return cls(precedents, daily=None)
+        nodes = precedents.errors.shape[1]
+        daily = Daily.start(timeline, nodes, recipe.levels, recipe.quantiles, recipe.nonnegative)
         return cls(precedents, daily)
 
     def add_issues(self, recipe: Recipe, timeline: Timeline, steps: range, new: Curves) -> Wholes:
+        """Keep the errors of these steps' forecasts, and close the days that end in them."""
         latest = Precedents.of(new.rows, new.y - new.forecast, new.spread)
         finder = Finder(timeline, Precedents.join([self.precedents, latest]))
         self.precedents = finder.precedents.needed_from(timeline, steps.stop)
@@ -44,7 +46,7 @@ def needs_precedents(recipe: Recipe, timeline: Timeline) -> bool:
 
 
 def spans_days(timeline: Timeline) -> bool:
-    """Whether an issue is long enough for a whole day of steps, if only the shortest."""
+    """Whether an issue can cover a whole day, if only one of 23 hours."""
     step = timeline.grid.step.mean_seconds
     is_scheduled = isinstance(timeline.schedule, Schedule)
     return is_scheduled and step <= DAY and timeline.delay * step >= DAY - HOUR

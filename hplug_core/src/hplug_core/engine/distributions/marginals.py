@@ -18,7 +18,7 @@ from hplug_core.time.lanes import Lane, Rows
 from hplug_core.time.timeline import Timeline
 
 START_DAYS = 56
-"""The end of the training period that they start from."""
+"""Intervals and quantiles start from the errors of this many days at the end of training."""
 
 
 @attrs.define(eq=False)
@@ -39,12 +39,12 @@ class Marginals:
         errors: Array,
         position: int,
     ) -> Self:
-        """Start from the lane's training errors, NaN where unobserved, and wait for `position`."""
-        slots = timeline.calendar.slots
-        first = rows.before(timeline.training - max(START_DAYS * slots, 400))
+        """From the lane's training errors, NaN where unobserved. The next step is `position`."""
+        first = rows.before(timeline.training - max(START_DAYS * timeline.calendar.slots, 400))
         rows, errors = rows[first:], errors[first:]
         doubt = max(1 - timeline.training * timeline.grid.step.mean_seconds / (52 * WEEK), 0.0)
-        slot, slots = lane.slots(timeline, rows.targets, position), slots if lane.per_day else 1
+        slot = lane.slots(timeline, rows.targets, position)
+        slots = timeline.calendar.slots if lane.per_day else 1
         leads = rows.targets - rows.cutoffs if timeline.schedule else None
         intervals = Intervals.fit(recipe.levels, errors, slot, slots, leads, doubt)
         quantiles = Quantiles.fit(recipe.quantiles, errors, intervals.spread, slot)
@@ -59,8 +59,8 @@ class Marginals:
         slot = inputs.lane.slots(context.timeline, inputs.rows.targets, inputs.steps.stop)
         margins, spread = self.intervals.track(errors, slot)
         if inputs.empty is not None:
-            margins = margins * ~inputs.empty[:, None, None]
-            spread = spread * ~inputs.empty
+            margins = np.where(inputs.empty[:, None, None], 0, margins)
+            spread = np.where(inputs.empty, 0, spread)
         if self.nonnegative:
             np.minimum(margins[:, 0], forecast[:, None], out=margins[:, 0])
         block = block.with_outputs(margins=margins)

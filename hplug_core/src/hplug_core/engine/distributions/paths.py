@@ -9,6 +9,8 @@ import attrs
 import numpy as np
 
 from hplug_core.engine.recipe import Recipe
+from hplug_core.engine.reconciliation.nonnegative import lift_negatives
+from hplug_core.engine.reconciliation.projector import Projector
 from hplug_core.forecasts.days import Curves
 from hplug_core.forecasts.precedents import Finder
 from hplug_core.hierarchy import Hierarchy
@@ -24,36 +26,41 @@ LEAST_VARIANCE = 1e-8
 
 @attrs.frozen(eq=False)
 class Sampler:
+    """Draws an issue's paths. The same seed and issue always give the same ones."""
+
     recipe: Recipe
     hierarchy: Hierarchy
     finder: Finder
 
     def draw(self, issue: Curves) -> Array:
         """(steps, paths, nodes), for an issue's first steps or for all of them."""
-        timeline, count, issued = self.finder.timeline, self.recipe.paths, issue.rows.issued[0]
+        timeline, count = self.finder.timeline, self.recipe.paths
+        issued = issue.rows.issued[0]
         # With a fixed delay each step is an issue, and a path runs on through them.
-        steps, key = (timeline.delay, int(issued) % 2**64) if timeline.schedule else (1, 0)
+        steps = timeline.delay if timeline.schedule else 1
+        key = int(issued) % 2**64 if timeline.schedule else 0
         errors = self.finder.errors_for(issued, np.arange(steps)).swapaxes(0, 1)
         rng = np.random.default_rng([self.recipe.seed, key])
-        known = errors.shape[1]
-        first = np.resize(rng.permutation(known), count)
-        second = (first + rng.integers(1, known, count)) % known
+        precedents = errors.shape[1]
+        first = np.resize(rng.permutation(precedents), count)
+        second = (first + rng.integers(1, precedents, count)) % precedents
         weight = BLEND * rng.choice([-1, 1], count)[:, None] * rng.uniform(0.5, 1.5, (count, 1))
 
         paths = np.empty((len(issue.rows), count, self.hierarchy.size))
         size = timeline.steps(SHARED_METRIC)
         for start in range(0, len(paths), size):
-            own = slice(start, min(start + size, len(paths)))
-            mixed = np.sqrt(1 - weight**2) * errors[own][:, first] + weight * errors[own][:, second]
-            paths[own] = self._coherent(issue.forecast[own], issue.spread[own], mixed)
+            rows = slice(start, min(start + size, len(paths)))
+            mixed = (
+                np.sqrt(1 - weight**2) * errors[rows][:, first] + weight * errors[rows][:, second]
+            )
+            paths[rows] = self._coherent(issue.forecast[rows], issue.spread[rows], mixed)
         return paths
 
     def _coherent(self, forecast: Array, spread: Array, errors: Array) -> Array:
-        from hplug_core.engine.reconciliation.nonnegative import lift_negatives
-        from hplug_core.engine.reconciliation.projector import Projector
-
-        hierarchy, count = self.hierarchy, errors.shape[1]
-        variances = np.maximum((spread[0] / (spread[0].max() or 1)) ** 2, LEAST_VARIANCE)
+        """The forecast plus `errors` times the spread, made to add up: (steps, paths, nodes)."""
+        hierarchy = self.hierarchy
+        relative = spread[0] / spread[0].max() if spread[0].any() else spread[0]
+        variances = np.maximum(relative**2, LEAST_VARIANCE)
         projector = Projector(hierarchy, self.recipe.fixed, variances, None)
         moves = errors * spread[:, None]
         moves[:, :, projector.fixed] = 0
@@ -62,5 +69,5 @@ class Sampler:
         if self.recipe.nonnegative:
             paths = lift_negatives(projector, hierarchy, wanted, paths)
         if (empty := (spread == 0) & (forecast == 0)).any():
-            paths = hierarchy.bottom_up(np.where(empty.repeat(count, axis=0), 0, paths))
+            paths = hierarchy.bottom_up(np.where(empty.repeat(errors.shape[1], axis=0), 0, paths))
         return paths.reshape(errors.shape)

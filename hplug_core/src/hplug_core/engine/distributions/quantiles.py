@@ -23,6 +23,8 @@ LEAST_ROWS = 200
 
 @attrs.define(eq=False)
 class Quantiles:
+    """One lane's quantiles of the errors, as multiples of the intervals' spread."""
+
     shares: tuple[float, ...]  # ascending
     shared: Array  # (shares, nodes)
     own: Array  # (slots, shares, nodes): within a lane, the slot fixes the lead
@@ -36,21 +38,24 @@ class Quantiles:
             frame = pd.DataFrame(errors / np.where(spread > 0, spread, np.nan)[slot[: len(errors)]])
             enough = frame.count().to_numpy() >= LEAST_ROWS
             shared = np.where(enough, frame.quantile(list(shares)).to_numpy(), shared)
-        own, queue = np.zeros((len(spread), *shared.shape)), (len(slot) - len(errors), 1, 1)
-        return cls(tuple(shares), shared, own, np.tile(shared, queue))
+        queue = np.tile(shared, (len(slot) - len(errors), 1, 1))
+        return cls(tuple(shares), shared, np.zeros((len(spread), *shared.shape)), queue)
 
     def track(self, errors: Array, spread: Array, slot: Indices, per_day: int) -> Array:
         """Take each row's errors and return its quantiles of them: (rows, shares, nodes).
 
         They may cross. `slot` is as for `Intervals.track`.
         """
-        delay, shares = len(self.queue), np.array(self.shares)[:, None]
+        delay = len(self.queue)
+        shares = np.array(self.shares)[:, None]
         multiples = np.concatenate([self.queue, np.empty((len(errors), *self.shared.shape))])
-        stride, seen = strides(shares[:, 0])[:, None], ~np.isnan(errors) & (spread > 0)
-        for t, error in enumerate(errors):
-            step = (shares - (error <= multiples[t] * spread[t])) * stride * seen[t]
+        stride = strides(shares[:, 0])[:, None]
+        seen = ~np.isnan(errors) & (spread > 0)
+        for row, error in enumerate(errors):
+            surprise = np.where(error <= multiples[row] * spread[row], shares - 1, shares)
+            step = np.where(seen[row], surprise * stride, 0)
             self.shared += RATE / per_day * step
-            self.own[slot[t]] += LEAD_RATE * step
-            multiples[t + delay] = self.shared + self.own[slot[t + delay]]
+            self.own[slot[row]] += LEAD_RATE * step
+            multiples[row + delay] = self.shared + self.own[slot[row + delay]]
         self.queue = multiples[len(errors) :].copy()
         return multiples[: len(errors)] * spread[:, None]

@@ -1,4 +1,4 @@
-"""Step three: the core's reconcilers. SciPy is loaded when one of them first runs."""
+"""Step three: the core's reconcilers."""
 
 from hplug_core.engine.reconciliation.bottom_up import BottomUp
 from hplug_core.engine.reconciliation.mint import MinTShrink

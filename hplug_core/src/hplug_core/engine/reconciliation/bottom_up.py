@@ -1,15 +1,9 @@
 """Bottom-up reconciliation."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import attrs
 
+from hplug_core.hierarchy import Hierarchy
 from hplug_core.protocols import Array, Fitted
-
-if TYPE_CHECKING:
-    from hplug_core.hierarchy import Hierarchy
 
 
 @attrs.frozen

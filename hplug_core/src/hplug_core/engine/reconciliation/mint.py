@@ -1,18 +1,12 @@
 """Minimum trace reconciliation (Wickramasuriya, Athanasopoulos and Hyndman, 2019)."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import attrs
 import numpy as np
 
 from hplug_core.engine.reconciliation.projection import Projection
 from hplug_core.engine.reconciliation.residuals import standardized_residuals
+from hplug_core.hierarchy import Hierarchy
 from hplug_core.protocols import Array, Fitted
-
-if TYPE_CHECKING:
-    from hplug_core.hierarchy import Hierarchy
 
 _LEAST_SHRINKAGE = 1e-6
 """Keeps W invertible when there are fewer steps than nodes, or nodes with identical errors."""
@@ -27,7 +21,7 @@ class MinTShrink(Projection):
 
     def _metric(self, hierarchy: Hierarchy, observed: Array, base: Array) -> Fitted:
         errors, variances = standardized_residuals(
-            hierarchy, observed, base, centred=True, user='"mint-shrink"'
+            hierarchy, observed, base, centred=True, name='"mint-shrink"'
         )
         # With gaps counted as 0, unit columns keep each node's own variance and damp the rest.
         lengths = np.sqrt(np.einsum("tn,tn->n", errors, errors))

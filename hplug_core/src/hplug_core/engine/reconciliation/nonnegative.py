@@ -7,7 +7,7 @@ each other, so a row that it leaves unsettled goes to Lawson and Hanson's method
 """
 
 import numpy as np
-from scipy import linalg, optimize
+import scipy
 
 from hplug_core.engine.reconciliation.projector import Projector
 from hplug_core.errors import InputError, listing
@@ -63,7 +63,8 @@ def _pivot(projector: Projector, start: Array, bounded: Mask) -> tuple[Array, Ma
         wrong = np.where(pinned[rows], pulling, bounded & (values[rows] < -_TOLERANCE))
         pinned[rows] ^= wrong
         settled[rows] = solved & ~wrong.any(axis=1)
-        if not len(rows := rows[solved & ~settled[rows]]):
+        rows = rows[solved & ~settled[rows]]
+        if not len(rows):
             break
     return np.where(pinned, 0, values), settled
 
@@ -72,7 +73,9 @@ def _holding_forces(projector: Projector, start: Array, pinned: Mask) -> Array:
     """The forces on the pinned nodes that bring them to zero, by conjugate gradients per row."""
     forces = np.zeros_like(start)
     rows = np.arange(len(start))
-    residual, direction, previous = -start * pinned, np.zeros_like(start), np.ones(len(start))
+    residual = np.where(pinned, -start, 0)
+    direction = np.zeros_like(start)
+    previous = np.ones(len(start))
     going = np.ones(len(start), bool)
     for _ in range(_MOST_GRADIENT_STEPS):
         going &= np.abs(residual).max(axis=1) > _TOLERANCE / 100
@@ -88,13 +91,15 @@ def _holding_forces(projector: Projector, start: Array, pinned: Mask) -> Array:
         going = curvature > 1e-13 * np.square(direction * projector.scales).sum(axis=1)
         length = np.divide(progress, curvature, out=np.zeros(len(rows)), where=going)[:, None]
         forces[rows] += length * direction
-        residual, previous = residual - length * response, progress
+        residual = residual - length * response
+        previous = progress
     return forces
 
 
 def _least_distance(projector: Projector, start: Array, bounded: Mask) -> Array:
     """Solve one row over a growing set of bounds. Gives NaN when they cannot all hold."""
-    values, watched = start, np.zeros(len(start), bool)
+    values = start
+    watched = np.zeros(len(start), bool)
     while (broken := bounded & ~watched & (values < -_TOLERANCE)).any():
         watched |= broken
         nodes = np.flatnonzero(watched)
@@ -102,13 +107,13 @@ def _least_distance(projector: Projector, start: Array, bounded: Mask) -> Array:
         unit_forces = np.zeros((len(nodes), len(start)))
         unit_forces[np.arange(len(nodes)), nodes] = 1 / scales
         responses = projector.respond(unit_forces)
-        spectrum, axes = linalg.eigh(responses[:, nodes] / scales)
+        spectrum, axes = scipy.linalg.eigh(responses[:, nodes] / scales)
         root = (axes * np.sqrt(np.where(spectrum > 1e-13, spectrum, 0))).T
         # The slack keeps bounds that leave a single point from looking impossible.
         needed = (-start[nodes] - _TOLERANCE / 100) / scales
         size = np.abs(needed).max()
         target = np.append(np.zeros(len(nodes)), 1)
-        weights, distance = optimize.nnls(
+        weights, distance = scipy.optimize.nnls(
             np.vstack([root, needed / size]), target, maxiter=30 * len(target)
         )
         if distance < 1e-7:

@@ -1,16 +1,12 @@
 """Projection onto the coherent forecasts, orthogonal or in a fitted metric."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import attrs
 
+from hplug_core.engine.reconciliation.nonnegative import lift_negatives
+from hplug_core.engine.reconciliation.projector import projector_for
 from hplug_core.errors import InputError, suggestion
+from hplug_core.hierarchy import Hierarchy
 from hplug_core.protocols import Array, Fitted
-
-if TYPE_CHECKING:
-    from hplug_core.hierarchy import Hierarchy
 
 
 @attrs.frozen(kw_only=True)
@@ -32,7 +28,7 @@ class Projection:
     """The ids of nodes that keep their forecast."""
 
     def fit(self, hierarchy: Hierarchy, observed: Array, base: Array) -> Fitted:
-        known = set(hierarchy.ids) if self.fixed else set()
+        known = set(hierarchy.ids)
         for id_ in self.fixed:
             if id_ not in known:
                 raise InputError(
@@ -45,15 +41,11 @@ class Projection:
         return {}
 
     def reconcile(self, fitted: Fitted, hierarchy: Hierarchy, forecasts: Array) -> Array:
-        from hplug_core.engine.reconciliation.projector import projector_for
-
         projector = projector_for(
             hierarchy, tuple(self.fixed), fitted.get("variances"), fitted.get("factors")
         )
         coherent = hierarchy.bottom_up(projector.project(forecasts))
         projector.check_fixed(forecasts, coherent)
         if self.nonnegative:
-            from hplug_core.engine.reconciliation.nonnegative import lift_negatives
-
             return lift_negatives(projector, hierarchy, forecasts, coherent)
         return coherent

@@ -3,6 +3,7 @@
 from weakref import WeakKeyDictionary
 
 import numpy as np
+import scipy
 from scipy import sparse
 
 from hplug_core.engine.reconciliation.solver import factorize
@@ -33,17 +34,15 @@ class Projector:
         self._ids = hierarchy.ids
         self._variances = np.ones(hierarchy.size) if variances is None else variances
         self._factors = np.zeros((0, hierarchy.size)) if factors is None else factors
-        self.scales = np.sqrt(self._variances + np.einsum("kn,kn->n", *[self._factors] * 2))
+        self.scales = np.sqrt(self._variances + np.einsum("kn,kn->n", self._factors, self._factors))
         """The square root of W's diagonal."""
         wanted = set(fixed)
-        self.fixed = np.array([i for i, id_ in enumerate(hierarchy.ids) if id_ in wanted], np.intp)
+        self.fixed = np.flatnonzero([id_ in wanted for id_ in hierarchy.ids])
         """The positions of the fixed nodes."""
 
         self._pinned = _independent(hierarchy, self.fixed)
-        self._rows = hierarchy.constraints
-        if len(self._pinned):
-            pins = sparse.eye_array(hierarchy.size, format="csr")[self._pinned]
-            self._rows = sparse.vstack([self._rows, pins], format="csr")
+        pins = sparse.eye_array(hierarchy.size, format="csr")[self._pinned]
+        self._rows = sparse.vstack([hierarchy.constraints, pins], format="csr")
         self._moves = sparse.csr_array(self._rows.T.multiply(self._variances[:, None]))
         self._loadings = np.asarray(self._rows @ self._factors.T)
         self._solve = factorize(self._rows @ self._moves, self._loadings)
@@ -68,8 +67,6 @@ class Projector:
 
     def check_fixed(self, forecasts: Array, coherent: Array) -> None:
         """Refuse fixed forecasts that no coherent row can keep."""
-        if not len(self.fixed):
-            return
         moved = np.abs(coherent[:, self.fixed] - forecasts[:, self.fixed])
         if (moved > _AGREEMENT * np.abs(forecasts).max(axis=1, keepdims=True)).any():
             raise InputError(
@@ -101,10 +98,8 @@ def _independent(hierarchy: Hierarchy, fixed: Indices) -> Indices:
     sums, leaves = fixed[fixed < first_leaf], fixed[fixed >= first_leaf]
     if not len(sums):
         return leaves
-    from scipy import linalg
-
     rows = hierarchy.summing[sums][:, np.delete(np.arange(hierarchy.leaves), leaves - first_leaf)]
-    triangle, order = linalg.qr((rows @ rows.T).toarray(), mode="r", pivoting=True)
+    triangle, order = scipy.linalg.qr((rows @ rows.T).toarray(), mode="r", pivoting=True)
     pivots = np.abs(triangle.diagonal())
     return np.concatenate([leaves, sums[order[pivots > 1e-11 * pivots[0]]]])
 
@@ -118,9 +113,9 @@ def projector_for(
 ) -> Projector:
     """Reuse a recent factorization of these very arrays, which plain fitted data cannot hold."""
     recent = _recent.get(hierarchy, [])
-    for entry in recent:
-        if entry[0] == fixed and entry[1] is variances and entry[2] is factors:
-            return entry[3]
+    for its_fixed, its_variances, its_factors, projector in recent:
+        if its_fixed == fixed and its_variances is variances and its_factors is factors:
+            return projector
     projector = Projector(hierarchy, fixed, variances, factors)
     _recent[hierarchy] = [(fixed, variances, factors, projector), *recent[:2]]
     return projector

@@ -1,17 +1,11 @@
 """The size of each node's training errors, safe to divide by in any unit."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from hplug_core.errors import InputError, listing
+from hplug_core.hierarchy import Hierarchy
 from hplug_core.protocols import Array
 from hplug_core.runtime.notices import notify
-
-if TYPE_CHECKING:
-    from hplug_core.hierarchy import Hierarchy
 
 _ROUNDING = 1e-13
 """Errors below this share of a node's load are rounding noise."""
@@ -34,15 +28,17 @@ def structural_variances(hierarchy: Hierarchy) -> Array:
 
 
 def has_errors(observed: Array, base: Array) -> bool:
+    """Whether any base forecast misses by more than rounding."""
     return bool((np.abs(observed - base) > 1e3 * _ROUNDING * np.abs(observed)).any())
 
 
 def standardized_residuals(
-    hierarchy: Hierarchy, observed: Array, base: Array, *, centred: bool, user: str
+    hierarchy: Hierarchy, observed: Array, base: Array, *, centred: bool, name: str
 ) -> tuple[Array, Array]:
     """Residuals over their root mean square, 0 where unknown, and each node's mean square.
 
-    Gives (steps, nodes) and (nodes,). The mean squares are all positive.
+    Gives (steps, nodes) and (nodes,). The mean squares are all positive. `name` is what
+    messages call the reconciler.
     """
     residuals = np.subtract(observed, base, dtype=np.float64)
     known = np.isfinite(residuals)
@@ -51,8 +47,8 @@ def standardized_residuals(
     measured = counts >= needed
     if not measured.any():
         raise InputError(
-            f"{user} learns from past errors, so it needs at least {needed} training "
-            f"step{'s' * centred} with both an observation and a base forecast. "
+            f"{name} learns from past errors, so it needs at least {needed} training "
+            f"{'steps' if centred else 'step'} with both an observation and a base forecast. "
             'Give forecasts for the training period too, or use "projection".'
         )
     residuals[~known] = 0
@@ -63,7 +59,7 @@ def standardized_residuals(
     magnitudes = np.abs(observed).max(axis=0, where=known, initial=0)
     erring = measured & (variances > (_ROUNDING * magnitudes) ** 2)
     if not erring.any():
-        notify(f"{user} saw no training error at any node, so it weighs the nodes equally.")
+        notify(f"{name} saw no training error at any node, so it weighs the nodes equally.")
         return np.zeros_like(residuals), np.ones(hierarchy.size)
     # A node that never errs should hardly move, but must stay above the others' rounding.
     variances[~erring] = max(1e-8 * variances[erring].min(), 1e-12 * variances[erring].max())
@@ -72,7 +68,7 @@ def standardized_residuals(
         variances[~measured] = np.median((variances / sizes)[erring]) * sizes[~measured]
         names = listing(hierarchy.ids[node] for node in np.flatnonzero(~measured))
         notify(
-            f"{user} has no training errors for {names}, and assumes ones typical of their size."
+            f"{name} has no training errors for {names}, and assumes ones typical of their size."
         )
     residuals *= erring / np.sqrt(variances)
     return residuals[known.any(axis=1)], variances

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import TypeAlias
 
 import numpy as np
+import scipy
 from scipy import sparse
 
 from hplug_core.hierarchy.nodes import Matrix
@@ -16,9 +17,10 @@ Solver: TypeAlias = Callable[[Array], Array]
 """Maps right-hand sides, (size, count), to solutions of the same shape."""
 
 _TINY = 64
-"""Factorizing so few rows again and again takes less time than importing SciPy's routines."""
+"""Factorizing so few rows again and again takes less time than loading `scipy.linalg`."""
 _SMALL = 200
 _DENSE = 0.1
+"""A matrix with at most `_SMALL` rows, or this share of its entries, is solved as a dense one."""
 
 
 def factorize(matrix: Matrix, loadings: Array) -> Solver:
@@ -42,11 +44,9 @@ def factorize(matrix: Matrix, loadings: Array) -> Solver:
 def _dense(matrix: Array) -> Solver:
     if len(matrix) <= _TINY:
         return lambda sides: np.asarray(np.linalg.solve(matrix, sides))
-    from scipy import linalg
-
     # The matrix is symmetric, and its transpose is in the order that LAPACK can overwrite.
-    factors = linalg.lu_factor(matrix.T, overwrite_a=True)
-    return lambda sides: np.asarray(linalg.lu_solve(factors, sides, check_finite=False))
+    factors = scipy.linalg.lu_factor(matrix.T, overwrite_a=True)
+    return lambda sides: np.asarray(scipy.linalg.lu_solve(factors, sides, check_finite=False))
 
 
 def _sparse(matrix: Matrix) -> Solver:
@@ -61,14 +61,15 @@ def _sparse(matrix: Matrix) -> Solver:
     solve_last = _dense(matrix.toarray())
 
     def solve(sides: Array) -> Array:
-        own = []
+        eliminated = []
         for apart, pivots, ratios in rounds:
-            own.append(sides[apart] / pivots)
+            eliminated.append(sides[apart] / pivots)
             sides = sides[~apart] - np.asarray(ratios @ sides[apart])
         solved = solve_last(sides)
         for apart, _, ratios in reversed(rounds):
             whole = np.empty((len(apart), solved.shape[1]))
-            whole[apart], whole[~apart] = own.pop() - np.asarray(ratios.T @ solved), solved
+            whole[apart] = eliminated.pop() - np.asarray(ratios.T @ solved)
+            whole[~apart] = solved
             solved = whole
         return solved
 

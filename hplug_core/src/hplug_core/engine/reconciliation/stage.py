@@ -29,13 +29,12 @@ class Reconciliation:
 
     def advance(self, context: Context, block: Block) -> Block:
         """Also reconcile the base forecasts alone, in two ways, to compare the forecast with."""
-        outputs, empty = block.outputs, block.inputs.empty
         if not len(block.inputs.rows):
             return block
         return block.with_outputs(
-            bottom_up=context.hierarchy.bottom_up(outputs.benchmark),
-            projection=self._reconcile(context, outputs.benchmark, empty),
-            forecast=self._reconcile(context, outputs.forecast, empty),
+            bottom_up=context.hierarchy.bottom_up(block.outputs.benchmark),
+            projection=self._reconcile(context, block.outputs.benchmark, block.inputs.empty),
+            forecast=self._reconcile(context, block.outputs.forecast, block.inputs.empty),
         )
 
     def _reconcile(self, context: Context, forecasts: Array, empty: Mask | None) -> Array:

@@ -1,18 +1,16 @@
 """Top-down reconciliation (Gross and Sohl, 1990; Athanasopoulos, Ahmed and Hyndman, 2009)."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Literal, TypeAlias, get_args
+from typing import Literal, TypeAlias, get_args
 
 import attrs
 import numpy as np
+from scipy import sparse
 
 from hplug_core.errors import InputError, listing
+from hplug_core.hierarchy import Hierarchy
+from hplug_core.hierarchy.containment import containment
 from hplug_core.protocols import Array, Fitted, Indices
 from hplug_core.runtime.notices import notify
-
-if TYPE_CHECKING:
-    from hplug_core.hierarchy import Hierarchy
 
 Method: TypeAlias = Literal["proportion-averages", "average-proportions", "forecast-proportions"]
 
@@ -47,8 +45,6 @@ class TopDown:
 
     def _past_shares(self, hierarchy: Hierarchy, total: int, observed: Array) -> Array:
         """Each node's share of the total, coherent and 1 at the total: (nodes,)."""
-        from hplug_core.hierarchy.containment import containment
-
         known = np.isfinite(observed) & np.isfinite(observed[:, [total]])
         _, parents, _, partitions = containment(hierarchy.summing)
         parts = np.flatnonzero(parents.sum(axis=0) == 0)
@@ -58,11 +54,13 @@ class TopDown:
                 f"step has both the total and {listing(unseen)}. Give more history, or set "
                 'method = "forecast-proportions".'
             )
-        known, load = known[:, parts], np.where(known, observed, 0)[:, parts]
+        known = known[:, parts]
+        load = np.where(known, observed[:, parts], 0)
         whole = np.where(known, observed[:, [total]], 0)
         if self.method == "average-proportions":
             known &= np.abs(whole) > _CANCELLED * np.abs(load).sum(axis=1, keepdims=True)
-            load, whole = np.divide(load, whole, out=np.zeros_like(load), where=known), 1.0 * known
+            load = np.divide(load, whole, out=np.zeros_like(load), where=known)
+            whole = np.where(known, 1.0, 0.0)
         sums = whole.sum(axis=0)
         usable = np.abs(sums) > _CANCELLED * np.abs(load).sum(axis=0)
         shares = np.zeros(hierarchy.size)
@@ -80,15 +78,11 @@ class TopDown:
 
 def _families(hierarchy: Hierarchy) -> Fitted:
     """The nodes that have a parent, top first, in runs that each sum to that parent."""
-    from scipy import sparse
-
-    from hplug_core.hierarchy.containment import containment
-
     _, parents, depths, partitions = containment(hierarchy.summing)
     child, parent = parents.nonzero()
     order = np.lexsort((partitions[child], parent, depths[child]))
     child, parent = child[order], parent[order]
-    changes = np.diff(parent, prepend=-1) | np.diff(partitions[child], prepend=-1)
+    changes = (np.diff(parent, prepend=-1) != 0) | (np.diff(partitions[child], prepend=-1) != 0)
     starts = np.flatnonzero(changes)
     runs = sparse.csr_array(
         (np.ones(len(child)), child, np.append(starts, len(child))),
@@ -105,6 +99,7 @@ def _families(hierarchy: Hierarchy) -> Fitted:
 
 
 def _split(families: Fitted, forecasts: Array) -> Array:
+    """Share each parent's forecast among its children, from the top down."""
     children, parents, depths = families["children"], families["parents"], families["depths"]
     shares = _shares(forecasts[:, children], families["starts"])
     split = np.array(forecasts, dtype=np.float64)

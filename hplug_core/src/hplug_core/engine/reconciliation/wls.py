@@ -1,8 +1,6 @@
 """Weighted least squares (Hyndman, Lee and Wang, 2016; Athanasopoulos et al., 2017)."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
 
 import attrs
 import numpy as np
@@ -13,10 +11,8 @@ from hplug_core.engine.reconciliation.residuals import (
     standardized_residuals,
     structural_variances,
 )
+from hplug_core.hierarchy import Hierarchy
 from hplug_core.protocols import Array, Fitted
-
-if TYPE_CHECKING:
-    from hplug_core.hierarchy import Hierarchy
 
 
 @attrs.frozen(kw_only=True)
@@ -40,6 +36,6 @@ class WeightedLeastSquares(Projection):
             if not has_errors(observed, base):
                 return {}
         _, variances = standardized_residuals(
-            hierarchy, observed, base, centred=False, user=f'"wls" with weights = "{self.weights}"'
+            hierarchy, observed, base, centred=False, name=f'"wls" with weights = "{self.weights}"'
         )
         return {"variances": variances / variances.max()}
