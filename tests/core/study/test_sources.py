@@ -91,9 +91,9 @@ def test_one_file_can_be_both_the_load_and_the_weather(tmp_path):
     weather = world.weather().groupby("timestamp")["temperature"].mean().astype(float).round(2)
     table = LOAD.sum(axis=1).to_frame("load").assign(t2m=weather, price=30.0)
     table.to_parquet(tmp_path / "both.parquet")
-    own = {"meters": None, "value": "load"}
+    keys = {"meters": None, "value": "load"}
     joint, apart = (
-        backtest(world.study(own | data, segmentation=(), features="gam", aggregator="none"))
+        backtest(world.study(keys | data, segmentation=(), features="gam", aggregator="none"))
         for data in (
             dict.fromkeys(("load", "weather"), tmp_path / "both.parquet"),
             {"load": table[["load"]], "weather": table["t2m"].to_frame("temperature")},
@@ -150,11 +150,11 @@ def test_jobs_use_the_readers_of_the_registry_that_they_are_given(tmp_path):
 @pytest.mark.parametrize("convert", LIBRARIES, ids=["polars", "arrow"])
 class TestOtherLibraries:
     def test_a_study(self, result, convert):
-        own = study(load=convert(LOAD.reset_index()), meters=convert(world.meters()))
-        again = backtest(own)
+        converted = study(load=convert(LOAD.reset_index()), meters=convert(world.meters()))
+        again = backtest(converted)
         assert_frame_equal(again.forecasts, result.forecasts)
         assert json.dumps(again.run, default=str).count("<DataFrame>") == 2
-        assert Forecaster.fit(own, until="2009-10-18").hierarchy.ids == result.hierarchy.ids
+        assert Forecaster.fit(converted, until="2009-10-18").hierarchy.ids == result.hierarchy.ids
 
     def test_reconcile_and_hierarchies(self, result, convert):
         rows = result.forecasts[["unique_id", "ds", "y", "benchmark"]].astype({"unique_id": str})
