@@ -121,7 +121,7 @@ class Stations:
         times = pd.DatetimeIndex(series.index)
         is_finer = self.role == COVARIATES and 0 < self.spacing < grid.step.mean_seconds
         if series.empty or not (grid.follows_calendar or is_finer):
-            return _seconds(times), series.to_numpy(dtype=np.float64)
+            return _seconds(times), np.asarray(series, np.float64)
         table = pd.DataFrame({"value": series.to_numpy(), "time": _seconds(times)})
         steps = table.groupby(grid.locate(times)[0])
         span = steps["time"].max() - steps["time"].min() + self.spacing

@@ -154,7 +154,8 @@ def _neighbours(slot: Indices, slots: int, leads: Indices | None) -> tuple[Indic
 
 def _smoothed(spread: Array, neighbours: Indices, slot: Indices) -> Array:
     """The mean of a slot's spread and its two neighbours', which is steadier than its own."""
-    return np.asarray(spread[neighbours[slot, 0]] + spread[slot] + spread[neighbours[slot, 1]]) / 3
+    before, after = neighbours[slot].T
+    return np.asarray((spread[before] + spread[slot] + spread[after]) / 3)
 
 
 def _spreads(smoothed: Array, trends: Array, doubt: float) -> Array:
