@@ -57,11 +57,16 @@ def by_week(folder):
 
 
 def study(source, data=None, **tables):
-    own = {"load": source, "meters": meters(), "weather": _simulated().weather, "timezone": ZONE}
+    defaults = {
+        "load": source,
+        "meters": meters(),
+        "weather": _simulated().weather,
+        "timezone": ZONE,
+    }
     tables.setdefault("segmentation", [BY_REGION, {"use": "nmf", "clusters": 2, "rank": 3}])
     tables.setdefault("cleaning", {"retire": "3d"})
-    own |= {"country": "GB", "active": ["joined", "left"]} | (data or {})
-    return Study(data=own, periods=PERIODS, **tables)
+    defaults |= {"country": "GB", "active": ["joined", "left"]} | (data or {})
+    return Study(data=defaults, periods=PERIODS, **tables)
 
 
 def assert_alike(remote, local, tolerance=0):

@@ -11,14 +11,14 @@ from hplug_core import InputError
 from hplug_core.files import ReadOptions, read_load
 from hplug_core.files.cells import identifiers
 from hplug_core.files.formats import delimited, parquet, table
-from hplug_core.files.load import audit, scan, spool, store
+from hplug_core.files.load import audit, scan, store
 
 ZONE = "Europe/London"
 
 
 @pytest.fixture(autouse=True)
 def tiny_thresholds(monkeypatch):
-    monkeypatch.setattr(spool, "MEMORY", 1000)
+    monkeypatch.setattr(store, "MEMORY", 1000)
     monkeypatch.setattr(delimited, "_BLOCK", 1000)
     monkeypatch.setattr(identifiers, "_LONG", 5)
     monkeypatch.setattr(parquet, "SAMPLE_ROWS", 50)
@@ -87,7 +87,7 @@ def test_only_the_times_that_files_share_can_repeat(truth, share):
 
 def test_wide_parquet_needs_no_copy_on_disk_but_long_does(tmp_path, truth, monkeypatch):
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "absent"))
-    monkeypatch.setattr(spool, "MEMORY", 2000)
+    monkeypatch.setattr(store, "MEMORY", 2000)
     truth.to_parquet(tmp_path / "wide.parquet")
     frame = read_load(tmp_path / "wide.parquet", ReadOptions()).to_frame()
     np.testing.assert_array_equal(frame, truth)

@@ -46,11 +46,11 @@ def client(s3_settings):
 
 @pytest.fixture
 def sent(client, monkeypatch):
-    """The function and the input of each task that goes to the cluster."""
+    """The name and the call of each task that goes to the cluster."""
     tasks, submit = [], client.__class__.submit
 
     def record(self, call, *held, **options):
-        tasks.append(call.args)
+        tasks.append((options["key"].split("-")[0], call.args[0]))
         return submit(self, call, *held, **options)
 
     monkeypatch.setattr(client.__class__, "submit", record)

@@ -52,3 +52,15 @@ def test_one_open_file_leaves_all_the_old_results(tmp_path, write, keep_open, mo
     keep_open({name: 0})
     run()
     assert contents(tmp_path) == {"a.csv": "new", "b.csv": "new"}
+
+
+def test_owned_folders_are_replaced_or_removed_whole(tmp_path):
+    def run(*tables, part):
+        with atomic.replacing_files(tmp_path, ["kept/", "stale/"]) as draft:
+            for table in tables:
+                (draft / table).mkdir()
+                (draft / table / part).write_text("")
+
+    run("kept", "stale", part="old")
+    run("kept", part="new")
+    assert sorted(tmp_path.rglob("*")) == [tmp_path / "kept", tmp_path / "kept" / "new"]

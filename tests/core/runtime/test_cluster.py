@@ -2,17 +2,19 @@
 
 import pickle
 import socket
+import subprocess
+import sys
 
 import attrs
 import pytest
 
+import estate
 import world
-from hplug_core import InputError, PluginError, backtest
+from hplug_core import HplugError, InputError, PluginError, backtest
 from hplug_core.engine.aggregation import learners
 from hplug_core.runtime import cluster
-from hplug_core.runtime.placement import deal, in_turns
 
-pytest.importorskip("distributed", reason="Dask is not installed")
+distributed = pytest.importorskip("distributed", reason="Dask is not installed")
 RECIPE = {
     "features": ["gam", "seasonal-naive"],
     "aggregator": {"use": "ml-pol", "radius": [0.1, 1]},
@@ -26,8 +28,9 @@ def test_the_cluster_gives_the_local_numbers_and_each_task_holds_only_its_own(
     study = world.study(**RECIPE, method={"features": "per-node"})
     remote = backtest(study, scheduler=client.scheduler.address)
     world.assert_same(remote.forecasts, backtest(study).forecasts, 0)
-    shards = [task for _, task in sent if isinstance(task, learners.ShardTask)]
-    fits = [task for _, task in sent if not isinstance(task, learners.ShardTask)]
+    tasks = [call.arguments[0] for _, call in sent]
+    shards = [task for task in tasks if isinstance(task, learners.ShardTask)]
+    fits = [task for task in tasks if not isinstance(task, learners.ShardTask)]
     assert len(fits) == 2 * remote.hierarchy.size
     assert {task.x.shape[1] for task in shards} == {4, remote.hierarchy.size % 4 or 4}
     for task in fits:
@@ -66,28 +69,56 @@ def test_an_address_with_no_scheduler_gets_a_clear_message(monkeypatch):
             backtest(world.study(**RECIPE), scheduler=address)
 
 
-def test_brief_tasks_go_as_one_to_each_worker_and_answer_in_order(client, sent):
-    def even(divisor, number):
-        if number % divisor:
-            raise InputError(f"{number} is left over")
-        return number // divisor
+SCHEDULER = """
+import asyncio
+from distributed import Scheduler
 
-    client.wait_for_workers(2)
-    with cluster.open_cluster(client) as own:
-        workers = deal(own.threads(), [{}] * 12)
-        numbers = [own.hold(abs, 2 * n, on=worker) for n, worker in enumerate(workers)]
-        homes = set(own.homes(numbers))
-        sent.clear()
-        assert list(own.ask(even, [(2, held) for held in numbers])) == list(range(12))
-        assert len(sent) == len(homes) <= 2
-        assert list(own.ask(even, [(2, held) for held in numbers], together=5)) == list(range(12))
-        with pytest.raises(InputError, match=r"^6 is left over"):
-            list(own.ask(even, [(2 if n < 3 else 7, held) for n, held in enumerate(numbers)]))
+async def serve():
+    options = {"host": "127.0.0.1", "port": 0, "dashboard_address": "127.0.0.1:0"}
+    async with Scheduler(dashboard=False, **options) as scheduler:
+        print(scheduler.address, flush=True)
+        await scheduler.finished()
+
+asyncio.run(serve())
+"""
+WORKER = "--host 127.0.0.1 --nthreads 1 --no-nanny --no-dashboard --dashboard-address 127.0.0.1:0"
 
 
-def test_tasks_are_dealt_by_threads_and_stay_with_most_of_their_input():
-    threads = {"a": 1, "b": 2}
-    assert sorted(deal(threads, [{}] * 9)) == ["a"] * 3 + ["b"] * 6
-    assert deal(threads, [{"a": 5}, {"a": 9}, {"a": 1, "b": 2}]) == ["b", "a", "b"]
-    assert sorted(deal(threads, [{"gone": 1}, {None: 1}, {"b": 1}])) == ["a", "b", "b"]
-    assert in_turns(["a", "a", "a", "b", "b"]) == [0, 3, 1, 4, 2]
+@pytest.fixture
+def mortal_scheduler():
+    """The process and the address of a scheduler with one worker, for one test alone."""
+    quiet = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL, "text": True}
+    with subprocess.Popen([sys.executable, "-c", SCHEDULER], **quiet) as scheduler:
+        address = scheduler.stdout.readline().strip()
+        command = [sys.executable, "-m", "dask", "worker", address, *WORKER.split()]
+        with subprocess.Popen(command, **quiet) as worker:
+            yield scheduler, address
+            worker.kill()
+            scheduler.kill()
+
+
+@pytest.mark.parametrize(
+    "moment", ["Client.run", "Client.nthreads", "Client.submit", "Future.result"]
+)
+def test_a_lost_scheduler_gets_one_clear_message(mortal_scheduler, tmp_path, monkeypatch, moment):
+    """Each is a way of using Dask. All come inside blocks that blame an OSError on a file."""
+    scheduler, address = mortal_scheduler
+    name, method = moment.split(".")
+    kind = getattr(distributed, name)
+    original = getattr(kind, method)
+
+    def kill_first(*arguments, **options):
+        scheduler.kill()
+        scheduler.wait()
+        return original(*arguments, **options)
+
+    monkeypatch.setattr(kind, method, kill_first)
+    monkeypatch.setattr(cluster, "CONNECT_SECONDS", 2)
+    study = estate.study(estate.by_meter(tmp_path / "load"))
+    with pytest.raises(HplugError, match=r"^The connection to the Dask scheduler was lost"):
+        backtest(study, scheduler=address, each_meter=tmp_path / "meters")
+
+
+def test_a_tasks_own_fault_is_not_taken_for_a_lost_scheduler(client, tmp_path):
+    with cluster.open_cluster(client) as connection, pytest.raises(FileNotFoundError):
+        list(connection.map(open, [tmp_path / "absent"]))

@@ -1,18 +1,17 @@
 """Reading, screening, segmenting and summing on the workers."""
 
 import logging
+import os
+from pathlib import Path
 
-import numpy as np
 import pandas as pd
 import pytest
 
 import estate
 from hplug_core import Forecaster, InputError, backtest
 from hplug_core.backtest import each_meter, meter_blocks
-from hplug_core.files.load import store
-from hplug_core.files.load.spread import SpreadStore
+from hplug_core.files.load import pieces
 from hplug_core.meters import sources
-from hplug_core.runtime.cluster import Cluster
 
 QUICK = {"features": "seasonal-naive", "aggregator": "none"}
 
@@ -25,7 +24,7 @@ def small_partitions(monkeypatch):
 def test_the_workers_read_and_sum_and_give_the_local_numbers(client, tmp_path, monkeypatch, caplog):
     study = estate.study(estate.by_meter(tmp_path / "load"), **QUICK)
     local = backtest(study)
-    monkeypatch.delattr(store.Store, "assemble")
+    monkeypatch.delattr(pieces.DensePiece, "paste")
     caplog.clear()
     with caplog.at_level(logging.WARNING, "hplug"):
         remote = backtest(study, scheduler=client)
@@ -48,16 +47,12 @@ def test_files_that_are_split_by_time_are_regrouped_by_meter(client, tmp_path):
     assert any("among meters" in notice and "duplicate" in notice for notice in remote.notices)
 
 
-def test_a_worker_killed_between_the_sums_changes_nothing(client, kill, tmp_path):
-    study = estate.study(estate.by_meter(tmp_path / "load"), **QUICK)
-    kill(lambda sent: sent[-1][0].__name__ == "_lend")
-    estate.assert_alike(backtest(study, scheduler=client), backtest(study), 1e-12)
-
-
-@pytest.mark.parametrize("task", ["_scan", "_join", "_check", "_summary"])
+@pytest.mark.parametrize(
+    "task", ["scan", "join", "with_notes", "on_partition", "sum_partition", "summed"]
+)
 def test_a_worker_killed_while_it_holds_readings_changes_nothing(client, kill, tmp_path, task):
     study = estate.study(estate.by_meter(tmp_path / "load"), **QUICK)
-    kill(lambda sent: sent[-1][0].__name__ == task)
+    kill(lambda sent: sent[-1][0] == task)
     estate.assert_alike(backtest(study, scheduler=client), backtest(study), 1e-12)
 
 
@@ -68,9 +63,9 @@ def test_each_meters_forecast_stays_on_the_workers_and_survives_the_death_of_one
     tables = {"features": "ar", "schedule": {"issue": "09:00"}}
     study = estate.study(estate.by_meter(tmp_path / "load"), **tables)
     local = backtest(study, each_meter=tmp_path / "local")
-    monkeypatch.delattr(store.Store, "assemble")
+    monkeypatch.delattr(pieces.DensePiece, "paste")
     monkeypatch.delattr(meter_blocks.Unreconciled, "terms")
-    kill(lambda sent: sent[-1][0].__name__ == "finish_block")
+    kill(lambda sent: sent[-1][0] == "finish_block")
     remote = backtest(study, scheduler=client, each_meter=tmp_path / "remote")
     pd.testing.assert_frame_equal(remote.meter_accuracy, local.meter_accuracy, rtol=1e-9)
     for name in meter_blocks.TABLES:
@@ -99,20 +94,26 @@ def test_a_conflict_between_two_files_is_refused_as_it_is_locally(client, tmp_pa
     assert messages[0] == messages[1]
 
 
-def test_files_that_the_workers_lack_are_read_here_with_a_notice(client, tmp_path, monkeypatch):
-    folder, find = tmp_path / "load", Cluster.all_find
-
-    def while_unmounted(self, *question):
-        folder.rename(tmp_path / "away")
-        found = find(self, *question)
-        (tmp_path / "away").rename(folder)
-        return found
-
-    monkeypatch.setattr(Cluster, "all_find", while_unmounted)
-    monkeypatch.delattr(SpreadStore, "each")
-    remote = backtest(estate.study(estate.by_meter(folder), **QUICK), scheduler=client)
+@pytest.mark.skipif(not Path("/proc/self/cwd").exists(), reason="needs Linux's /proc")
+@pytest.mark.parametrize("blind", [1, 2])
+def test_files_that_any_worker_lacks_are_read_here_with_a_notice(
+    client, tmp_path, monkeypatch, blind
+):
+    """The load's path leads through each process's own working folder."""
+    estate.by_meter(tmp_path / "load")
+    study = estate.study("/proc/self/cwd/load", **QUICK)
+    client.wait_for_workers(2)
+    folders = client.run(os.getcwd)
+    monkeypatch.chdir(tmp_path)
+    try:
+        for worker in sorted(folders)[blind:]:
+            client.run(os.chdir, tmp_path, workers=[worker])
+        remote = backtest(study, scheduler=client)
+    finally:
+        for worker, folder in folders.items():
+            client.run(os.chdir, folder, workers=[worker])
     assert sum("not all of them see" in notice for notice in remote.notices) == 1
-    assert np.isfinite(remote.scores["error"]).all()
+    estate.assert_alike(remote, backtest(study))
 
 
 def test_a_url_is_read_by_the_workers_and_without_them(client, bucket, sent, tmp_path):
@@ -123,7 +124,7 @@ def test_a_url_is_read_by_the_workers_and_without_them(client, bucket, sent, tmp
     local, data = backtest(estate.study(folder, **QUICK)), {"meters": "s3://meters/table.csv"}
     remote = backtest(estate.study("s3://meters/load", data, **QUICK), scheduler=client)
     estate.assert_alike(remote, local, 1e-12)
-    assert sum(function.__name__ == "_scan" for function, _ in sent) == 3
+    assert sum(name == "scan" for name, _ in sent) == 3
     estate.assert_alike(backtest(estate.study("s3://meters/load/*.parquet", **QUICK)), local)
     with pytest.raises(InputError, match="s3://meters/lod: there is no such file"):
         backtest(estate.study("s3://meters/lod", **QUICK))

@@ -4,13 +4,8 @@ The groups keep their forecasts. A leaf's meters then share its gap to their sum
 which is weighted least squares with the groups fixed, and needs only sums over the meters.
 """
 
-import pickle
-import shutil
-import tempfile
-import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
-from itertools import repeat
 from pathlib import Path
 
 import attrs
@@ -19,19 +14,18 @@ import pandas as pd
 
 from hplug_core.backtest.meter_blocks import (
     TABLES,
-    Common,
+    BlockSetting,
     MeterBlock,
     finish_block,
     forecast_block,
 )
-from hplug_core.errors import InputError, WriteError
+from hplug_core.errors import InputError
 from hplug_core.files.load.aligned import Aligned
-from hplug_core.meters.sources import in_blocks
+from hplug_core.meters.sources import in_blocks, partition_rows
 from hplug_core.plugins.registry import Registry
-from hplug_core.protocols import Array, Indices
+from hplug_core.protocols import Array
 from hplug_core.results.results import Results
-from hplug_core.runtime.atomic import check_folder
-from hplug_core.runtime.cluster import Held
+from hplug_core.runtime.atomic import replacing_files
 from hplug_core.runtime.progress import track
 from hplug_core.runtime.workers import current_workers
 from hplug_core.scores.accuracy import Errors
@@ -41,7 +35,6 @@ from hplug_core.study.tables import Structure
 BLOCK = 256
 """The meters that are run together, and share a calibration. Fixed, so that no result depends on
 the workers."""
-Pooled = dict[int | None, Errors]
 
 
 def check_study(loaded: LoadedStudy) -> None:
@@ -61,23 +54,14 @@ def check_study(loaded: LoadedStudy) -> None:
 
 @contextmanager
 def replacing_tables(folder: Path) -> Iterator[Path]:
-    """Give an empty folder that the workers see, which then takes the place of this one."""
-    check_folder(folder)
-    if folder.is_dir() and (other := {path.name for path in folder.iterdir()} - set(TABLES)):
-        raise InputError(f'{folder} holds "{min(other)}", and would be replaced. Choose another.')
-    folder = folder.resolve()
-    draft = folder.with_name(f".{folder.name}-{uuid.uuid4().hex}")
-    try:
-        draft.mkdir(parents=True)
-        if (cluster := current_workers().cluster) and not cluster.all_find(draft.is_dir, True):
+    """Lend a folder that the workers see. Its tables then take the place of those in this one."""
+    names = {path.name for path in folder.glob("[!.]*")}
+    if others := names - set(TABLES):
+        raise InputError(f'{folder} holds "{min(others)}", and would be replaced. Choose another.')
+    with replacing_files(folder.resolve(), [f"{table}/" for table in TABLES]) as draft:
+        if not current_workers().all_find(draft.is_dir, True):
             raise InputError(f"Not every worker sees {folder}. Choose a folder that they share.")
         yield draft
-        shutil.rmtree(folder, ignore_errors=True)
-        draft.rename(folder)
-    except OSError as error:
-        raise WriteError(f"{folder} cannot be written: {error}") from error
-    finally:
-        shutil.rmtree(draft, ignore_errors=True)
 
 
 def forecast_each_meter(result: Results, folder: Path) -> pd.DataFrame:
@@ -85,29 +69,41 @@ def forecast_each_meter(result: Results, folder: Path) -> pd.DataFrame:
     loaded, meters, hierarchy = result._loaded, result._trained.engine.meters, result.hierarchy
     sources, rows = loaded.sources, result._issued.rows
     source = Aligned.of(sources.readings, meters.ids, loaded.timeline.grid)
-    total, count = np.zeros((2, sources.readings.steps))
-    for own in source.each(_sums, repeat(None), "Averaging meters"):
-        total, count = total + own[0], count + own[1]
-    average, stop = total / np.where(count > 0, count, np.nan), int(rows.targets.max()) + 1
-    problem, nonnegative = _without_meters(loaded), loaded.recipe.nonnegative
-    common = Common(problem, average, stop, len(rows), result._scored, nonnegative, folder)
-
+    common = BlockSetting(
+        problem=_without_meters(loaded),
+        average=_average_meter(source),
+        stop=int(rows.targets.max()) + 1,
+        rows=len(rows),
+        scored=result._scored,
+        nonnegative=loaded.recipe.nonnegative,
+        folder=folder,
+    )
     leaves = meters.membership[-hierarchy.leaves :].tocsc().indices.astype(np.intp)
     places = sources.attributes.index.get_indexer(pd.Index(meters.ids))
-
-    def blocks() -> Iterator[tuple[MeterBlock, range]]:
-        for number, first in enumerate(range(0, source.count, BLOCK)):
-            own = range(first, min(first + BLOCK, source.count))
-            dates = None if sources.dates is None else sources.dates[places[own]]
-            yield MeterBlock(number, sources.attributes.iloc[places[own]], dates, leaves[own]), own
-
-    wanted = result._issued.outputs.forecast[:, -hierarchy.leaves :]
-    run = _on_workers if source.cluster else _here
-    parts = list(run(blocks(), source, common, wanted))
-    tables = [
-        Errors.added([part[days] for part in parts]).by_node(
-            problem.recipe.levels, np.array([True])
+    blocks = (
+        MeterBlock(
+            number=number,
+            attributes=sources.attributes.iloc[places[members]],
+            dates=None if sources.dates is None else sources.dates[places[members]],
+            leaves=leaves[members],
         )
+        for number, members in enumerate(partition_rows(source.count, BLOCK))
+    )
+
+    readings = source.split(BLOCK)
+    setting = readings.shared(common)
+    unreconciled, block_sums = readings.map_and_keep(forecast_block, blocks, setting)
+    wanted = result._issued.outputs.forecast[:, -hierarchy.leaves :]
+    sums = np.zeros((3, *wanted.shape))
+    for block_leaves, terms in track(block_sums, "Forecasting meters", len(readings.parts)):
+        sums[:, :, block_leaves] += terms
+    errors = list(
+        unreconciled.map(finish_block, setting, readings.shared(wanted), readings.shared(sums))
+    )
+
+    levels = common.problem.recipe.levels
+    tables = [
+        Errors.added([block[days] for block in errors]).by_node(levels, np.array([True]))
         for days in common.scored
     ]
     table = pd.concat(tables, ignore_index=True).assign(days_ahead=np.array(list(common.scored)))
@@ -116,9 +112,17 @@ def forecast_each_meter(result: Results, folder: Path) -> pd.DataFrame:
     return table if loaded.timeline.schedule else table.drop(columns="days_ahead")
 
 
-def _sums(_: None, source: Aligned) -> Array:
+def _average_meter(source: Aligned) -> Array:
+    """The mean of the readings at each step."""
+    partitions = source.split()
+    sums = track(partitions.map(_total_and_count), "Averaging meters", len(partitions.parts))
+    total, count = sum(sums, np.zeros((2, source.readings.steps)))
+    return np.asarray(total / np.where(count > 0, count, np.nan))
+
+
+def _total_and_count(source: Aligned) -> Array:
     sums = np.zeros((2, source.readings.steps))
-    for meters in in_blocks(range(source.count)):
+    for meters in in_blocks(source.count):
         values = source.read(meters, source.offset, source.stop)
         sums += np.nansum(values, axis=0), (~np.isnan(values)).sum(axis=0)
     return sums
@@ -129,7 +133,7 @@ def _without_meters(loaded: LoadedStudy) -> Problem:
     sources, recipe, method = loaded.sources, loaded.recipe, loaded.recipe.method
     sources = attrs.evolve(
         sources,
-        readings=sources.readings.shell(),
+        readings=sources.readings.without_meters(),
         attributes=sources.attributes.iloc[:0].copy(),
         tables=attrs.evolve(sources.tables, forecasts=None),
         dates=None,
@@ -144,45 +148,3 @@ def _without_meters(loaded: LoadedStudy) -> Problem:
     )
     cleaning = attrs.evolve(loaded.cleaning, max_missing=None, min_group={})
     return Problem(sources, loaded.timeline, loaded.bands, recipe, Structure(), cleaning)
-
-
-def _added(parts: Iterator[tuple[Indices, Array]], source: Aligned, wanted: Array) -> Array:
-    sums = np.zeros((3, *wanted.shape))
-    for leaves, own in track(parts, "Forecasting meters", -(-source.count // BLOCK)):
-        sums[:, :, leaves] += own
-    return sums
-
-
-def _here(
-    blocks: Iterator[tuple[MeterBlock, range]], source: Aligned, common: Common, wanted: Array
-) -> Iterator[Pooled]:
-    """One block at a time. Between its two tasks it waits on disk."""
-    with tempfile.TemporaryFile() as spool:
-
-        def parts() -> Iterator[tuple[Indices, Array]]:
-            for block, rows in blocks:
-                own, sums = forecast_block(block, source.part(rows), common)
-                pickle.dump(own, spool)
-                yield sums
-
-        sums = wanted, _added(parts(), source, wanted)
-        spool.seek(0)
-        for _ in range(0, source.count, BLOCK):
-            yield finish_block(None, pickle.load(spool), common, sums)
-
-
-def _on_workers(
-    blocks: Iterator[tuple[MeterBlock, range]], source: Aligned, common: Common, wanted: Array
-) -> Iterator[Pooled]:
-    cluster, waiting = source.cluster, []
-    assert cluster
-    shared = cluster.put(common)
-
-    def start(block: MeterBlock, rows: range) -> Held[tuple[Indices, Array]]:
-        both = source.hold(forecast_block, block, rows, shared)
-        waiting.append(cluster.pick(both, 0))
-        return cluster.pick(both, 1)
-
-    parts = cluster.fetch(start(*block) for block in blocks)
-    sums = cluster.put((wanted, _added(parts, source, wanted)))
-    return cluster.fetch(cluster.hold(finish_block, None, own, shared, sums) for own in waiting)

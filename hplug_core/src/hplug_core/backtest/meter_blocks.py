@@ -35,7 +35,7 @@ _METERS = slice(2, None)
 
 
 @attrs.frozen(eq=False)
-class Common:
+class BlockSetting:
     """What all blocks are run with."""
 
     problem: Problem
@@ -53,6 +53,8 @@ class Common:
 
 @attrs.frozen(eq=False)
 class MeterBlock:
+    """What a study knows of one block's meters, beside their readings."""
+
     number: int
     attributes: pd.DataFrame
     dates: Indices | None
@@ -62,6 +64,8 @@ class MeterBlock:
 
 @attrs.frozen(eq=False)
 class Unreconciled:
+    """A block's forecasts, before they are made to add up to the leaves'."""
+
     number: int
     hierarchy: Hierarchy
     issued: Issued
@@ -72,16 +76,14 @@ class Unreconciled:
     def terms(self, nonnegative: bool) -> Array:
         """Each meter's forecast, its variance up to a factor, and 1: (3, rows, meters)."""
         outputs = self.issued.outputs
-        forecast, width = (
-            outputs.forecast[:, _METERS],
-            outputs.margins[:, :, 0, _METERS].sum(axis=1),
-        )
+        forecast = outputs.forecast[:, _METERS]
+        width = outputs.margins[:, :, 0, _METERS].sum(axis=1)
         forecast = forecast.clip(0) if nonnegative else forecast
         return np.stack([forecast, width**2, np.ones(width.shape)])
 
 
 def forecast_block(
-    block: MeterBlock, source: Aligned, common: Common
+    source: Aligned, block: MeterBlock, common: BlockSetting
 ) -> tuple[Unreconciled, tuple[Indices, Array]]:
     """Also give the leaves that its meters are in, and their sums of `terms`: (3, rows, leaves)."""
     problem = _problem(block, source, common)
@@ -91,49 +93,55 @@ def forecast_block(
         trained = fit_engine(problem, prepared, common.stop, keeps_models=False)
     engine, issued = trained.engine, trained.issued[-common.rows :]
     leaves = block.leaves[engine.meters.membership[_METERS].indices - 1]
-    own = Unreconciled(block.number, engine.hierarchy, issued, trained.as_sent, leaves)
+    forecasts = Unreconciled(block.number, engine.hierarchy, issued, trained.as_sent, leaves)
     distinct, which = np.unique(leaves, return_inverse=True)
     members = sparse.csr_array((np.ones(len(which)), (np.arange(len(which)), which)))
-    return own, (distinct, np.stack([term @ members for term in own.terms(common.nonnegative)]))
+    return forecasts, (
+        distinct,
+        np.stack([term @ members for term in forecasts.terms(common.nonnegative)]),
+    )
 
 
 def finish_block(
-    _: None, own: Unreconciled, common: Common, sums: tuple[Array, Array]
+    block: Unreconciled, common: BlockSetting, leaf_forecasts: Array, leaf_terms: Array
 ) -> dict[int | None, Errors]:
     """Write the block's tables, and give its errors, pooled, by days ahead.
 
-    `sums` has each leaf's forecast, and its sums of `terms` over all blocks.
+    `leaf_forecasts` is (rows, leaves), and `leaf_terms` has their sums of `terms` over all blocks.
     """
-    recipe, timeline, ids = common.problem.recipe, common.problem.timeline, own.hierarchy.ids
-    wanted, (total, variances, count) = sums[0][:, own.leaves], sums[1][:, :, own.leaves]
-    forecast, variance, _ones = own.terms(common.nonnegative)
+    recipe, timeline, ids = common.problem.recipe, common.problem.timeline, block.hierarchy.ids
+    wanted = leaf_forecasts[:, block.leaves]
+    total, variances, count = leaf_terms[:, :, block.leaves]
+    forecast, variance, _ones = block.terms(common.nonnegative)
     share = np.divide(variance, variances, out=1 / count, where=variances > 0)
     if common.nonnegative:  # Taking away in proportion leaves nothing negative.
         np.divide(forecast, total, out=share, where=total > wanted.clip(0))
-    final = own.issued.outputs.forecast.copy()
+    final = block.issued.outputs.forecast.copy()
     final[:, _METERS] = forecast + share * (wanted - total)
-    issued = _moved(own.issued, final, timeline.grid, 0 if common.nonnegative else -np.inf)
+    issued = _moved(block.issued, final, timeline.grid, 0 if common.nonnegative else -np.inf)
 
     tables = {"forecasts": issued_table(issued, ids, timeline, recipe, _COLUMNS, _METERS)}
-    for sent in own.as_sent:
+    for sent in block.as_sent:
         y = sent.laid_over(issued.outputs.y, issued.rows.targets, range(len(ids)))
         tables["forecasts"]["y"] = y[:, _METERS].T.ravel()
-    wholes = IssueTables(recipe, own.hierarchy, timeline, issued)
+    wholes = IssueTables(recipe, block.hierarchy, timeline, issued)
     if wholes.days is not None and len(wholes.days.rows):
         tables["daily"] = wholes.daily(observed=True)
     errors = {days: Errors.of(issued[rows], timeline.grid) for days, rows in common.scored.items()}
-    scores = {days: e.by_node(recipe.levels).set_axis(list(ids)) for days, e in errors.items()}
+    scores = {
+        days: part.by_node(recipe.levels).set_axis(list(ids)) for days, part in errors.items()
+    }
     tables["scores"] = pd.concat(scores.values()).reset_index(names="unique_id")
     if timeline.schedule:
         tables["scores"]["days_ahead"] = np.repeat(np.array(list(scores)), len(ids))
     for name, table in tables.items():
         (common.folder / name).mkdir(exist_ok=True)
         rows = table[table["unique_id"].isin(ids[_METERS])]
-        write_parquet(iter([rows]), common.folder / name / f"part-{own.number:05}.parquet")
-    return {days: e.summed(_METERS) for days, e in errors.items()}
+        write_parquet(iter([rows]), common.folder / name / f"part-{block.number:05}.parquet")
+    return {days: part.summed(_METERS) for days, part in errors.items()}
 
 
-def _problem(block: MeterBlock, source: Aligned, common: Common) -> Problem:
+def _problem(block: MeterBlock, source: Aligned, common: BlockSetting) -> Problem:
     values = source.read(np.arange(source.count), source.offset, source.stop)
     ids, dates = ["", *block.attributes.index], block.dates
     readings = source.readings.of_blocks([(ids, np.vstack([common.average, values]))])
@@ -164,7 +172,7 @@ def _moved(issued: Issued, forecast: Array, grid: Grid, least: float) -> Issued:
         sums = np.add.reduceat(shift, starts)[which]
         moves = np.stack([sums, np.take_along_axis(shift, peaks, 0)], axis=1)
         bounds, quantiles = (
-            (x + moves[:, :, None]).clip(least) for x in (days.bounds, days.quantiles)
+            (values + moves[:, :, None]).clip(least) for values in (days.bounds, days.quantiles)
         )
         point = (days.forecast + moves).clip(least)
         days = Days(days.rows, days.y, point, bounds, quantiles, days.peak_steps)

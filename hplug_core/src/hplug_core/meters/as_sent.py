@@ -17,10 +17,11 @@ class AsSent:
 
     def laid_over(self, y: Array, targets: Indices, nodes: range) -> Array:
         """`y` is (targets, nodes), and is not changed."""
-        own = np.flatnonzero((self.nodes >= nodes.start) & (self.nodes < nodes.stop))
-        if not len(own):
+        wanted = np.flatnonzero((self.nodes >= nodes.start) & (self.nodes < nodes.stop))
+        if not len(wanted):
             return y
         shape = max(targets.max(), self.steps.max()) + 1, len(nodes)
-        at = self.steps[own], self.nodes[own] - nodes.start
-        found = sparse.csr_array((own + 1, at), shape)[targets].toarray()
-        return np.where(found > 0, self.values[found - 1], y)
+        at = self.steps[wanted], self.nodes[wanted] - nodes.start
+        # Each cell has its value's position plus one, or 0 if it has none.
+        numbers = sparse.csr_array((wanted + 1, at), shape)[targets].toarray()
+        return np.where(numbers > 0, self.values[numbers - 1], y)

@@ -17,7 +17,7 @@ from hplug_core.errors import InputError, counted, listing
 from hplug_core.hierarchy import Hierarchy
 from hplug_core.meters.meters import Meters
 from hplug_core.meters.roster import NEVER, Roster
-from hplug_core.meters.screening import Screen
+from hplug_core.meters.screening import PER_SERIES, Screen
 from hplug_core.meters.sources import LoadSource
 from hplug_core.protocols import Array, Indices, Mask
 from hplug_core.runtime.notices import notify
@@ -30,6 +30,8 @@ LEAST_SHAPE = 0.8
 
 @attrs.frozen
 class Enrolment:
+    """What a state keeps of its table of meters."""
+
     attributes: tuple[str, ...]
     """The columns of the table that was fitted."""
     active: tuple[str, ...] | None
@@ -61,9 +63,9 @@ class Groups:
                 continue
             homes.append(nodes[meters.membership[nodes].argmax(axis=0)])
             for part, name in enumerate(names):
-                own = name.strip('"').split("+")
-                if level != "total" and {key.casefold() for key in own} <= known:
-                    columns[name] = own
+                keys = name.strip('"').split("+")
+                if level != "total" and {key.casefold() for key in keys} <= known:
+                    columns[name] = keys
                     labels[name] = [hierarchy.labels[node][part] for node in homes[-1]]
         places = np.unique(np.array(homes), axis=1, return_inverse=True)[1].ravel()
         return cls(columns, pd.DataFrame(labels, index=pd.Index(meters.ids)), places)
@@ -102,16 +104,17 @@ def find_peers(groups: Groups, table: pd.DataFrame) -> tuple[dict[str, int], lis
         )
     peers, unsettled = {}, []
     for meter in labels.index.difference(old.index):
-        own = labels.loc[meter].to_dict()
-        if not (alike := groups.peers(own)).any():
-            group = "/".join(f"{name}={label}" for name, label in own.items())
+        wanted = labels.loc[meter].to_dict()
+        if not (alike := groups.peers(wanted)).any():
+            group = "/".join(f"{name}={label}" for name, label in wanted.items())
             raise InputError(
                 f'The new meter "{meter}" would make a new group, "{group}". Give it the '
                 "attributes of a group that exists, or run `hplug fit` again."
             )
         sizes = np.bincount(groups.places[alike])
         peers[meter] = int((groups.places == sizes.argmax()).argmax())
-        unsettled += [meter] if np.count_nonzero(sizes) > 1 else []
+        if np.count_nonzero(sizes) > 1:
+            unsettled.append(meter)
     return peers, unsettled
 
 
@@ -147,28 +150,29 @@ def placed(meters: Meters, peers: Mapping[str, int], step: Duration) -> Meters:
     columns[[number[meter] for meter in peers]] = list(peers.values())
     membership = sparse.csr_array(meters.membership[:, columns])
 
-    roster, season = meters.roster, meters.recent.shape[1]
-    fresh = Roster.start(np.full((len(new), 2), NEVER), 0, 0, roster.lead, season)
-    blank = Meters.start(new, membership, season, 0, fresh, None)
-    per_meter = "usual recent recent_gaps recent_counted silence"
+    fresh = Roster.start(np.full((len(new), 2), NEVER), 0, 0, meters.roster.lead, meters.season)
+    blank = Meters.start(new, membership, meters.season, 0, fresh, None)
     result: Meters = attrs.evolve(
-        _joined(meters, blank, per_meter), ids=(*meters.ids, *new), membership=membership
+        _joined(meters, blank, ("usual", "recent", "recent_gaps", "recent_counted", "silence")),
+        ids=(*meters.ids, *new),
+        membership=membership,
+        roster=_joined(meters.roster, fresh, ("dates", "retired", "levels")),
     )
-    result.roster = _joined(roster, fresh, "dates retired levels")
     if screen := meters.screen:
-        own = _joined(
-            screen.meters, Screen.start(len(new), step), "habits days today last run spell"
-        )
-        result.screen = attrs.evolve(screen, meters=own)
+        habits = _joined(screen.meters, Screen.start(len(new), step), PER_SERIES)
+        result.screen = attrs.evolve(screen, meters=habits)
     result.lend(np.arange(len(number)) >= len(meters.ids))
     return result
 
 
-def _joined(old: Any, new: Any, names: str) -> Any:
-    def both(first: Any, second: Any) -> Any:
+def _joined(old: Any, new: Any, names: Sequence[str]) -> Any:
+    """A copy of `old`, in which the arrays of these names go on with the rows of `new`."""
+
+    def both(name: str) -> Any:
+        first, second = getattr(old, name), getattr(new, name)
         return first.then(second) if isinstance(first, Paged) else np.concatenate([first, second])
 
-    return attrs.evolve(old, **{n: both(getattr(old, n), getattr(new, n)) for n in names.split()})
+    return attrs.evolve(old, **{name: both(name) for name in names})
 
 
 def new_dates(
@@ -182,7 +186,8 @@ def new_dates(
     old, opens = meters.roster.dates, window.start
     was_in = (old[:, 0] < opens) & (opens <= old[:, 1])
     dates = np.where(listed[:, None], given, old)
-    joins, leaves = listed & ~was_in & (given[:, 0] == -NEVER), ~listed & (old[:, 1] > window.stop)
+    joins = listed & ~was_in & (given[:, 0] == -NEVER)
+    leaves = ~listed & (old[:, 1] > window.stop)
     rows = np.flatnonzero(joins | leaves)
     heard = ~np.isnan(source.read(rows, opens, max(stop, opens + 1)))
     first = np.where(heard.any(axis=1), opens + heard.argmax(axis=1), max(stop, window.stop))

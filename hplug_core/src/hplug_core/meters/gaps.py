@@ -48,6 +48,6 @@ def _copy_seasons(load: Array, rows: Indices, steps: Indices, lag: int) -> None:
     turns = (steps if lag > 0 else load.shape[1] - 1 - steps) // abs(lag)
     order = np.argsort(turns, kind="stable")
     # The first season has nothing to take from.
-    for own in np.split(order, np.flatnonzero(np.diff(turns[order], prepend=0)))[1:]:
-        row, step = rows[own], steps[own]
+    for cells in np.split(order, np.flatnonzero(np.diff(turns[order], prepend=0)))[1:]:
+        row, step = rows[cells], steps[cells]
         load[row, step] = load[row, step - lag]

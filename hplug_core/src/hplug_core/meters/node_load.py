@@ -14,7 +14,7 @@ from hplug_core.time.grid import Grid
 
 @attrs.frozen(eq=False)
 class NodeLoad:
-    """Arrays are (steps, nodes)."""
+    """The nodes' load, and how far it can be trusted. Arrays are (steps, nodes)."""
 
     filled: Array
     known: Mask
@@ -42,7 +42,9 @@ class NodeLoad:
         filled, known = joined("filled"), joined("known")
         if self.size is None and later.size is None:
             return NodeLoad(filled, known, None, filled, known)
-        sizes = [np.ones(p.filled.shape) if p.size is None else p.size for p in (self, later)]
+        sizes = [
+            np.ones(part.filled.shape) if part.size is None else part.size for part in (self, later)
+        ]
         return NodeLoad(filled, known, np.vstack(sizes), joined("modelled"), joined("learnable"))
 
 

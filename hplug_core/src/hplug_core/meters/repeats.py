@@ -31,10 +31,10 @@ class Repeats:
 
     def ages(self, row: int) -> Indices:
         """How long one series' value has lasted, at each step."""
-        own = slice(*self.rows.searchsorted([row, row + 1]))
-        run, along = unrolled(self.stops[own] - self.starts[own])
-        ages, steps = np.ones(self.shape[1], np.intp), self.starts[own][run] + along
-        ages[steps] = steps + 1 - self.since[own][run]
+        runs = slice(*self.rows.searchsorted([row, row + 1]))
+        run, along = unrolled(self.stops[runs] - self.starts[runs])
+        ages, steps = np.ones(self.shape[1], np.intp), self.starts[runs][run] + along
+        ages[steps] = steps + 1 - self.since[runs][run]
         return ages
 
     def last_ages(self) -> Indices:

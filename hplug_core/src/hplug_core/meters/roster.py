@@ -21,6 +21,8 @@ Spell = tuple[int, int, int]
 
 @attrs.define(eq=False)
 class Roster:
+    """When each meter counts, and the size that this gives each node."""
+
     dates: Indices  # (meters, 2): the first active step, and one past the last
     retired: Indices  # (meters, 2): the same for its latest spell of retirement
     patience: int
@@ -33,22 +35,26 @@ class Roster:
     def start(cls, dates: Indices, nodes: int, patience: int, lead: int, season: int) -> Self:
         levels = np.full((len(dates), lead // season + 2), np.nan)
         # A retirement is decided one lead early, and must not overtake the last return.
-        patience = patience and max(patience, 2 * lead + 1)
+        patience = max(patience, 2 * lead + 1) if patience else 0
         return cls(dates, np.full(dates.shape, NEVER), patience, lead, levels, np.ones(nodes + 1))
 
+    def part(self, meters: slice) -> Self:
+        """Enough of it to tell when these meters count."""
+        return attrs.evolve(
+            self, dates=self.dates[meters], retired=self.retired[meters], levels=self.levels[meters]
+        )
+
     def active(self, meters: Indices, steps: range) -> Mask:
-        at, dates = np.arange(steps.start, steps.stop), self.dates[meters]
-        active = np.ones((len(meters), len(steps)), dtype=bool)
-        some = (dates[:, 0] > steps.start) | (dates[:, 1] < steps.stop)
-        active[some] = (at >= dates[some, :1]) & (at < dates[some, 1:])
-        return active
+        at = np.arange(steps.start, steps.stop)
+        return (at >= self.dates[meters, :1]) & (at < self.dates[meters, 1:])
 
     def spells(self) -> list[Spell]:
         meters = np.flatnonzero(self.retired[:, 0] < NEVER)
-        return [(m, int(self.retired[m, 0]), int(self.retired[m, 1])) for m in meters.tolist()]
+        starts, stops = self.retired[meters].T.tolist()
+        return list(zip(meters.tolist(), starts, stops, strict=True))
 
     def listen(
-        self, meter: int, silent: Mask, silence: int, first: int, heard: Callable[[], Mask]
+        self, meter: int, silent: Mask, silence: int, first: int, heard: Mask
     ) -> list[Spell]:
         """Retire a meter, or bring it back, and give its spells that these steps may meet.
 
@@ -57,18 +63,22 @@ class Roster:
         """
         steps = np.arange(len(silent))
         lasted = steps - np.maximum.accumulate(np.where(silent, -1 - silence, steps))
-        overdue = lasted > self.patience - self.lead
-        due, back = np.flatnonzero(overdue & heard() if overdue.any() else []), steps[~silent]
-        (start, stop), spells, now = self.retired[meter].tolist(), [], 0
+        due = steps[(lasted > self.patience - self.lead) & heard]
+        back = steps[~silent]
+        start, stop = self.retired[meter].tolist()
+        spells = []
+        now = 0
         while True:
-            if start < NEVER == stop:
+            if start < NEVER and stop == NEVER:  # It is retired, until it is next heard.
                 if not len(back := back[back >= now]):
                     break
-                now, stop = back[0], first + int(back[0]) + self.lead
+                now = int(back[0])
+                stop = first + now + self.lead
             if not len(due := due[due >= now]):
                 break
             spells.append((meter, start, stop))
-            now, start, stop = due[0], first + int(due[0]) + self.lead, NEVER
+            now = int(due[0])
+            start, stop = first + now + self.lead, NEVER
         self.retired[meter] = start, stop
         return [spell for spell in (*spells, (meter, start, stop)) if spell[1] < NEVER]
 

@@ -1,8 +1,26 @@
 """Finding readings that are plainly wrong, by the habits of each series.
 
-A habit is an extreme that the series has reached on five days out of 35: its highest value, its
-lowest, and its longest run of one value. What is set aside still counts towards the habits, so a
-change that lasts becomes one. Arrays are (series, steps).
+A series has three habits: its `high`, its `low`, and its longest run of one value. Each is the most
+extreme that it has ever reached on five days out of 35. Its `size` is the larger of |high| and
+|low|. It is steady if it stays positive and its high is under eight times its low, as a substation
+does and a home does not.
+
+A reading is set aside for the first of these reasons that holds:
+
+sentinel
+    It is what loggers write for "no value", such as 9999, and lies over half the size outside the
+    habits. Until there are habits, it must be 99999 or more, or -999 or less. See `_sentinels`.
+too high, too low
+    It lies over ten times the size outside the habits. Or the series is steady, left them at a
+    stroke, and has not come back. See `Screen._off_scale`.
+stuck
+    Its value has lasted over three times the longest habitual run, and over three hours. After a
+    day it is believed, or after four if the series is steady. See `Screen._stuck`.
+whole feed off scale
+    Most meters are too high or too low together. See `suspects.MeterScreen`.
+
+What is set aside still counts towards the habits, sentinels apart, so a change that lasts becomes
+one. Arrays are (series, steps).
 """
 
 from typing import Self
@@ -20,9 +38,16 @@ from hplug_core.time.masks import marked_at_end
 
 REASONS = ("", "sentinel", "too high", "too low", "stuck", "whole feed off scale")
 SENTINEL, HIGH, LOW, STUCK, FEED = range(1, 6)
-HABIT_DAYS, MEMORY_DAYS, LEAST_DAYS = 5, 35, 10
+Codes = NDArray[np.int8]
+"""Positions in `REASONS`: 0 for a reading that is kept."""
+
+HABIT_DAYS = 5
+MEMORY_DAYS = 35
+LEAST_DAYS = 10
+"""A series has no habits until it has readings on this many days."""
 STEADY = 8
-"""A series is steady if it stays positive, and its highest is under this many times its lowest."""
+WILD = 10
+
 SENTINELS = np.array(
     [
         *(10.0**digits - last for digits in range(2, 11) for last in (1, 0.1, 0.01)),
@@ -34,7 +59,189 @@ SENTINELS = np.array(
 _LEAST_SENTINEL = 98.9
 _ROUNDED = SENTINELS.astype(np.float32).astype(np.float64)
 _AS_READ = np.r_[SENTINELS, _ROUNDED[_ROUNDED % 100 != 0]]
-Codes = NDArray[np.int8]
+
+PER_SERIES = ("habits", "days", "today", "last", "run", "spell")
+"""The arrays of a `Screen` that have a row for each series."""
+
+
+@attrs.frozen(eq=False)
+class _Scale:
+    """The habitual low and high of some series on some days or steps, NaN until they are known."""
+
+    low: Array
+    high: Array
+
+    @classmethod
+    def of(cls, habits: Array) -> Self:
+        known = np.where(np.isinf(habits), np.nan, habits)
+        return cls(low=-known[..., 1], high=known[..., 0])
+
+    @property
+    def size(self) -> Array:
+        return np.maximum(abs(self.high), abs(self.low))
+
+    @property
+    def is_steady(self) -> Mask:
+        return (self.low > 0) & (self.high < STEADY * self.low)
+
+    def may_be_left(self, lowest: Array, highest: Array) -> Mask:
+        """Whether `Screen._off_scale` could find anything on days with these extremes."""
+        wild = (highest > self.high + WILD * self.size) | (lowest < self.low - WILD * self.size)
+        return wild | (self.is_steady & ((highest > 2 * self.high) | (lowest < 0.4 * self.low)))
+
+
+@attrs.define(eq=False)
+class Screen:
+    """What is remembered of some series in order to judge their next readings.
+
+    The three extremes are all kept as maxima: of the value, of its negative, and of the run.
+    """
+
+    day: int
+    """The steps in a day, or 0 if a step is longer: then only sentinels can be told."""
+    shortest_run: int
+    """No run of up to this many steps is stuck."""
+    habits: Array  # (series, 3), -inf until they are known
+    days: NDArray[np.float32]  # (series, MEMORY_DAYS, 3): each day's extremes
+    today: Array  # (series, 3): the extremes of a day that is not yet over
+    last: Array  # (series,): the latest reading, however long ago
+    run: Indices  # (series,): how many steps it has lasted; 0 after a gap
+    spell: Codes  # (series,): HIGH or LOW while the series is off its scale
+
+    @classmethod
+    def start(cls, count: int, step: Duration) -> Self:
+        day = round(DAY / step.mean_seconds) if step.mean_seconds <= DAY else 0
+        return cls.blank(count, day, max(Duration(3 * HOUR).in_steps(step), 3))
+
+    @classmethod
+    def blank(cls, count: int, day: int, shortest_run: int) -> Self:
+        return cls(
+            day=day,
+            shortest_run=shortest_run,
+            habits=np.full((count, 3), -np.inf),
+            days=np.full((count, MEMORY_DAYS, 3), -np.inf, dtype=np.float32),
+            today=np.full((count, 3), -np.inf),
+            last=np.full(count, np.nan),
+            run=np.zeros(count, np.intp),
+            spell=np.zeros(count, np.int8),
+        )
+
+    def anew(self, count: int) -> Self:
+        """A screen for so many series of the same step, of which nothing is known."""
+        return self.blank(count, self.day, self.shortest_run)
+
+    def __getitem__(self, series: Indices) -> Self:
+        return attrs.evolve(self, **{name: getattr(self, name)[series] for name in PER_SERIES})
+
+    def __setitem__(self, series: Indices, other: "Screen") -> None:
+        for name in PER_SERIES:
+            getattr(self, name)[series] = getattr(other, name)
+
+    def judge(self, series: Indices, values: Array, first: int, hindsight: bool = False) -> Codes:
+        """The reason to set each value aside, or 0, for the steps from `first` on.
+
+        With `hindsight`, which suits a training period, the habits are those at its end.
+        """
+        if not (self.day and values.size):
+            return self._judge_long_steps(series, values, hindsight)
+
+        def judge_rows(rows: slice) -> Codes:
+            return self._judge(series[rows], values[rows], first, hindsight)
+
+        return np.concatenate(by_rows(judge_rows, values.shape))
+
+    def _judge_long_steps(self, series: Indices, values: Array, hindsight: bool) -> Codes:
+        """Only a blatant sentinel is set aside, if it is over twice the largest training value."""
+        if hindsight:
+            sizes = np.where(looks_like_sentinel(values) | np.isnan(values), 0, abs(values))
+            self.habits[series, 0] = sizes.max(axis=1, initial=0)
+        is_sentinel = _is_blatant(values) & (abs(values) > 2 * self.habits[series, :1])
+        return np.where(is_sentinel, SENTINEL, 0).astype(np.int8)
+
+    def _judge(self, series: Indices, values: Array, first: int, hindsight: bool) -> Codes:
+        # Measure each day, without what may be sentinels, and learn the habits from the days.
+        day = (first + np.arange(values.shape[1])) // self.day - first // self.day
+        marked = looks_like_sentinel(values)
+        clean = np.where(marked, np.nan, values) if marked.any() else values
+        day_starts = np.flatnonzero(np.diff(day, prepend=-1))
+        highest = np.fmax.reduceat(clean, day_starts, axis=1)
+        lowest = np.fmin.reduceat(clean, day_starts, axis=1)
+        repeats = Repeats.of(clean, self.last[series], self.run[series])
+        longest = repeats.oldest(day)
+        extremes = np.stack([highest, -lowest, np.where(np.isnan(highest), np.nan, longest)], -1)
+        habits = self._learn(series, extremes, first + values.shape[1], hindsight)
+
+        # Only the few series with an odd day are judged step by step. A later reason prevails.
+        codes = np.zeros(values.shape, np.int8)
+        allowed_run = np.maximum(3 * habits[..., 2], self.shortest_run)
+        allowed_run[np.isinf(habits[..., 2])] = np.inf
+        for row in np.flatnonzero((longest > allowed_run).any(axis=1)):
+            scale = _Scale.of(habits[row, day])
+            codes[row, self._stuck(repeats.ages(int(row)), allowed_run[row, day], scale)] = STUCK
+        is_odd = _Scale.of(habits).may_be_left(-extremes[..., 1], extremes[..., 0]).any(axis=1)
+        for row in np.flatnonzero(is_odd | marked.any(axis=1) | (self.spell[series] != 0)):
+            scale = _Scale.of(habits[row, day])
+            off_scale = self._off_scale(series[row], clean[row], scale)
+            codes[row] = np.where(off_scale > 0, off_scale, codes[row])
+            codes[row, _sentinels(values[row], scale)] = SENTINEL
+
+        latest = clean[np.arange(len(series)), len(day) - 1 - marked_at_end(np.isnan(clean))]
+        self.last[series] = np.where(np.isnan(latest), self.last[series], latest)
+        self.run[series] = np.where(np.isnan(clean[:, -1]), 0, repeats.last_ages())
+        return codes
+
+    def _learn(self, series: Indices, extremes: Array, stop: int, hindsight: bool) -> Array:
+        """Take in the extremes of the days up to step `stop`, and give those days' habits.
+
+        Both are (series, days, 3). The extremes are completed with those of a day already begun.
+        """
+        extremes[np.isnan(extremes)] = -np.inf
+        extremes[:, 0] = np.maximum(extremes[:, 0], self.today[series])
+        ends_mid_day = stop % self.day != 0
+        self.today[series] = extremes[:, -1] if ends_mid_day else -np.inf
+        whole_days = extremes[:, :-1] if ends_mid_day else extremes
+        with np.errstate(over="ignore"):
+            days = np.concatenate([self.days[series], whole_days], axis=1, dtype=np.float32)
+        self.days[series] = days[:, -MEMORY_DAYS:]
+
+        # A day is judged by the window before it. With hindsight, a window a week is enough.
+        windows = sliding_window_view(days, MEMORY_DAYS, axis=1)[:, :: -7 if hindsight else 1]
+        ordered = windows.copy()  # `np.sort` would keep the strides, and copy each window twice.
+        ordered.sort()
+        reached = np.where(ordered[..., -LEAST_DAYS] > -np.inf, ordered[..., -HABIT_DAYS], -np.inf)
+        habits = np.maximum(np.maximum.accumulate(reached, axis=1), self.habits[series, None])
+        self.habits[series] = habits[:, -1]
+        count = extremes.shape[1]
+        return habits[:, [-1] * count] if hindsight else habits[:, :count]
+
+    def _stuck(self, ages: Indices, allowed_run: Array, scale: _Scale) -> Mask:
+        """An erratic series, such as a home's, may well be switched off: it is believed sooner."""
+        believed_after = np.where(scale.is_steady, 4, 1) * self.day
+        return np.asarray((ages > allowed_run) & (ages <= believed_after))
+
+    def _off_scale(self, series: int, values: Array, scale: _Scale) -> Codes:
+        """A fault comes at a stroke, unlike heat or the sun, and lasts while it is outside."""
+        low, high, size = scale.low, scale.high, scale.size
+        absent = np.isnan(values)
+        with_last = np.r_[self.last[series], values]
+        previous = with_last[_latest(~np.isnan(with_last), 0)[:-1]]
+        leap = (values > 3 * high) | ((values > 2 * high) & (values > 4 * previous))
+        fall = (values < -high) | ((values < 0.4 * low) & (values < previous / 4))
+
+        codes = np.zeros(len(values), np.int8)
+        spell_before = self.spell[series]
+        self.spell[series] = 0
+        for code, stroke, outside, wild in (
+            (HIGH, leap, values > high, values > high + WILD * size),
+            (LOW, fall, values < low, values < low - WILD * size),
+        ):
+            # A spell that is under way began after it last ended, both before these steps.
+            began = _latest(scale.is_steady & stroke, -1 if spell_before == code else -3)
+            ended = _latest(~absent & ~(scale.is_steady & outside), -2)
+            codes[((began > ended) & ~absent) | (wild & (size > 0))] = code
+            if began[-1] > ended[-1]:
+                self.spell[series] = code
+        return codes
 
 
 def looks_like_sentinel(values: Array) -> Mask:
@@ -50,146 +257,12 @@ def _is_blatant(values: Array) -> Mask:
     return looks_like_sentinel(values) & ((values > 99_998) | (values < -998))
 
 
-def _by_day(values: Array, day: Indices) -> tuple[Array, Array, Mask]:
-    """The values with gaps for sentinels, their days' extremes, and the series that had any.
-
-    The third extreme is left to fill.
-    """
-    edges = np.flatnonzero(np.diff(day, prepend=-1))
-    extremes = np.zeros((len(values), len(edges), 3))
-
-    def measure(rows: slice | Mask) -> None:
-        extremes[rows, :, 0] = np.fmax.reduceat(values[rows], edges, 1)
-        extremes[rows, :, 1] = -np.fmin.reduceat(values[rows], edges, 1)
-
-    measure(slice(None))
-    has_marks = np.asarray((extremes >= _LEAST_SENTINEL).any(axis=(1, 2)))
-    if has_marks.any():
-        marked = looks_like_sentinel(values)
-        if (has_marks := np.asarray(marked.any(axis=1))).any():
-            values = np.where(marked, np.nan, values)
-            measure(has_marks)
-    return values, extremes, has_marks
+def _sentinels(values: Array, scale: _Scale) -> Mask:
+    """A series that is used to values near 999 may well read 999."""
+    outside = (values > scale.high + scale.size / 2) | (values < scale.low - scale.size / 2)
+    return np.where(scale.size > 0, looks_like_sentinel(values) & outside, _is_blatant(values))
 
 
-def _is_steady(low: Array, high: Array) -> Mask:
-    return (low > 0) & (high < STEADY * low)
-
-
-def _strays(extremes: Array, habits: Array) -> Mask:
-    """The days on which `_off_scale` might find anything: (series, days)."""
-    top, bottom = extremes[..., 0], -extremes[..., 1]
-    high, low = (np.where(np.isinf(h), np.nan, h) for h in (habits[..., 0], -habits[..., 1]))
-    size = np.maximum(abs(high), abs(low))
-    wild = (top > high + 10 * size) | (bottom < low - 10 * size)
-    return np.asarray(wild | (_is_steady(low, high) & ((top > 2 * high) | (bottom < 0.4 * low))))
-
-
-@attrs.define(eq=False)
-class Screen:
-    """The three extremes are all kept as maxima: of the value, of its negative, and of the run."""
-
-    day: int
-    """The steps in a day, or 0 if a step is longer: then only sentinels can be told."""
-    shortest_run: int
-    habits: Array  # (series, 3), -inf until they are known
-    days: NDArray[np.float32]  # (series, MEMORY_DAYS, 3): each day's extremes
-    today: Array  # (series, 3)
-    last: Array  # (series,): the latest reading, however long ago
-    run: Indices  # (series,): how many steps it has lasted; 0 after a gap
-    spell: Codes  # (series,): HIGH or LOW while the series is off its scale
-
-    @classmethod
-    def start(cls, count: int, step: Duration) -> Self:
-        day = round(DAY / step.mean_seconds) if step.mean_seconds <= DAY else 0
-        none = np.full((count, 3), -np.inf)
-        days = np.full((count, MEMORY_DAYS, 3), -np.inf, dtype=np.float32)
-        shortest = max(Duration(3 * HOUR).in_steps(step), 3)
-        blank = np.full(count, np.nan), np.zeros(count, np.intp), np.zeros(count, np.int8)
-        return cls(day, shortest, none, days, none.copy(), *blank)
-
-    def judge(self, series: Indices, values: Array, first: int, hindsight: bool = False) -> Codes:
-        """The reason to set each value aside, or 0, for the steps from `first` on.
-
-        With `hindsight`, which suits a training period, the habits are those at its end.
-        """
-        parts = by_rows(lambda r: self._judge(series[r], values[r], first, hindsight), values.shape)
-        return np.concatenate(parts)
-
-    def _judge(self, series: Indices, values: Array, first: int, hindsight: bool) -> Codes:
-        codes = np.zeros(values.shape, np.int8)
-        if not (self.day and values.size):
-            if hindsight:
-                sizes = np.where(looks_like_sentinel(values) | np.isnan(values), 0, abs(values))
-                self.habits[series, 0] = sizes.max(axis=1, initial=0)
-            codes[_is_blatant(values) & (abs(values) > 2 * self.habits[series, :1])] = SENTINEL
-            return codes
-        day = (first + np.arange(values.shape[1])) // self.day - first // self.day
-        clean, extremes, has_marks = _by_day(values, day)
-        repeats = Repeats.of(clean, self.last[series], self.run[series])
-        self.run[series] = repeats.last_ages() * ~np.isnan(clean[:, -1])
-        oldest = repeats.oldest(day)
-        extremes[..., 2] = np.where(np.isnan(extremes[..., 0]), np.nan, oldest)
-        habits = self._learn(series, extremes, first + values.shape[1], hindsight)
-
-        limit = np.maximum(3 * habits[:, :, 2], self.shortest_run)
-        limit[np.isinf(habits[:, :, 2])] = np.inf
-        for row in np.flatnonzero((oldest > limit).any(axis=1)):
-            # An erratic series, such as a home's, may well be switched off: it is believed sooner.
-            days = np.where(_is_steady(-habits[row, day, 1], habits[row, day, 0]), 4, 1)
-            ages = repeats.ages(int(row))
-            codes[row, (ages > limit[row, day]) & (ages <= days * self.day)] = STUCK
-        beyond = _strays(extremes, habits).any(axis=1) | has_marks | (self.spell[series] != 0)
-        for row in np.flatnonzero(beyond):
-            high, low = habits[row, day, 0], -habits[row, day, 1]
-            known, own = np.isfinite(high), values[row]
-            high, low = np.where(known, high, np.nan), np.where(known, low, np.nan)
-            scale = self._off_scale(series[row], clean[row], low, high)
-            codes[row] = np.where(scale > 0, scale, codes[row])
-            size = np.maximum(abs(high), abs(low))
-            outside = looks_like_sentinel(own) & ((own > high + size / 2) | (own < low - size / 2))
-            codes[row, np.where(known & (size > 0), outside, _is_blatant(own))] = SENTINEL
-        latest = clean[np.arange(len(series)), len(day) - 1 - marked_at_end(np.isnan(clean))]
-        self.last[series] = np.where(np.isnan(latest), self.last[series], latest)
-        return codes
-
-    def _learn(self, series: Indices, extremes: Array, stop: int, hindsight: bool) -> Array:
-        """Take in the extremes of the days up to step `stop`, and give those days' habits.
-
-        Both are (series, days, 3). The extremes are completed with those of a day already begun.
-        """
-        extremes[np.isnan(extremes)] = -np.inf
-        extremes[:, 0] = np.maximum(extremes[:, 0], self.today[series])
-        count = extremes.shape[1]
-        whole = count - bool(stop % self.day)
-        self.today[series] = extremes[:, -1] if whole < count else -np.inf
-        with np.errstate(over="ignore"):
-            days = np.concatenate([self.days[series], extremes[:, :whole]], 1, dtype=np.float32)
-        self.days[series] = days[:, -MEMORY_DAYS:]
-
-        windows = sliding_window_view(days, MEMORY_DAYS, axis=1)[:, :: -7 if hindsight else 1]
-        ordered = windows.copy()  # `np.sort` would keep the strides, and copy each window twice.
-        ordered.sort()
-        reached = np.where(ordered[..., -LEAST_DAYS] > -np.inf, ordered[..., -HABIT_DAYS], -np.inf)
-        habits = np.maximum(np.maximum.accumulate(reached, axis=1), self.habits[series, None])
-        self.habits[series] = habits[:, -1]
-        return habits[:, [-1] * count] if hindsight else habits[:, :count]
-
-    def _off_scale(self, series: int, values: Array, low: Array, high: Array) -> Codes:
-        """A fault comes at a stroke, unlike heat or the sun, and lasts while it is outside."""
-        steps, absent = np.arange(len(values)), np.isnan(values)
-        seen = np.maximum.accumulate(np.where(absent, -1, steps))
-        previous = np.r_[self.last[series], values][np.r_[-1, seen[:-1]] + 1]
-        size, steady = np.maximum(abs(high), abs(low)), _is_steady(low, high)
-        leap = (values > 3 * high) | ((values > 2 * high) & (values > 4 * previous))
-        fall = (values < -high) | ((values < 0.4 * low) & (values < previous / 4))
-        wild = {HIGH: values > high + 10 * size, LOW: values < low - 10 * size}
-        codes, spell = np.zeros(len(values), np.int8), 0
-        for code, begins, outside in ((HIGH, leap, values > high), (LOW, fall, values < low)):
-            begun = -1 if self.spell[series] == code else -3
-            began = np.maximum.accumulate(np.where(steady & begins, steps, begun))
-            ended = np.maximum.accumulate(np.where(absent | (steady & outside), -2, steps))
-            codes[((began > ended) & ~absent) | (wild[code] & (size > 0))] = code
-            spell = code if began[-1] > ended[-1] else spell
-        self.spell[series] = spell
-        return codes
+def _latest(marked: Mask, before: int) -> Indices:
+    """At each step, the latest marked step so far, or `before` if there is none."""
+    return np.maximum.accumulate(np.where(marked, np.arange(len(marked)), before))

@@ -1,22 +1,27 @@
 """Where the meters' readings come from: any source that gives a block of meters at a time."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
+from functools import partial
 
 import attrs
 import numpy as np
 
 from hplug_core.protocols import Array, Indices, Mask
 from hplug_core.runtime.paged import Paged
+from hplug_core.runtime.partitions import Partitions
 from hplug_core.runtime.progress import track
 
 BLOCK = 512
 """The meters that are in memory at a time."""
 PARTITION = 2048
-"""The meters that are kept together on a cluster. Fixed, so that no sum depends on the workers."""
+"""The meters that are summed together. Fixed, so that no sum depends on the workers."""
 
 
 class LoadSource(ABC):
+    """The readings of a fixed list of meters, by the study's numbering of steps."""
+
     @property
     @abstractmethod
     def count(self) -> int:
@@ -27,32 +32,61 @@ class LoadSource(ABC):
         """A fresh (meters, steps) array, NaN where there is no reading."""
 
     def blocks(self, first: int, stop: int, label: str) -> Iterator[tuple[Indices, Array]]:
-        starts = range(0, self.count, BLOCK)
-        for start in track(starts, label, len(starts)):
-            meters = np.arange(start, min(start + BLOCK, self.count))
+        """Each block's meters and their readings, under a progress bar with this label."""
+        for meters in track(in_blocks(self.count), label, math.ceil(self.count / BLOCK)):
             yield meters, self.read(meters, first, stop)
 
-    @property
-    def partitions(self) -> list[range]:
-        size = PARTITION
-        return [range(first, min(first + size, self.count)) for first in range(0, self.count, size)]
+    def split(self, size: int | None = None) -> Partitions["LoadSource"]:
+        """A source for each partition of `size` meters, which it numbers from 0."""
+        return self.split_here(size)
+
+    def split_here(self, size: int | None = None) -> Partitions["LoadSource"]:
+        """The same for work in this process, wherever the readings are."""
+        return Partitions([_SomeMeters(self, rows) for rows in partition_rows(self.count, size)])
 
     def heard(self, first: int, stop: int) -> Mask:
         """The steps at which any meter has a reading."""
-        blocks = self.blocks(first, stop, "Looking for readings")
-        return any_of(np.asarray(~np.isnan(load).all(axis=0)) for _, load in blocks)
+        return _any_of(self.split().map(partial(_heard, first=first, stop=stop)), stop - first)
 
 
-def in_blocks(rows: range) -> Iterator[Indices]:
-    return (np.arange(first, min(first + BLOCK, rows.stop)) for first in rows[::BLOCK])
+def partition_rows(meters: int, size: int | None = None) -> list[range]:
+    """The positions of each partition's meters."""
+    size = PARTITION if size is None else size
+    return [range(first, min(first + size, meters)) for first in range(0, meters, size)]
 
 
-def any_of(masks: Iterable[Mask]) -> Mask:
-    found = np.zeros(1, dtype=bool)
+def in_blocks(meters: int) -> Iterator[Indices]:
+    return (np.arange(rows.start, rows.stop) for rows in partition_rows(meters, BLOCK))
+
+
+def _heard(source: LoadSource, first: int, stop: int) -> Mask:
+    blocks = (source.read(meters, first, stop) for meters in in_blocks(source.count))
+    return _any_of((np.asarray(~np.isnan(load).all(axis=0)) for load in blocks), stop - first)
+
+
+def _any_of(masks: Iterable[Mask], steps: int) -> Mask:
+    """Usually the first mask marks every step, and then no other is asked for."""
+    marked = np.zeros(steps, dtype=bool)
     for mask in masks:
-        if (found := found | mask).all():
+        marked |= mask
+        if marked.all():
             break
-    return found
+    return marked
+
+
+@attrs.frozen(eq=False)
+class _SomeMeters(LoadSource):
+    """Consecutive meters of another source."""
+
+    source: LoadSource
+    rows: range
+
+    @property
+    def count(self) -> int:
+        return len(self.rows)
+
+    def read(self, meters: Indices, first: int, stop: int) -> Array:
+        return self.source.read(self.rows.start + meters, first, stop)
 
 
 @attrs.frozen(eq=False)

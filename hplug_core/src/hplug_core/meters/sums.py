@@ -1,6 +1,5 @@
-"""What a partition of the meters is told, and what it gives back, when meters are summed."""
+"""The sums of some meters' load in the nodes, and what summing did to their readings."""
 
-from collections.abc import Callable
 from typing import Any, Self, TypeAlias
 
 import attrs
@@ -33,17 +32,6 @@ class Tally:
 
 
 @attrs.frozen(eq=False)
-class Plan:
-    """What summing any of the meters must know of them all."""
-
-    steps: range
-    short_gap: int
-    feed_is_off: Mask | None
-    heard: Callable[[], Mask]
-    """The steps at which any meter has a reading."""
-
-
-@attrs.frozen(eq=False)
 class Sums:
     """Some meters' part in some nodes. Meters count from the first of them."""
 
@@ -57,23 +45,31 @@ class Sums:
 
     @classmethod
     def start(cls, nodes: int, meters: int, steps: range, season: int) -> Self:
-        shape, levels = (nodes, len(steps)), np.empty((meters, len(season_ends(steps, season))))
-        none = np.zeros(shape), np.zeros(shape), np.zeros(shape, dtype=bool)
-        return cls(*none, levels, np.zeros(meters, dtype=bool), [], Tally.start(meters))
+        return cls(
+            filled=np.zeros((nodes, len(steps))),
+            lost=np.zeros((nodes, len(steps))),
+            silent=np.zeros((nodes, len(steps)), dtype=bool),
+            levels=np.empty((meters, len(season_ends(steps, season)))),
+            unheard=np.zeros(meters, dtype=bool),
+            spells=[],
+            tally=Tally.start(meters),
+        )
 
-    def add(self, part: "Sums", nodes: Indices, first: int) -> None:
+    def add_partition(self, part: "Sums", nodes: Indices, first: int) -> None:
+        """Add the sums in these nodes of the meters from `first` on."""
         meters = slice(first, first + len(part.unheard))
         self.filled[nodes] += part.filled
         self.lost[nodes] += part.lost
         self.silent[nodes] |= part.silent
-        self.levels[meters], self.unheard[meters] = part.levels, part.unheard
+        self.levels[meters] = part.levels
+        self.unheard[meters] = part.unheard
         self.spells.extend((meter + first, start, stop) for meter, start, stop in part.spells)
         self.tally.gaps[meters] += part.tally.gaps
         self.tally.inactive[meters] += part.tally.inactive
-        self.tally.suspects.extend(own.moved(first) for own in part.tally.suspects)
+        self.tally.suspects.extend(suspects.moved(first) for suspects in part.tally.suspects)
         self.tally.stand_ins.extend(part.tally.stand_ins)
 
-    def take(
+    def add_meters(
         self, members: Members, load: Array, missed: tuple[Indices, Indices], usual: Array
     ) -> None:
         """Add some meters' load, and the usual load of the cells that were missed."""

@@ -11,16 +11,20 @@ from hplug_core.errors import counted, listing
 from hplug_core.meters.screening import FEED, HIGH, LOW, REASONS, Codes, Screen
 from hplug_core.protocols import Array, Indices, Mask
 from hplug_core.runtime.notices import notify
-from hplug_core.runtime.workers import by_rows
 from hplug_core.time.duration import Duration
 from hplug_core.time.grid import Grid
 from hplug_core.time.masks import marked_cells
 
-PANEL, LEAST_PANEL = 256, 5
+PANEL = 256
+"""The meters that stand for the whole feed."""
+LEAST_PANEL = 5
+"""With fewer readings than this at a step, the feed is not judged."""
 COLUMNS = ["series", "ds", "value", "reason"]
 
 
 class Readable(Protocol):
+    """Anything that gives readings by meter and step."""
+
     def read(self, meters: Indices, first: int, stop: int, /) -> Array:
         """A fresh (meters, steps) array, NaN where there is no reading."""
 
@@ -36,8 +40,8 @@ class Suspects:
 
     @classmethod
     def join(cls, parts: Sequence["Suspects"]) -> Self:
-        none = np.empty(0, np.intp), np.empty(0, np.intp), np.empty(0), np.empty(0, np.int8)
-        columns = zip(none, *(attrs.astuple(part, recurse=False) for part in parts), strict=True)
+        empty = np.empty(0, np.intp), np.empty(0, np.intp), np.empty(0), np.empty(0, np.int8)
+        columns = zip(empty, *(attrs.astuple(part, recurse=False) for part in parts), strict=True)
         return cls(*map(np.concatenate, columns))
 
     def __getitem__(self, which: Mask | Indices) -> "Suspects":
@@ -86,14 +90,14 @@ class MeterScreen:
 
     @classmethod
     def start(cls, count: int, step: Duration, judges: bool = True) -> Self:
-        """One that `judges` no meter only watches the feed, for others that do."""
+        """Unless it `judges`, it only watches the feed, and the meters' habits lie elsewhere."""
         panel = np.unique(np.linspace(0, count - 1, PANEL).astype(np.intp))
-        feed, units = Screen.start(1, step), np.ones(len(panel))
-        return cls(
-            Screen.start(count * judges, step), feed, panel, units, np.ones(max(feed.day, 1))
-        )
+        feed = Screen.start(1, step)
+        meters = Screen.start(count if judges else 0, step)
+        return cls(meters, feed, panel, np.ones(len(panel)), np.ones(max(feed.day, 1)))
 
     def feed_is_off(self, source: Readable, steps: range) -> Mask:
+        """The steps at which the panel's median is too high or too low, as in a wrong unit."""
         if len(self.panel) < LEAST_PANEL:
             return np.zeros(len(steps), dtype=bool)
         load = source.read(self.panel, steps.start, steps.stop)
@@ -112,24 +116,26 @@ class MeterScreen:
 
     def set_aside(self, meters: Indices, load: Array, first: int, feed_is_off: Mask) -> Suspects:
         """Turn the suspect values of `load` into gaps."""
-        codes = self.meters.judge(meters, load, first, hindsight=first == 0)
-        if feed_is_off.any():
-            codes[(codes == 0) & feed_is_off & ~np.isnan(load)] = FEED
-        rows, steps = marked_cells(codes != 0)
-        suspects = Suspects(meters[rows], first + steps, load[rows, steps], codes[rows, steps])
-        load[rows, steps] = np.nan
-        return suspects
+        return set_aside(self.meters, meters, load, first, feed_is_off)
+
+
+def set_aside(
+    screen: Screen, meters: Indices, load: Array, first: int, feed_is_off: Mask
+) -> Suspects:
+    """Turn the suspect values of `load` into gaps. A meter's own reason comes before the feed's."""
+    codes = screen.judge(meters, load, first, hindsight=first == 0)
+    if feed_is_off.any():
+        codes[(codes == 0) & feed_is_off & ~np.isnan(load)] = FEED
+    rows, steps = marked_cells(codes != 0)
+    suspects = Suspects(meters[rows], first + steps, load[rows, steps], codes[rows, steps])
+    load[rows, steps] = np.nan
+    return suspects
 
 
 def _median(values: Array, least: int) -> Array:
-    """Of each row, or NaN if it has fewer values than `least`."""
-
-    def of(rows: slice) -> Array:
-        ordered = values[rows].copy()
-        ordered.sort()
-        count = ordered.shape[1] - np.count_nonzero(np.isnan(ordered), axis=1)
-        return np.where(count >= least, ordered[np.arange(len(count)), count // 2], np.nan)
-
+    """Of each row (the upper of two), or NaN if it has fewer values than `least`."""
     if not values.size:
         return np.full(len(values), np.nan)
-    return np.concatenate(by_rows(of, values.shape))
+    ordered = np.sort(np.ascontiguousarray(values))
+    count = np.count_nonzero(~np.isnan(ordered), axis=1)
+    return np.where(count >= least, ordered[np.arange(len(count)), count // 2], np.nan)

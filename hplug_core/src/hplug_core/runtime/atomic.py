@@ -54,9 +54,12 @@ def remove_drafts(target: Path) -> None:
 def replacing_files(folder: Path, owned: Iterable[str] = ()) -> Iterator[Path]:
     """Lend a folder to fill; on success its files move into `folder`.
 
-    Files named in `owned` that were not written are removed, so that two runs never mix.
+    Files named in `owned` that were not written are removed, so that two runs never mix. A name
+    that ends in a slash is a folder, which is replaced or removed whole.
     """
     check_folder(folder)
+    is_new = not folder.exists()
+    owned = set(owned)
     # On Windows, files from a folder of `tempfile`'s would stay closed to other users.
     draft = folder / f".draft-{uuid.uuid4().hex[:8]}"
     try:
@@ -66,14 +69,20 @@ def replacing_files(folder: Path, owned: Iterable[str] = ()) -> Iterator[Path]:
         for old in (folder / file for file in {*written, *owned}):
             if old.exists():
                 _move(old, old)  # Finds a file that is open before any other has changed.
+        for name in owned:
+            if name.endswith("/") and (folder / name).exists():
+                _move(folder / name, draft / f".old-{name}")
         for file in written:
             _move(draft / file, folder / file)
-        for file in set(owned) - written:
+        for file in {name.removesuffix("/") for name in owned} - written:
             (folder / file).unlink(missing_ok=True)
     except OSError as error:
         raise WriteError(f"{folder} cannot be written: {error}") from error
     finally:
         shutil.rmtree(draft, ignore_errors=True)
+        if is_new:
+            with suppress(OSError):  # It goes only if it is empty, as after a failure.
+                folder.rmdir()
 
 
 def check_folder(folder: Path) -> None:
@@ -93,10 +102,12 @@ def check_file(path: Path) -> None:
 
 def _copy_owner(source: Path, target: Path) -> None:
     """Only root may give a file away, but a member of its group may keep that."""
-    own = source.stat()
-    for owner in (own.st_uid, -1) if hasattr(os, "chown") else ():
+    if sys.platform == "win32":
+        return
+    status = source.stat()
+    for owner in (status.st_uid, -1):
         with suppress(OSError):
-            os.chown(target, owner, own.st_gid)
+            os.chown(target, owner, status.st_gid)
             break
 
 

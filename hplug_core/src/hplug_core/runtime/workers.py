@@ -12,14 +12,12 @@ import attrs
 from threadpoolctl import threadpool_limits
 
 from hplug_core.errors import InputError
-from hplug_core.runtime.cluster import Cluster, open_cluster
+from hplug_core.runtime.cluster import TASKS_AHEAD, Cluster, on_a_worker, open_cluster
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
 _VALUES_PER_PART = 500_000
-_TASKS_AHEAD = 4
-"""For each thread. A task may be large, so only a few are made before their turn."""
 _current: ContextVar["Workers | None"] = ContextVar("workers", default=None)
 
 
@@ -39,12 +37,20 @@ class Workers:
         """The same without the cluster, for tasks that are brief or share this process's memory."""
         return Workers(self.threads)
 
+    @property
+    def are_local(self) -> bool:
+        return self.cluster is None
+
+    def all_find(self, function: Callable[[], object], expected: object) -> bool:
+        """Whether every worker gets from the function what this process got, as from a file."""
+        return self.cluster is None or self.cluster.all_find(function, expected)
+
     def map(self, function: Callable[[Task], Result], tasks: Iterable[Task]) -> Iterator[Result]:
         """Give the results in order. Each task is held to one thread."""
         if self.cluster:
             return self.cluster.map(function, tasks)
         if self.threads == 1:
-            return (on_one_thread(function, task) for task in tasks)
+            return (_on_one_thread(function, task) for task in tasks)
         return self._on_threads(function, tasks)
 
     def _on_threads(
@@ -55,8 +61,8 @@ class Workers:
         try:
             for task in tasks:
                 # With a copy of this thread's context, the task's notices reach the job.
-                started.append(pool.submit(copy_context().run, on_one_thread, function, task))
-                if len(started) > _TASKS_AHEAD * self.threads:
+                started.append(pool.submit(copy_context().run, _on_one_thread, function, task))
+                if len(started) > TASKS_AHEAD * self.threads:
                     yield started.popleft().result()
             while started:
                 yield started.popleft().result()
@@ -65,8 +71,8 @@ class Workers:
 
 
 def current_workers() -> Workers:
-    """Those of the job under way, or else all of this machine's cores."""
-    return _current.get() or Workers(_count_cores())
+    """Those of the job under way, or else all of this machine's cores. A task gets one."""
+    return _current.get() or Workers(1 if on_a_worker.get() else _count_cores())
 
 
 def thread_count() -> int:
@@ -103,7 +109,7 @@ def open_workers(threads: int | None = None, scheduler: Any = None) -> Iterator[
         yield workers
 
 
-def on_one_thread(function: Callable[[Task], Result], task: Task) -> Result:
+def _on_one_thread(function: Callable[[Task], Result], task: Task) -> Result:
     with using(Workers()):
         return function(task)
 

@@ -68,16 +68,15 @@ def fit_engine(
     batch = prepared.batch.part(0, stop)
     generators = Generators.start(context, prepared.requests, batch)
     with timed("nodes"):
-        load, counts, tally = _sum_meters(problem, prepared, stop)
+        load, counts, tally = _sum_meters(problem, prepared, stop, keeps_models)
         suspects = Suspects.join(tally.suspects)
         flagged = suspects.frame(prepared.meters.ids, timeline.grid)
         flagged = join_flagged([flagged, prepared.flagged_weather], timeline.grid)
         announce(flagged)
         _check_observed(load, timeline.training, scored_from, hierarchy.ids)
         _share_conditions(problem, prepared, generators.conditions, load)
-        meters = prepared.meters.here() if keeps_models else prepared.meters
 
-    engine, issued = Engine.fit(context, meters, generators, load, batch)
+    engine, issued = Engine.fit(context, prepared.meters, generators, load, batch)
     engine.scores.nodes.backtest_steps = backtest_steps
     engine.scores.add(timeline, range(timeline.training, stop), issued, load.observed, suspects)
     engine.scores.report_wild(issued, hierarchy.ids, timeline.grid)
@@ -97,16 +96,18 @@ def fit_engine(
 
 
 def _sum_meters(
-    problem: Problem, prepared: Prepared, stop: int
+    problem: Problem, prepared: Prepared, stop: int, goes_on: bool
 ) -> tuple[NodeLoad, dict[str, Any], Tally]:
-    """The nodes' load, and the counts of what cleaning did. `stop` may lie past the readings."""
+    """The nodes' load, and the counts of what cleaning did. `stop` may lie past the readings.
+
+    Only an engine that `goes_on` after these steps needs the meters' recent past.
+    """
     meters, source, hierarchy = prepared.meters, prepared.source, prepared.hierarchy
     training = problem.timeline.training
     read = max(min(stop, source.stop), training)
-    tally = Tally.start(len(meters.ids))
-    load = meters.sum_steps(source, range(training), tally, problem.short_gap)
-    if read > training:
-        load = load.then(meters.sum_steps(source, range(training, read), tally))
+    load, tally, past = meters.sum_history(source, training, read, problem.short_gap)
+    if goes_on:
+        meters.remember(past)
     meters.report(load, tally)
     counts = {
         **problem.sources.readings.counts,

@@ -13,15 +13,19 @@ from hplug_core.engine.recipe import unique_names
 from hplug_core.errors import InputError, PluginError, counted, listing, suggestion
 from hplug_core.files import read_matrix
 from hplug_core.files.load.aligned import Aligned
-from hplug_core.files.load.filling import Filling, Repairs
+from hplug_core.files.load.filling import Filling
 from hplug_core.hierarchy import Hierarchy
+from hplug_core.meters.sources import partition_rows
 from hplug_core.plugins.component import Component
 from hplug_core.protocols import Population, Segmenter
+from hplug_core.runtime.progress import track
 from hplug_core.study.tables import Structure
 
 
 @attrs.frozen(eq=False)
 class Grouping:
+    """A hierarchy, and where the meters are in it."""
+
     hierarchy: Hierarchy
     membership: sparse.csr_array  # (nodes, meters)
     segments: pd.DataFrame
@@ -33,27 +37,31 @@ Columns = dict[str, tuple[str, ...]]
 
 def make_population(attributes: pd.DataFrame, source: Aligned, filling: Filling) -> Population:
     columns = {str(name): tuple(attributes[name].to_numpy(object)) for name in attributes}
-    if not source.cluster:  # There each task numbers its own rows, and the next may run elsewhere.
-        filling = attrs.evolve(filling, repairs=Repairs())
 
     def by_partition(function: Callable[[Population], Any]) -> Iterator[Any]:
-        parts = ({k: v[p.start : p.stop] for k, v in columns.items()} for p in source.partitions)
-        return source.each(_on_part, ((own, filling) for own in parts), "Reading meters", function)
+        sources = source.split()
+        columns_by_partition = (
+            {name: values[rows.start : rows.stop] for name, values in columns.items()}
+            for rows in partition_rows(source.count)
+        )
+        call = partial(_on_partition, filling=filling)
+        results = sources.map(call, columns_by_partition, sources.shared(function))
+        return track(results, "Reading meters", len(sources.parts))
 
-    return attrs.evolve(_population(columns, source, filling), map=by_partition)
+    return attrs.evolve(_population(source, columns, filling), map=by_partition)
 
 
-def _population(columns: Columns, source: Aligned, filling: Filling) -> Population:
+def _population(source: Aligned, columns: Columns, filling: Filling) -> Population:
     load = partial(filling.load, source)
     return Population(
         meters=columns["meter"], attributes=columns, steps=filling.training, load=load
     )
 
 
-def _on_part(
-    task: tuple[Columns, Filling], source: Aligned, function: Callable[[Population], Any]
+def _on_partition(
+    source: Aligned, columns: Columns, function: Callable[[Population], Any], filling: Filling
 ) -> Any:
-    return function(_population(task[0], source, task[1]))
+    return function(_population(source, columns, filling))
 
 
 def segment(component: Component[Segmenter], population: Population) -> list[str]:
@@ -74,7 +82,9 @@ def group_by_labels(
     structure: Structure,
 ) -> Grouping:
     """With no segmentation, each meter is a leaf under the total."""
-    names = unique_names([str(s.capabilities.name or s.entry.name) for s in segmenters])
+    names = unique_names(
+        [str(segmenter.capabilities.name or segmenter.entry.name) for segmenter in segmenters]
+    )
     groups = dict(zip(names, labels, strict=True)) or {"meter": list(meters)}
     shape = structure.shape or "crossed"
     hierarchy, membership = Hierarchy.from_labels(groups, shape=shape, levels=structure.levels)
@@ -94,10 +104,11 @@ def group_as_given(series: Sequence[str], structure: Structure) -> Grouping:
             f"{suggestion(unknown[0], hierarchy.ids)}"
         )
     entries: Any = (np.ones(len(series)), (nodes, np.arange(len(series))))
-    own = sparse.csr_array(entries, shape=(hierarchy.size, len(series)))
-    lacking, first_leaf = own.sum(axis=1) == 0, hierarchy.size - hierarchy.leaves
+    given = sparse.csr_array(entries, shape=(hierarchy.size, len(series)))
+    lacking = given.sum(axis=1) == 0
+    first_leaf = hierarchy.size - hierarchy.leaves
     if absent := [hierarchy.ids[first_leaf + i] for i in np.flatnonzero(lacking[first_leaf:])]:
         raise InputError(f"The load has no series for the leaves {listing(absent)}.")
-    summed = sparse.diags_array(lacking.astype(float)) @ hierarchy.summing @ own[first_leaf:]
-    membership = sparse.csr_array(own + summed)
+    summed = sparse.diags_array(lacking.astype(float)) @ hierarchy.summing @ given[first_leaf:]
+    membership = sparse.csr_array(given + summed)
     return Grouping(hierarchy, membership, pd.DataFrame(index=pd.Index(series, name="meter")))

@@ -18,7 +18,6 @@ from hplug_core.engine.generators.models import request_variables
 from hplug_core.engine.training import copies_of
 from hplug_core.files.load.aligned import Aligned
 from hplug_core.files.load.filling import Filling
-from hplug_core.files.load.spread_meters import SpreadMeters
 from hplug_core.hierarchy import Hierarchy
 from hplug_core.meters.meters import Meters
 from hplug_core.meters.roster import NEVER, Roster
@@ -105,15 +104,16 @@ def _variables(
 
 def _meters(problem: Problem, grouping: Grouping, source: Aligned) -> Meters:
     timeline, cleaning, season = problem.timeline, problem.cleaning, problem.gap_season
-    ids, dates = _ids(grouping.segments), np.tile([-NEVER, NEVER], (source.count, 1))
+    ids = _ids(grouping.segments)
+    dates = np.tile([-NEVER, NEVER], (source.count, 1))
     if problem.sources.dates is not None:
-        own = problem.sources.dates[problem.sources.attributes.index.get_indexer(pd.Index(ids))]
-        dates = np.where(np.abs(own) == NEVER, own, own + source.offset)
+        given = problem.sources.dates[problem.sources.attributes.index.get_indexer(pd.Index(ids))]
+        dates = np.where(np.abs(given) == NEVER, given, given + source.offset)
     patience = timeline.steps(cleaning.retire)
     roster = Roster.start(dates, grouping.hierarchy.size, patience, timeline.delay, season)
-    kind, here = (SpreadMeters, False) if source.cluster else (Meters, True)
-    screen = MeterScreen.start(len(ids), timeline.grid.step, here) if cleaning.screen else None
-    return kind.start(ids, grouping.membership, season, cleaning.filled_share, roster, screen)
+    step = timeline.grid.step
+    screen = MeterScreen.start(len(ids), step, judges=False) if cleaning.screen else None
+    return Meters.start(ids, grouping.membership, season, cleaning.filled_share, roster, screen)
 
 
 def _group(problem: Problem, attributes: pd.DataFrame, source: Aligned) -> Grouping:
@@ -122,7 +122,8 @@ def _group(problem: Problem, attributes: pd.DataFrame, source: Aligned) -> Group
         return group_as_given(meters, structure)
     training, screens = problem.timeline.training, problem.cleaning.screen
     filling = Filling(training, problem.short_gap, problem.gap_season, screens)
-    population, labels = make_population(attributes, source, filling), []
+    population = make_population(attributes, source, filling)
+    labels = []
     for component in track(problem.segmenters, "Segmenting", len(problem.segmenters)):
         key = (repr(component), population.meters, source.offset, filling)
         if key not in known:

@@ -17,7 +17,6 @@ from hplug_core.files import (
     read_covariates,
     read_forecasts,
     read_holidays,
-    read_load,
     read_meters,
     read_weather,
     read_weather_forecasts,
@@ -28,7 +27,6 @@ from hplug_core.files.load.spreading import spread_load
 from hplug_core.frames import is_frame
 from hplug_core.protocols import Indices
 from hplug_core.runtime.notices import notify
-from hplug_core.runtime.workers import current_workers
 from hplug_core.study.periods import choose_periods
 from hplug_core.study.study import Study
 from hplug_core.study.tables import Data, Periods
@@ -41,6 +39,8 @@ from hplug_core.time.timeline import Timeline
 
 @attrs.frozen(eq=False)
 class Sources:
+    """The contents of a study's files."""
+
     readings: Readings
     attributes: pd.DataFrame
     """A row for each meter of the readings, and each still to come, with a column "meter"."""
@@ -55,9 +55,8 @@ class Sources:
     @classmethod
     def read(cls, data: Data) -> Self:
         """In a job with a cluster, the load may stay on its workers, until the job ends."""
-        options, cluster = data.options, current_workers().cluster
-        load = data.load, options
-        readings = spread_load(*load, cluster) if cluster else read_load(*load)
+        options = data.options
+        readings = spread_load(data.load, options)
         attributes, zone = _attributes(data, readings), readings.grid.timezone
         readers = {
             "weather": read_weather,
@@ -106,8 +105,9 @@ class Sources:
 
     def timeline(self, study: Study) -> tuple[Timeline, tuple[Band, ...]]:
         first, stop = self.period(*study.periods.training, "[periods] train")
-        own, training = self.readings.grid, stop - first
-        grid = Grid.starting(own.time(first), own.step, own.timezone)
+        training = stop - first
+        load_grid = self.readings.grid
+        grid = Grid.starting(load_grid.time(first), load_grid.step, load_grid.timezone)
         country, subdivision = find_place(study.data.country, study.data.subdivision)
         added = None if self.holidays is None else days_for_all(self.holidays, country, subdivision)
         calendar = Calendar(grid, country, subdivision, added)

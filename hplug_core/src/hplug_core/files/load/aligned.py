@@ -1,22 +1,21 @@
 """Readings by the study's own meters and steps, a block of meters at a time."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from itertools import repeat
-from typing import Any, Self
+from collections.abc import Sequence
+from functools import partial
+from typing import Self
 
 import attrs
 import numpy as np
 
 from hplug_core.errors import InputError
 from hplug_core.files import Readings
-from hplug_core.files.load.spread import SpreadStore
+from hplug_core.files.load.partitioned import PartitionedStore
 from hplug_core.files.load.store import Store
-from hplug_core.meters.sources import LoadSource, any_of, in_blocks
-from hplug_core.protocols import Array, Indices, Mask
-from hplug_core.runtime.cluster import Cluster, Held
-from hplug_core.runtime.placement import in_turns
+from hplug_core.meters.sources import LoadSource, in_blocks, partition_rows
+from hplug_core.protocols import Array, Indices
+from hplug_core.runtime.calls import Call
+from hplug_core.runtime.partitions import Partitions
 from hplug_core.runtime.progress import track
-from hplug_core.runtime.workers import Result
 from hplug_core.time.grid import Grid
 
 
@@ -42,8 +41,6 @@ class Aligned(LoadSource):
                 f"The load has steps of {readings.grid.step} from {first[0]}, which do not fit "
                 f"the study's steps of {grid.step} from {grid.time(0)}."
             )
-        if meters == readings.meters:
-            return cls(readings, np.arange(len(meters)), int(positions[0]))
         row_of = {meter: row for row, meter in enumerate(readings.meters)}
         rows = np.array([row_of.get(meter, -1) for meter in meters], dtype=np.intp)
         return cls(readings, rows, int(positions[0]))
@@ -66,86 +63,41 @@ class Aligned(LoadSource):
             load[present] = self.read(meters[present], first, stop)
         return load
 
-    @property
-    def cluster(self) -> Cluster | None:
-        """Where the readings are, if they are not here."""
+    def split(self, size: int | None = None) -> Partitions["Aligned"]:
+        """The partitions are where the readings are."""
         store = self.readings.store
-        return store.cluster if isinstance(store, SpreadStore) else None
-
-    def each(
-        self, function: Callable[..., Result], tasks: Iterable[Any], label: str, *common: Any
-    ) -> Iterator[Result]:
-        """``function(task, readings, *common)`` for each partition, wherever its readings are."""
-        if cluster := self.cluster:
-            sent = [cluster.put(value) for value in common]
-            started = self.hold_each(function, tasks, repeat(sent))
-            results = cluster.fetch(started.pop(0) for _ in self.partitions)
-        else:
-            pairs = zip(tasks, self.partitions, strict=False)
-            results = (function(task, self.part(rows), *common) for task, rows in pairs)
-        return track(results, label, len(self.partitions))
-
-    def hold_each(
-        self,
-        function: Callable[..., Result],
-        tasks: Iterable[Any],
-        held: Iterable[Sequence[Held[Any]]],
-    ) -> list[Held[Result]]:
-        """`hold` for each partition, with its own task and held values."""
-        store, calls = self.readings.store, list(zip(tasks, self.partitions, held, strict=False))
-        assert isinstance(store, SpreadStore)
-        homes = [store.workers[self.rows[rows].max() // store.size] for _, rows, _ in calls]
-        started = {n: self.hold(function, *calls[n][:2], *calls[n][2]) for n in in_turns(homes)}
-        return [started[n] for n in sorted(started)]
-
-    def hold(
-        self, function: Callable[..., Result], task: Any, rows: range, *held: Held[Any]
-    ) -> Held[Result]:
-        """Start ``function(task, these meters' readings, *the held values)`` on the cluster."""
-        store = self.readings.store
-        assert isinstance(store, SpreadStore)
-        parts, places = store.holding(self.rows[rows.start : rows.stop])
-        own = function, task, Aligned(self.readings.shell(), places, self.offset), len(parts)
-        return store.cluster.hold(_with_readings, own, *parts, *held)
-
-    def heard(self, first: int, stop: int) -> Mask:
-        if not (cluster := self.cluster):
-            return super().heard(first, stop)
-        (found,) = cluster.fetch([self.hold(_heard, (first, stop), self.partitions[0])])
-        if found.all():  # As is usual, and then the other partitions need not be asked.
-            return found
-        return any_of(self.each(_heard, repeat((first, stop)), "Looking for readings"))
+        described = self.readings.without_meters()
+        parts = []
+        for rows in partition_rows(self.count, size):
+            stores, places = store.holding(self.rows[rows.start : rows.stop])
+            parts.append(Call(_with_stores, Aligned(described, places, self.offset), *stores))
+        return store.stores.with_parts(parts)
 
     def gaps(self, stop: int) -> Indices:
         """How many readings each meter lacks before this step."""
-        return np.concatenate(list(self.each(_gaps, repeat(stop), "Counting gaps")))
+        partitions = self.split()
+        counts = partitions.map(partial(_count_gaps, stop=stop))
+        return np.concatenate(list(track(counts, "Counting gaps", len(partitions.parts))))
 
     def end_of_readings(self) -> int:
         """One past the last step with a reading: an export may end in blank rows."""
         stop, size = self.stop, 64
         while stop > self.offset:
-            if (found := self.heard(stop - size, stop)).any():
-                return stop - int(found[::-1].argmax())
-            stop, size = stop - size, min(8 * size, 20_000)
+            if (heard := self.heard(stop - size, stop)).any():
+                return stop - int(heard[::-1].argmax())
+            stop -= size
+            size = min(8 * size, 20_000)
         return self.offset
 
-    def part(self, rows: range) -> "Aligned":
-        return Aligned(self.readings, self.rows[rows.start : rows.stop], self.offset)
+
+def _with_stores(source: Aligned, *stores: Store) -> Aligned:
+    """A partition has one store, unless meters were dropped or are still to come."""
+    if not stores:
+        return source
+    store = stores[0] if len(stores) == 1 else Store.join(stores[0].times, *stores)
+    return attrs.evolve(source, readings=source.readings.with_store(PartitionedStore.of(store)))
 
 
-def _with_readings(task: tuple[Callable[..., Result], Any, Aligned, int], *inputs: Any) -> Result:
-    """The first inputs are stores: one, unless meters were dropped or are still to come."""
-    function, own, source, count = task
-    if count:
-        store = inputs[0] if count == 1 else Store.join(inputs[:count], inputs[0].times)
-        source = attrs.evolve(source, readings=source.readings.around(store))
-    return function(own, source, *inputs[count:])
-
-
-def _heard(steps: tuple[int, int], source: Aligned) -> Mask:
-    return source.heard(*steps)
-
-
-def _gaps(stop: int, source: Aligned) -> Indices:
-    blocks = in_blocks(range(source.count))
-    return np.concatenate([np.isnan(source.read(own, 0, stop)).sum(axis=1) for own in blocks])
+def _count_gaps(source: Aligned, stop: int) -> Indices:
+    blocks = (source.read(meters, 0, stop) for meters in in_blocks(source.count))
+    return np.concatenate([np.isnan(load).sum(axis=1) for load in blocks])

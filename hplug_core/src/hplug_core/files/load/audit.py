@@ -27,32 +27,32 @@ def finer_step(store: Store, spacing: Spacing, job: Job) -> Duration | None:
     """The step that holds every reading, if some meter keeps steadily to one off the grid."""
     if (spacing.positions >= 0).all():
         return None
-    order, step = store.times.argsort(), spacing.grid.step
-    seconds, is_stray = (
-        store.times[order].astype("M8[s]").astype(np.intp),
-        spacing.positions[order] < 0,
-    )
+    step = spacing.grid.step
+    order = store.times.argsort()
+    seconds = store.times[order].astype("M8[s]").astype(np.intp)
+    is_stray = spacing.positions[order] < 0
     usual = DAY if spacing.grid.follows_calendar else step.seconds
-    found: dict[int, str] = {}
+    place_of_gap: dict[int, str] = {}
     for rows in in_chunks(np.arange(len(store.meters)), len(order)):
         known = ~np.isnan(store.assemble(rows, order.argsort(), len(order)))
         for row in np.flatnonzero(known[:, is_stray].sum(axis=1) > 1):
             at = np.flatnonzero(known[row])
             gaps = np.diff(seconds[at])
             for first in steady_runs(gaps)[0]:
-                if gaps[first] % step.mean_seconds and int(gaps[first]) not in found:
-                    found[int(gaps[first])] = _place(store, spacing, rows[row], order[at[first]])
-    if not found:
+                gap = int(gaps[first])
+                if gap % step.mean_seconds and gap not in place_of_gap:
+                    place_of_gap[gap] = _place(store, spacing, rows[row], order[at[first]])
+    if not place_of_gap:
         return None
     if not job.options.resample:
         if job.options.cumulative and job.options.off_grid == "skip":
             return None  # Registers lose nothing by it.
-        both = step if spacing.grid.follows_calendar else Duration(math.lcm(usual, *found))
-        gap, place = min(found.items())
+        both = step if spacing.grid.follows_calendar else Duration(math.lcm(usual, *place_of_gap))
+        gap, place = min(place_of_gap.items())
         raise InputError(
             f"its step is {step}, but {Duration(gap)} from {place}. {resampling_cure(both)}"
         )
-    return Duration(math.gcd(usual, *found))
+    return Duration(math.gcd(usual, *place_of_gap))
 
 
 def count_off_grid(store: Store, spacing: Spacing, job: Job) -> int:
@@ -88,14 +88,18 @@ def count_off_grid(store: Store, spacing: Spacing, job: Job) -> int:
 def count_duplicates(store: Store, spacing: Spacing, job: Job) -> int:
     """Identical readings merge. Conflicting ones are refused."""
     meters, times = store.may_repeat()
+    if not (width := int(times.sum())):
+        return 0
     order, column_of = store.times.argsort(), np.full(len(times), -1)
-    column_of[order[times[order]]] = np.arange(width := int(times.sum()))
+    column_of[order[times[order]]] = np.arange(width)
     duplicates, conflicts, examples = 0, 0, list[str]()
-    for rows in in_chunks(meters, len(times)) if width else ():
+    for rows in in_chunks(meters, len(times)):
         merged = store.assemble(rows, column_of, width)
         surplus = store.count(rows, times) - int(np.count_nonzero(~np.isnan(merged)))
         duplicates += surplus
-        for at, codes, values in store.cells(rows) if surplus else ():
+        if not surplus:
+            continue
+        for at, codes, values in store.cells(rows):
             kept = merged[at, column_of[codes]]
             clashes = np.flatnonzero((kept != values) & times[codes])
             conflicts += len(clashes)

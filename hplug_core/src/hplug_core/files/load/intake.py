@@ -18,7 +18,7 @@ from hplug_core.protocols import Indices
 
 @attrs.define
 class Receiver:
-    """One serves all the tables of a source. `flush` ends each."""
+    """Places readings in time and collects them, for all of a source's tables."""
 
     job: Job
     collector: Collector = attrs.field(factory=Collector)
@@ -56,7 +56,7 @@ class Receiver:
         if not odd.any():
             self.collector.add_block(meters, instants.early, values, reload)
             return
-        again = reload and (lambda rows: reload(rows)[:, ~odd])
+        again = None if reload is None else lambda rows: reload(rows)[:, ~odd]
         self.collector.add_block(meters, instants.early[~odd], values[:, ~odd], again)
         meter_at, at = np.nonzero(np.broadcast_to(odd, values.shape))
         self.add_cells(meters, meter_at, stamps, instants, at, values[:, odd].ravel())

@@ -31,6 +31,8 @@ _FEW_COLUMNS = 12
 
 @attrs.frozen
 class Layout:
+    """How a table holds its readings: a column for each meter, a row for each, or one a day."""
+
     kind: Literal["wide", "long", "daily"]
     values: tuple[int, ...]
     """The columns of readings."""
@@ -64,12 +66,14 @@ def _note_assumptions(layout: Layout, table: Table, job: Job) -> None:
 
 
 def _weather_offer(columns: list[str]) -> str:
-    found = [name for name in columns if recognize(name)]
+    weather = [name for name in columns if recognize(name)]
     cure = "set weather to this same file"
-    return f" To use {listing(found)} as the weather, {cure}." if found else ""
+    return f" To use {listing(weather)} as the weather, {cure}." if weather else ""
 
 
 class _Detective:
+    """Works out a table's layout from the options, its header and a sample of its rows."""
+
     def __init__(self, table: Table, rows: DatedRows, numbers: NumberReader, job: Job) -> None:
         self._table, self._rows, self._numbers = table, rows, numbers
         self._columns, self._options, self._job = table.columns, job.options, job
@@ -97,7 +101,9 @@ class _Detective:
         if self._table.is_melted and value is None:
             value = len(self._columns) - 1
         free = [i for i in free if i != value]
-        meter = None if options.layout == "wide" else self._meter(free, spare=value is None)
+        meter = (
+            None if options.layout == "wide" else self._meter(free, spare=1 if value is None else 0)
+        )
         if value is not None:
             return Layout("long", (value,), meter)
         numeric = [i for i in free if i != meter and i not in self._rows.conditions]
@@ -137,11 +143,8 @@ class _Detective:
         certain = [i for i in free if headings.means_meter(self._columns[i])]
         if certain := [i for i in certain if not self._holds_measures(i)]:
             return self._only([i for i in certain if self._splits(i)] or certain)
-        if (
-            spare
-            and len(free) <= _FEW_COLUMNS
-            and (serials := list(filter(self._holds_serials, free)))
-        ):
+        if spare and len(free) <= _FEW_COLUMNS:
+            serials = list(filter(self._holds_serials, free))
             serials = [i for i in serials if self._splits(i) or not self._times_repeat]
             if serials and len(serials) < len(free):
                 return self._only(serials)
@@ -154,8 +157,8 @@ class _Detective:
             if i not in self._rows.conditions and not headings.means_remark(self._columns[i])
         ]
         if self._times_repeat:
-            found = list(filter(self._splits, places)) or list(filter(self._splits, others))
-            return self._only(found or places)
+            splitting = list(filter(self._splits, places)) or list(filter(self._splits, others))
+            return self._only(splitting or places)
         # With no two meters at one time so far, a lone label beside a lone number is an id.
         lone = [i for i in others if i in texts and len(free) == spare + 1]
         return self._only([i for i in places or lone if self._comes_in_runs(i)] or places)

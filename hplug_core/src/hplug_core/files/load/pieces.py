@@ -12,9 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hplug_core.files.cells.numbers import Floats
-from hplug_core.files.load.spool import InMemory, Kept
 from hplug_core.protocols import Array, Indices, Mask
-from hplug_core.runtime.workers import by_rows
+from hplug_core.runtime.spool import Spooled
 from hplug_core.time.masks import as_slice
 
 Codes = NDArray[np.int32]
@@ -26,24 +25,24 @@ Cells = tuple[Indices, Codes, Floats]
 class DensePiece:
     """Some meters by some distinct times."""
 
-    times: Kept
-    length: int
+    times: Spooled
     fetch: Callable[[Indices], Floats]
     """Gives the rows at these positions."""
 
     def count(self, members: Indices, times: Mask) -> int:
-        if not len(wanted := np.flatnonzero(times[self.codes()])):
+        """The number of these meters' readings at the marked time codes."""
+        if not (wanted := times[self.times[:]]).any():
             return 0
-        return int(np.count_nonzero(~np.isnan(self.fetch(members))[:, as_slice(wanted)]))
+        return int(np.count_nonzero(~np.isnan(self.fetch(members))[:, wanted]))
 
     def cells(self, members: Indices) -> Cells:
         values = self.fetch(members)
         rows, columns = np.nonzero(~np.isnan(values))
-        return rows, self.codes()[columns], values[rows, columns]
+        return rows, self.times[:][columns], values[rows, columns]
 
     def paste(self, members: Indices, out: Array, rows: Indices, column_of: Indices) -> None:
         """Write these meters to `rows` of `out`. A gap never hides another piece's reading."""
-        columns = column_of[self.codes()]
+        columns = column_of[self.times[:]]
         inside = np.flatnonzero(columns >= 0)
         if not len(inside):
             return
@@ -52,25 +51,14 @@ class DensePiece:
         if isinstance(down, slice) and isinstance(across, slice):
             # NumPy's loop runs along rows, which are short if a file is sorted by time.
             order: Any = "F" if values.shape[1] < 8 else "K"
-            own = out[down, across]
-            by_rows(lambda r: np.fmax(own[r], values[r], out=own[r], order=order), own.shape)
+            np.fmax(out[down, across], values, out=out[down, across], order=order)
         else:
-            index: Any = (down, across)
-            if not (isinstance(down, slice) or isinstance(across, slice)):
-                index = np.ix_(down, across)
-            out[index] = np.fmax(out[index], values)
+            cells = np.ix_(rows, columns[inside])
+            out[cells] = np.fmax(out[cells], values)
 
     def only(self, members: Indices) -> "DensePiece":
         """These meters alone, in memory."""
-        values = _apart(self.fetch(members))
-        return DensePiece(InMemory(self.codes()), self.length, partial(rows_of, values))
-
-    def recoded(self, codes: Codes) -> "DensePiece":
-        return DensePiece(InMemory(codes[self.codes()]), self.length, self.fetch)
-
-    def codes(self) -> Codes:
-        """Of its times."""
-        return self.times.ranges(np.array([0]), np.array([self.length]))
+        return DensePiece(self.times[:], partial(rows_of, _apart(self.fetch(members))))
 
 
 @attrs.frozen(eq=False)
@@ -79,18 +67,17 @@ class Scatter:
 
     bounds: Codes
     """Meter i has the readings from ``bounds[i]`` to ``bounds[i + 1]``."""
-    times: Kept
-    values: Kept
+    times: Spooled
+    values: Spooled
 
     def count(self, members: Indices, times: Mask) -> int:
-        if not times.all():
-            return int(np.count_nonzero(times[self.cells(members)[1]]))
-        return int((self.bounds[members + 1] - self.bounds[members]).sum())
+        """The number of these meters' readings at the marked time codes."""
+        return int(np.count_nonzero(times[self.cells(members)[1]]))
 
     def cells(self, members: Indices) -> Cells:
-        starts, stops = (self.bounds[members + side].astype(np.intp) for side in (0, 1))
+        starts, stops = self.bounds[members], self.bounds[members + 1]
         rows = np.repeat(np.arange(len(members)), stops - starts)
-        return rows, self.times.ranges(starts, stops), self.values.ranges(starts, stops)
+        return rows, _ranges(self.times, starts, stops), _ranges(self.values, starts, stops)
 
     def paste(self, members: Indices, out: Array, rows: Indices, column_of: Indices) -> None:
         at, times, values = self.cells(members)
@@ -101,23 +88,23 @@ class Scatter:
     def only(self, members: Indices) -> "Scatter":
         """These meters alone, in memory."""
         bounds = np.r_[0, np.diff(self.bounds)[members].cumsum()].astype(np.int32)
-        starts, stops = (self.bounds[members + side].astype(np.intp) for side in (0, 1))
-        kept = (own.ranges(starts, stops) for own in (self.times, self.values))
-        return Scatter(bounds, *map(_apart, kept))
-
-    def recoded(self, codes: Codes) -> "Scatter":
-        return Scatter(self.bounds, InMemory(codes[self.codes()]), self.values)
-
-    def codes(self) -> Codes:
-        """Of each reading's time."""
-        return self.times.ranges(np.array([0]), np.array([self.bounds[-1]]))
+        _, times, values = self.cells(members)
+        return Scatter(bounds, _apart(times), _apart(values))
 
 
-def rows_of(kept: Kept, rows: Indices) -> Floats:
-    return kept.ranges(rows, rows + 1)
+def rows_of(array: Spooled, rows: Indices) -> Floats:
+    return _ranges(array, rows, rows + 1)
 
 
-def _apart(array: NDArray[Any]) -> InMemory:
+def _ranges(array: Spooled, starts: NDArray[Any], stops: NDArray[Any]) -> NDArray[Any]:
+    """These ranges of rows, joined. Those that touch take one read. The result can be a view."""
+    breaks = starts[1:] != stops[:-1]
+    merged = zip(starts[np.r_[True, breaks]], stops[np.r_[breaks, True]], strict=True)
+    parts = [array[start:stop] for start, stop in merged]
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+
+def _apart(array: NDArray[Any]) -> NDArray[Any]:
     """A view of a larger array is copied, or it would keep all of that alive."""
     is_part = isinstance(array.base, np.ndarray) and array.base.nbytes > array.nbytes
-    return InMemory(array.copy() if is_part else array)
+    return array.copy() if is_part else array

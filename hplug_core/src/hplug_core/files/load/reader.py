@@ -13,12 +13,12 @@ from hplug_core.files.formats.sources import Source, SourceTables
 from hplug_core.files.job import AmbiguityError, Job, about
 from hplug_core.files.load.audit import count_duplicates, count_off_grid, finer_step
 from hplug_core.files.load.intake import Receiver
+from hplug_core.files.load.partitioned import PartitionedStore
 from hplug_core.files.load.readings import Readings
 from hplug_core.files.load.registers import note_registers
 from hplug_core.files.load.resampling import as_load
 from hplug_core.files.load.scan import Scan
-from hplug_core.files.load.spacing import Spacing, find_spacing
-from hplug_core.files.load.spread import SpreadStore
+from hplug_core.files.load.spacing import find_spacing
 from hplug_core.files.load.store import Store
 from hplug_core.files.load.strangers import note_strangers
 from hplug_core.files.options import ReadOptions
@@ -34,6 +34,7 @@ class Survey:
     tables: int
     zones: set[str | None]
     claims: set[bool | None]
+    """What the stamps say about marking the ends of intervals."""
     ends: bool
     counts: Counter[str]
     details: dict[str, str]
@@ -41,30 +42,31 @@ class Survey:
     date_format: str | None
     guesses_meters: bool
     unmatched: set[str]
+    """The names in the option `drop` that no table has."""
     columns: tuple[str, ...]
-    """Some of the last table's."""
+    """Some of the last table's, to suggest in place of an unmatched name."""
     why_empty: str
 
     @classmethod
     def join(cls, parts: Sequence["Survey"]) -> "Survey":
         formats = sorted({part.date_format for part in parts if part.date_format})
-        if len({own.startswith("%d") for own in formats}) > 1:
+        if len({pattern.startswith("%d") for pattern in formats}) > 1:
             raise AmbiguityError(
                 f"its files' dates read as {listing(formats)}. Set date_format.", "date_format"
             )
         claims = set().union(*(part.claims for part in parts))
         return cls(
-            len(parts),
-            set().union(*(part.zones for part in parts)),
-            claims,
-            False not in claims and any(part.ends for part in parts),
-            sum((part.counts for part in parts), Counter[str]()),
-            parts[0].details,
-            next(iter(formats), None),
-            any(part.guesses_meters for part in parts),
-            set.intersection(*(part.unmatched for part in parts)),
-            parts[-1].columns,
-            "" if any(part.zones for part in parts) else parts[-1].why_empty,
+            tables=len(parts),
+            zones=set().union(*(part.zones for part in parts)),
+            claims=claims,
+            ends=False not in claims and any(part.ends for part in parts),
+            counts=sum((part.counts for part in parts), Counter[str]()),
+            details=parts[0].details,
+            date_format=next(iter(formats), None),
+            guesses_meters=any(part.guesses_meters for part in parts),
+            unmatched=set.intersection(*(part.unmatched for part in parts)),
+            columns=parts[-1].columns,
+            why_empty="" if any(part.zones for part in parts) else parts[-1].why_empty,
         )
 
 
@@ -85,36 +87,38 @@ def read_native(
     tables = SourceTables(source, "load", options)
     # Many files cannot all stay open, so what does not fit in memory is copied to disk.
     store, survey = scan_tables(tables, may_reload=len(tables) == 1)
-    return settle(store, survey, tables.job, step), tables.job
+    return settle(PartitionedStore.of(store), survey, tables.job, step), tables.job
 
 
 def scan_tables(tables: SourceTables, *, may_reload: bool) -> tuple[Store, Survey]:
-    dates, intake = dates_of(tables), Receiver(tables.job)
-    details, why_empty, is_guessed, columns = dict[str, str](), "", False, tuple[str, ...]()
-    for table in tables:
+    """Collect the readings. With `may_reload`, what does not fit in memory stays in its file."""
+    dates = dates_of(tables)
+    receiver = Receiver(tables.job)
+    details: dict[str, str] = {}
+    guesses_meters = False
+    for table in tables:  # There is always one.
         with about(table.name):
-            scan = Scan(table, dates, intake)
+            scan = Scan(table, dates, receiver)
             scan.run(may_reload=may_reload)
             details = details or scan.describe()
-            is_guessed |= scan.guesses_meters
-            columns = table.columns[: 1000 * bool(tables.unmatched)]
-            why_empty = "" if intake.zones else scan.rows.explain_emptiness()
-    return intake.collector.finish(), Survey(
-        len(tables),
-        intake.zones,
-        intake.claims,
-        intake.ends,
-        intake.counts,
-        details,
-        dates.found_format,
-        is_guessed,
-        tables.unmatched,
-        columns,
-        why_empty,
+            guesses_meters |= scan.guesses_meters
+            why_empty = "" if receiver.zones else scan.rows.explain_emptiness()
+    return receiver.collector.finish(), Survey(
+        tables=len(tables),
+        zones=receiver.zones,
+        claims=receiver.claims,
+        ends=receiver.ends,
+        counts=receiver.counts,
+        details=details,
+        date_format=dates.found_format,
+        guesses_meters=guesses_meters,
+        unmatched=tables.unmatched,
+        columns=table.columns[:1000] if tables.unmatched else (),
+        why_empty=why_empty,
     )
 
 
-def settle(store: Store | SpreadStore, survey: Survey, job: Job, step: Duration | None) -> Readings:
+def settle(store: PartitionedStore, survey: Survey, job: Job, step: Duration | None) -> Readings:
     """Find the grid, and make the checks that need every table."""
     options = job.options
     with about(job.name):
@@ -130,10 +134,12 @@ def settle(store: Store | SpreadStore, survey: Survey, job: Job, step: Duration 
         ends = survey.ends and not options.cumulative
         space = partial(find_spacing, store.times, store.rows_per_time, zone, ends=ends, job=job)
         spacing = space(step)
-        finer = store.each(finer_step, spacing, job) if (spacing.positions < 0).any() else []
-        if any(finer):
-            spacing = space(Duration(math.gcd(*(own.seconds for own in finer if own))))
-        duplicates, off_grid = map(sum, zip(*store.each(_audit, spacing, job), strict=True))
+        if (spacing.positions < 0).any():
+            steps = store.check(partial(finer_step, spacing=spacing), job)
+            if seconds := [finer.seconds for finer in steps if finer]:
+                spacing = space(Duration(math.gcd(*seconds)))
+        duplicates = sum(store.check(partial(count_duplicates, spacing=spacing), job))
+        off_grid = sum(store.check(partial(count_off_grid, spacing=spacing), job))
         counts = {
             "duplicates_merged": duplicates,
             "off_grid_skipped": off_grid,
@@ -156,10 +162,6 @@ def settle(store: Store | SpreadStore, survey: Survey, job: Job, step: Duration 
         if survey.guesses_meters and step is None and not options.cumulative:
             note_strangers(readings, job)
         return readings
-
-
-def _audit(store: Store, spacing: Spacing, job: Job) -> tuple[int, int]:
-    return count_duplicates(store, spacing, job), count_off_grid(store, spacing, job)
 
 
 def _check_stamps(survey: Survey, job: Job) -> None:

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from hplug_core.files.load.audit import in_chunks
-from hplug_core.files.load.spread import SpreadStore
-from hplug_core.files.load.store import Collector, Store
+from hplug_core.files.load.partitioned import PartitionedStore
+from hplug_core.files.load.store import Collector
 from hplug_core.protocols import Array, Indices
 from hplug_core.time.duration import Duration
 from hplug_core.time.grid import Grid
@@ -30,7 +30,7 @@ class Readings:
     """How many readings were merged, dropped or placed by their order."""
     details: dict[str, str]
     """How the (first) file was read."""
-    store: Store | SpreadStore = attrs.field(repr=False)
+    store: PartitionedStore = attrs.field(repr=False)
     _positions: Indices = attrs.field(repr=False)
     """The step of each of the store's times, or -1."""
 
@@ -53,11 +53,11 @@ class Readings:
             copy=False,
         )
 
-    def shell(self) -> Self:
-        """With no meters, to be sent to where they are."""
-        return self.around(Collector().finish())
+    def without_meters(self) -> Self:
+        """All that describes the readings, which is small enough to be sent to where they are."""
+        return self.with_store(PartitionedStore.of(Collector().finish()))
 
-    def around(self, store: Store | SpreadStore) -> Self:
+    def with_store(self, store: PartitionedStore) -> Self:
         """The meters of another store, whose times have the same codes."""
         return attrs.evolve(self, meters=store.meters, store=store)
 
@@ -73,5 +73,5 @@ class Readings:
         collector, positions = Collector(), np.arange(self.steps)
         for meters, values in blocks:
             collector.add_block(meters, positions.astype("M8[us]"), values)
-        store = collector.finish()
+        store = PartitionedStore.of(collector.finish())
         return attrs.evolve(self, meters=store.meters, store=store, positions=positions)

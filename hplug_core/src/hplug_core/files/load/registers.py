@@ -28,10 +28,12 @@ def note_registers(readings: Readings, job: Job) -> None:
     count = min(len(readings.meters), _SAMPLE, max(BATCH_CELLS // readings.steps, 1))
     rows = np.unique(np.linspace(0, len(readings.meters) - 1, count).astype(np.intp))
     values = readings.read(rows, 0, min(readings.steps, 2000))
-    if found := [readings.meters[i] for i, row in zip(rows, values, strict=True) if _climbs(row)]:
+    if climbing := [
+        readings.meters[i] for i, row in zip(rows, values, strict=True) if _climbs(row)
+    ]:
         job.note(
             "registers",
-            f"{listing(found)} hardly ever falls, like a cumulative register, but was read "
+            f"{listing(climbing)} hardly ever falls, like a cumulative register, but was read "
             "as load. Set cumulative = true to take differences, or false if it is load.",
         )
 

@@ -18,34 +18,39 @@ _FIRST_MONDAY = 4 * DAY
 
 def as_load(native: Readings, job: Job) -> Readings:
     """Take differences of registers, and resample, as the options ask."""
-    options, own = job.options, native.grid.step
-    step = Duration.parse(options.step) if options.step else own
-    if step == own and not options.cumulative:
+    options, native_step = job.options, native.grid.step
+    step = Duration.parse(options.step) if options.step else native_step
+    if step == native_step and not options.cumulative:
         return native
-    if step.mean_seconds < own.mean_seconds:
+    if step.mean_seconds < native_step.mean_seconds:
         raise InputError(
-            f'step = "{options.step}" is shorter than its steps of {own}. '
+            f'step = "{options.step}" is shorter than its steps of {native_step}. '
             "Only coarser steps can be made."
         )
-    if step != own and options.resample is None:
+    if step != native_step and options.resample is None:
         raise InputError(
-            f'its steps last {own}, so step = "{options.step}" needs '
+            f'its steps last {native_step}, so step = "{options.step}" needs '
             'resample = "sum" (for energy, such as kWh) or "mean" (for power, such as kW).'
         )
     # The last register only closes a step.
-    covered = max(native.steps - bool(options.cumulative), 1)
-    grid = native.grid if step == own else _coarse_grid(native.grid, step)
+    covered = max(native.steps - 1, 1) if options.cumulative else native.steps
+    grid = native.grid if step == native_step else _coarse_grid(native.grid, step)
     steps = int(grid.locate(native.grid.times(covered - 1, covered))[0][0]) + 1
     bounds, exact = native.grid.locate(grid.times(0, steps + 1))
     if not exact.all() or (np.diff(bounds) < 1).any():
-        raise InputError(f'step = "{step}" is not a whole number of its steps, which last {own}.')
+        raise InputError(
+            f'step = "{step}" is not a whole number of its steps, which last {native_step}.'
+        )
     coarse = attrs.evolve(native, grid=grid, steps=steps)
-    return (differences if options.cumulative else _resampled)(native, coarse, bounds, job)
+    convert = differences if options.cumulative else _resampled
+    return convert(native, coarse, bounds, job)
 
 
 def _resampled(native: Readings, coarse: Readings, bounds: Indices, job: Job) -> Readings:
     """A coarse step is missing wherever a part of it is."""
-    edges, is_sum, longer = bounds - bounds[0], job.options.resample == "sum", 0
+    edges = bounds - bounds[0]
+    is_sum = job.options.resample == "sum"
+    longer = 0
     holder = np.repeat(np.arange(coarse.steps), np.diff(edges))
     order = slice(None, None, -1 if native.details["stamps"] == "end" else 1)
 
@@ -109,5 +114,5 @@ def _coarse_grid(native: Grid, step: Duration) -> Grid:
     holder = int(grid.locate(start)[0][0])
     # The native steps can straddle midnight, as gas days do; then the coarse ones follow them.
     positions, exact = native.locate(grid.times(holder - 1, holder + 1))
-    starts = positions + ~exact
+    starts = np.where(exact, positions, positions + 1)
     return Grid.starting(native.time(starts[starts <= 0].max()), step, native.timezone)

@@ -1,4 +1,4 @@
-"""Reading a table of each layout into the intake."""
+"""Reading a table of each layout."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -22,19 +22,23 @@ from hplug_core.protocols import Indices, Mask
 
 
 class Scan:
-    def __init__(self, table: Table, dates: Dates, intake: Receiver) -> None:
-        self._table, self._intake, self._job = table, intake, intake.job
+    """One pass through a table, which hands its readings to a receiver."""
+
+    def __init__(self, table: Table, dates: Dates, receiver: Receiver) -> None:
+        self._table = table
+        self._receiver = receiver
+        self._job = receiver.job
         self._numbers = NumberReader(table, self._job)
         self.rows = DatedRows(table, self._job, dates, self._job.options.where)
         self._layout = find_layout(table, self.rows, self._numbers, self._job)
-        self._direction, self._ids = 0, Roll()
+        self._direction = 0
+        self._ids = Roll()
 
     @property
     def guesses_meters(self) -> bool:
         """Whether each column or row of numbers is a meter only because nothing says otherwise."""
-        return (
-            self._layout.kind == "wide" or self._table.is_melted
-        ) and not self._job.options.layout
+        is_wide = self._layout.kind == "wide" or self._table.is_melted
+        return is_wide and not self._job.options.layout
 
     def run(self, *, may_reload: bool) -> None:
         """With `may_reload`, columns that do not fit in memory are read again when needed."""
@@ -46,7 +50,7 @@ class Scan:
             for rows in self.rows.batches([*layout.values, *ids]):
                 self._direction += rows.direction
                 self._stacked(rows)
-        self._intake.flush(self._direction)
+        self._receiver.flush(self._direction)
 
     def describe(self) -> dict[str, str]:
         columns, layout = self._table.columns, self._layout
@@ -65,22 +69,22 @@ class Scan:
             for rows in self.rows.batches(self._layout.values):
                 self._direction += rows.direction
                 stamps = rows.stamps.take(rows.at)
-                instants = self._intake.place(stamps)
+                instants = self._receiver.place(stamps)
                 values = self._numbers.read(rows.arrays, self._layout.values)
                 row_of = {position: i for i, position in enumerate(self._layout.values)}
                 for group in self._groups(len(row_of)):
                     part = values[[row_of[position] for position in group]]
-                    self._intake.add_block(self._names(group), stamps, instants, part)
+                    self._receiver.add_block(self._names(group), stamps, instants, part)
         elif len((rows := self.rows.whole([])).at):
             self._direction = rows.direction
             stamps = rows.stamps.take(rows.at)
-            instants = self._intake.place(stamps)
+            instants = self._receiver.place(stamps)
             # Arrow's buffers are several times the size of what it reads.
             for group in self._groups(max(BATCH_CELLS // 4 // len(rows.at), 1)):
                 fetch = partial(self._columns, np.array(group), rows.kept)
                 values = fetch(np.arange(len(group)))
                 reload = fetch if may_reload else None
-                self._intake.add_block(self._names(group), stamps, instants, values, reload)
+                self._receiver.add_block(self._names(group), stamps, instants, values, reload)
 
     def _groups(self, size: int) -> list[list[int]]:
         """The meters' columns by name, in groups within which no name repeats."""
@@ -124,8 +128,8 @@ class Scan:
         if layout.slots:
             self._daily(layout.slots, rows, meters, meter_at, values)
         else:
-            instants = self._intake.place(rows.stamps)
-            self._intake.add_cells(meters, meter_at, rows.stamps, instants, rows.at, values[0])
+            instants = self._receiver.place(rows.stamps)
+            self._receiver.add_cells(meters, meter_at, rows.stamps, instants, rows.at, values[0])
 
     def _daily(
         self, slots: Slots, rows: TimedRows, meters: list[str], meter_at: Indices, values: Floats
@@ -147,13 +151,13 @@ class Scan:
             wanted = (stamps.ticks < limits)[at] | ~np.isnan(values)
             meter_at, at, values = meter_at[wanted], at[wanted], values[wanted]
         self._direction = 1  # Within a row, time runs forward whatever the order of the days.
-        self._intake.add_cells(meters, meter_at, stamps, self._intake.place(stamps), at, values)
+        self._receiver.add_cells(meters, meter_at, stamps, self._receiver.place(stamps), at, values)
 
     def _lone_meter(self) -> str:
         if self._job.options.meter == FILE_NAME:
             return clean(self._table.stem)
-        is_long = self._layout.kind == "long"
-        return (is_long and self._table.columns[self._layout.values[0]]) or "load"
+        name = self._table.columns[self._layout.values[0]]
+        return name if name and self._layout.kind == "long" else "load"
 
 
 def _on_the_clock(values: Floats, rows: TimedRows, skipped: Mask) -> Floats:

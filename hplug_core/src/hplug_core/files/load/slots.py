@@ -19,6 +19,8 @@ _SLOT_WORD = re.compile(r"h|he|hh|hr|hour( ?ending)?|period|slot|interval|int|sp
 
 @attrs.frozen(eq=False)
 class Slots:
+    """The columns of a daily table, and the time of day of each."""
+
     positions: tuple[int, ...]
     since_midnight: NDArray[np.timedelta64]
     ends: bool | None
@@ -55,16 +57,18 @@ def _by_clock(names: dict[int, str]) -> Slots | None:
     # Midnight after the other slots closes the day.
     if since[-1] == 0 and not is_interval:
         since[-1] = DAY
-    ends = False if is_interval else True if since.max() == DAY and since.min() > 0 else None
+    ends = None
+    if is_interval:
+        ends = False
+    elif since.max() == DAY and since.min() > 0:
+        ends = True
     return Slots(tuple(positions), since.astype("m8[s]"), ends)
 
 
 def _by_number(names: dict[int, str]) -> Slots | None:
     """Columns such as "h1" to "h24", "hh_0" to "hh_47", or "0030" to "2400"."""
-    if (
-        len(compact := {i: n for i, n in names.items() if re.fullmatch(r"\d{4}", n)})
-        in PERIODS_A_DAY
-    ):
+    compact = {i: name for i, name in names.items() if re.fullmatch(r"\d{4}", name)}
+    if len(compact) in PERIODS_A_DAY:
         slots = _by_clock({i: f"{name[:2]}:{name[2:]}" for i, name in compact.items()})
         length = np.timedelta64(DAY // len(compact), "s")
         if slots and (np.diff(slots.since_midnight) == length).all():

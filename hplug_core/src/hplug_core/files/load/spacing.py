@@ -23,6 +23,8 @@ _STEADY_RUN = 12
 
 @attrs.frozen(eq=False)
 class Spacing:
+    """A grid, and where some times lie on it."""
+
     grid: Grid
     steps: int
     positions: Indices
@@ -55,7 +57,7 @@ def find_spacing(
         raise InputError(f"its times, such as {index[0]}, are not on whole seconds. Round them.")
     first, last = positions[exact].min(), positions[exact].max()
     _check_span(positions[exact], times[exact], zone, step, job)
-    origin = _seconds(Grid(grid.origin, step).time(first - ends).to_datetime64())
+    origin = _seconds(Grid(grid.origin, step).time(first - 1 if ends else first).to_datetime64())
     return Spacing(
         Grid(origin, step, zone), int(last - first + 1), np.where(exact, positions - first, -1)
     )

@@ -3,7 +3,6 @@
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import Any
 
 import attrs
 import numpy as np
@@ -12,14 +11,14 @@ import pandas as pd
 from hplug_core.errors import InputError
 from hplug_core.files.cells.clock import Ticks
 from hplug_core.files.cells.numbers import Floats
-from hplug_core.files.job import Job
 from hplug_core.files.load.pieces import Cells, Codes, DensePiece, Scatter, rows_of
-from hplug_core.files.load.spool import InMemory, Kept, Spool
 from hplug_core.protocols import Array, Indices, Mask
-from hplug_core.runtime.workers import Result, by_rows
+from hplug_core.runtime.spool import Spool, Spooled
 from hplug_core.time.grid import MOST_STEPS
 
 MOST_METERS = 5_000_000
+MEMORY = 400 * 2**20
+"""The bytes of readings that stay in memory."""
 
 
 def check_size(meters: int, times: int) -> None:
@@ -35,13 +34,14 @@ class Collector:
     """Takes batches in any order. The meters of each must be sorted and distinct."""
 
     def __init__(self) -> None:
-        self._spool = Spool()
+        self._spool = Spool(MEMORY, InputError)
         self._meters: dict[str, int] = {}
         self._pieces: list[tuple[Codes, DensePiece | Scatter]] = []
-        self._last: tuple[Sequence[str], Codes] = ([], np.zeros(0, dtype=np.int32))
+        self._last_meters: tuple[Sequence[str], Codes] = ([], np.zeros(0, dtype=np.int32))
         self._times = pd.Index([], dtype=np.int64)
-        self._rows, none = np.zeros(0, dtype=np.int64), np.zeros(0, np.int32)
-        self._last_times: tuple[Codes, Kept] = none, InMemory(none)
+        self._rows = np.zeros(0, dtype=np.int64)
+        self._last_codes = np.zeros(0, np.int32)
+        self._last_times: Spooled = self._last_codes
 
     def add_block(
         self,
@@ -100,21 +100,21 @@ class Collector:
         values: Floats,
         fetch: Callable[[Indices], Floats] | None = None,
     ) -> None:
-        if not np.array_equal(codes, self._last_times[0]):  # A wide file's blocks share them.
-            self._last_times = codes, self._spool.keep(codes)
+        if not np.array_equal(codes, self._last_codes):  # A wide file's blocks share them.
+            self._last_codes = codes
+            self._last_times = self._spool.keep(codes)
         if fetch is None or self._spool.has_room(values):
             fetch = partial(rows_of, self._spool.keep(values))
-        block = DensePiece(self._last_times[1], len(codes), fetch)
-        self._pieces.append((self._code_meters(meters), block))
+        self._pieces.append((self._code_meters(meters), DensePiece(self._last_times, fetch)))
 
     def _code_meters(self, meters: Sequence[str]) -> Codes:
         """The batches of a file that is sorted by time all have the same meters, and share."""
-        if meters is self._last[0] or meters == self._last[0]:
-            return self._last[1]
+        if meters is self._last_meters[0] or meters == self._last_meters[0]:
+            return self._last_meters[1]
         codes = [self._meters.setdefault(meter, len(self._meters)) for meter in meters]
         check_size(len(self._meters), 0)
-        self._last = meters, np.array(codes, dtype=np.int32)
-        return self._last[1]
+        self._last_meters = meters, np.array(codes, dtype=np.int32)
+        return self._last_meters[1]
 
     def _code_times(self, times: Ticks, rows: int | Indices) -> Codes:
         ticks = pd.Index(times.view(np.int64))
@@ -130,6 +130,8 @@ class Collector:
 
 @attrs.define(eq=False)
 class Store:
+    """Some meters' readings, in the pieces in which they were read."""
+
     meters: tuple[str, ...]
     times: Ticks
     """The time that each code stands for."""
@@ -142,16 +144,17 @@ class Store:
         self._spans = np.array([meters[[0, -1]] for meters, _ in self._pieces]).reshape(-1, 2)
 
     @classmethod
-    def join(cls, stores: Sequence["Store"], times: Ticks) -> "Store":
+    def join(cls, times: Ticks, *stores: "Store") -> "Store":
         """One store of all their readings, in which the codes stand for these `times`."""
         meters = sorted({meter for store in stores for meter in store.meters})
         row_of = {meter: row for row, meter in enumerate(meters)}
-        ticks, pieces = pd.Index(times.view(np.int64)), []
+        ticks = pd.Index(times.view(np.int64))
+        pieces = []
         for store in stores:
             rows = np.array([row_of[meter] for meter in store.meters], np.int32)
             codes = ticks.get_indexer(pd.Index(store.times.view(np.int64))).astype(np.int32)
-            same = np.array_equal(codes, np.arange(len(codes)))
-            pieces += [(rows[own], p if same else p.recoded(codes)) for own, p in store._pieces]
+            for members, piece in store._pieces:
+                pieces.append((rows[members], attrs.evolve(piece, times=codes[piece.times[:]])))
         return cls(tuple(meters), times, np.zeros(len(times), np.intp), pieces)
 
     def between(self, first: str = "", last: str | None = None) -> "Store":
@@ -159,28 +162,21 @@ class Store:
         start = bisect_left(self.meters, first)
         stop = len(self.meters) if last is None else bisect_right(self.meters, last)
         holders = self._holders(np.arange(start, stop))
-        pieces = [(found.astype(np.int32), piece.only(own)) for piece, own, found in holders]
+        pieces = [(rows.astype(np.int32), piece.only(members)) for piece, members, rows in holders]
         return Store(self.meters[start:stop], self.times, self.rows_per_time, pieces)
-
-    def each(
-        self, check: Callable[["Store", Any, Job], Result], given: Any, job: Job
-    ) -> list[Result]:
-        """The results of a check on each part, of which this store is the only one."""
-        return [check(self, given, job)]
 
     def assemble(self, rows: Indices, column_of: Indices, width: int) -> Array:
         """These meters, ascending and distinct, with each time code in its column (-1: nowhere)."""
-        out = np.empty((len(rows), width))
-        by_rows(lambda part: out[part].fill(np.nan), out.shape)  # New pages are slow to get.
-        for piece, members, found in self._holders(rows):
-            piece.paste(members, out, found, column_of)
+        out = np.full((len(rows), width), np.nan)
+        for piece, members, places in self._holders(rows):
+            piece.paste(members, out, places, column_of)
         return out
 
     def cells(self, rows: Indices) -> Iterator[Cells]:
         """Every reading of these meters as it was given, a piece at a time."""
-        for piece, members, found in self._holders(rows):
+        for piece, members, places in self._holders(rows):
             at, times, values = piece.cells(members)
-            yield found[at], times, values
+            yield places[at], times, values
 
     def count(self, rows: Indices, times: Mask) -> int:
         """The number of readings that were given for these meters and time codes."""
@@ -191,7 +187,7 @@ class Store:
         by_meter, by_time = np.zeros(len(self.meters), np.intp), np.zeros(len(self.times), np.intp)
         for meters, piece in self._pieces:
             by_meter[meters] += 1 if isinstance(piece, DensePiece) else np.diff(piece.bounds)
-            np.add.at(by_time, piece.codes(), 1)
+            np.add.at(by_time, piece.times[:], 1)
         return np.flatnonzero(by_meter > 1), by_time > 1
 
     def _holders(self, rows: Indices) -> Iterator[tuple[DensePiece | Scatter, Indices, Indices]]:
@@ -201,8 +197,6 @@ class Store:
         wanted = rows.astype(np.int32)
         for i in np.flatnonzero((self._spans[:, 0] <= rows[-1]) & (self._spans[:, 1] >= rows[0])):
             meters, piece = self._pieces[i]
-            is_unbroken = meters[-1] - meters[0] + 1 == len(meters)
-            at = wanted.astype(np.intp) - meters[0] if is_unbroken else meters.searchsorted(wanted)
-            members = at.clip(0, len(meters) - 1)
-            if len(found := np.flatnonzero(meters[members] == wanted)):
-                yield piece, members[found], found
+            members = meters.searchsorted(wanted).clip(max=len(meters) - 1)
+            if len(places := np.flatnonzero(meters[members] == wanted)):
+                yield piece, members[places], places

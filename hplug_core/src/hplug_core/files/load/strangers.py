@@ -27,7 +27,8 @@ def note_strangers(readings: Readings, job: Job) -> None:
         head = np.concatenate([readings.read(rows, 0, steps) for rows in chunks])
         totals |= {names[i] for i in _sums(head)}
         hours = readings.grid.times(0, steps).hour.to_numpy()
-        for i, reason in _odd_ones(head, hours).items() if len(names) <= _FEW else ():
+        odd_ones = _odd_ones(head, hours) if len(names) <= _FEW else {}
+        for i, reason in odd_ones.items():
             job.note(
                 "columns",
                 f'read "{names[i]}" as a meter, though {reason}. '
@@ -49,16 +50,16 @@ def _sums(head: Array) -> list[int]:
     if len(live) < 3 or head.shape[1] < 3:
         return []
     order = np.abs(values).sum(axis=1).argsort()
-    found = {order[-1]} if _is_sum(values[order[-1]], values[order[:-1]].sum(axis=0)) else set()
+    totals = {order[-1]} if _is_sum(values[order[-1]], values[order[:-1]].sum(axis=0)) else set()
     if len(live) <= _FEW and head.shape[1] >= 2 * len(live):
         parts = list(order[:2])
         for row in order[2:]:
             shares = np.linalg.lstsq(values[parts].T, values[row])[0].round().clip(0, 1)
             if shares.sum() > 1 and _is_sum(values[row], shares @ values[parts]):
-                found.add(row)
+                totals.add(row)
             else:
                 parts.append(row)
-    return [int(live[row]) for row in sorted(found)]
+    return [int(live[row]) for row in sorted(totals)]
 
 
 def _is_sum(total: Array, parts: Array) -> bool:
@@ -112,5 +113,5 @@ def _odd_ones(head: Array, hours: Indices) -> dict[int, str]:
         ],
         "it is far smoother than the others, as weather would be": smooth,
     }
-    odd = {why: found for why, found in traits.items() if 2 * len(found) <= len(rows)}
-    return {i: why for why, found in odd.items() for i in found}
+    odd = {why: marked for why, marked in traits.items() if 2 * len(marked) <= len(rows)}
+    return {i: why for why, marked in odd.items() for i in marked}
