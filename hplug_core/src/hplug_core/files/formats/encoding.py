@@ -2,11 +2,14 @@
 
 import codecs
 import io
+import math
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TextIO
+from typing import IO, TextIO
+
+import charset_normalizer
 
 from hplug_core.errors import InputError
 from hplug_core.files.formats.streams import File
@@ -16,16 +19,9 @@ from hplug_core.files.options import ReadOptions
 MOST_TEXT = 2**24
 """The longest study file, in characters."""
 
-# UTF-32's little-endian mark starts with UTF-16's, so it comes first.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8-sig",
-}
-_BINARY = re.compile(rb"[\x01-\x08\x0e-\x19]")
-_FOREIGN_WORD = re.compile(rb"[A-Za-z]*[\x80-\xff][A-Za-z\x80-\xff]*")
+_BLOCK = 2**22
+_CONTROL = re.compile(r"[\x00-\x08\x0e-\x19]")
+_FOREIGN_WORD = re.compile(rb"[A-Za-z]{0,20}[\x80-\xff][A-Za-z\x80-\xff]{0,200}")
 # Western text has lone accents among ASCII letters. Other scripts come as runs of high bytes.
 _NOT_WESTERN = re.compile(
     rb"[\x81-\x90\x9d]|[\x80-\xff]{3}|(?<![A-Za-z])[\x80-\xff]{2}(?![A-Za-z])|[\xc2\xc3][\x80-\xbf]"
@@ -36,7 +32,8 @@ def read_text(path: str | Path) -> str:
     """A small text file in any common encoding, with its line ends turned into ``"\\n"``."""
     with about(str(path)):
         check_file(Path(path))
-        file, job = File(Path(path)), Job(str(path), "study", ReadOptions())
+        file = File(Path(path))
+        job = Job(str(path), "study", ReadOptions())
         with open_text(file, find_encoding(file, job)) as stream:
             text = stream.read(MOST_TEXT + 1)
         if len(text) > MOST_TEXT:
@@ -67,21 +64,52 @@ def open_text(file: File, encoding: str) -> Iterator[TextIO]:
 def find_encoding(file: File, job: Job) -> str:
     """Unicode shows itself, so the option, which a study's files share, is only for the rest."""
     start = file.start(4096)
-    for mark, encoding in _MARKS.items():
-        if start.startswith(mark):
-            return encoding
+    candidates = _candidates(start)
+    encoding = "utf-8"
+    with file.open() as stream:
+        while encoding == "utf-8" and (block := _read_block(stream)):
+            # A table is no prose, so no text is ruled out for looking like noise.
+            match = charset_normalizer.from_bytes(
+                block, cp_isolation=candidates, threshold=math.inf, preemptive_behaviour=False
+            ).best()
+            if match is None:
+                _check_is_text(start, "cp1252")
+                return job.options.encoding or _assume_western(block, job)
+            encoding = codecs.lookup(match.encoding).name
+    _check_is_text(start, encoding)
+    return "utf-8-sig" if start.startswith(codecs.BOM_UTF8) else encoding
+
+
+def _candidates(start: bytes) -> list[str]:
+    """The forms of Unicode to try. "utf_16" and "utf_32" count only after a byte order mark.
+
+    Nearly any bytes can be read as unmarked UTF-16 in either order, and the library picks the wrong
+    one for some tables. So an order is offered only if the zeros lie where it puts them.
+    """
     even, odd = start[::2].count(0), start[1::2].count(0)
     if max(even, odd) > len(start) / 4 > 4 * min(even, odd):
-        return "utf-16-be" if even > odd else "utf-16-le"
-    if len(_BINARY.findall(start)) + even + odd > max(len(start) / 20, 2):
+        return ["utf_16", "utf_32", "utf_16_be" if even > odd else "utf_16_le"]
+    return ["utf_16", "utf_32", "utf_8"]
+
+
+def _read_block(stream: IO[bytes]) -> bytes:
+    """Some megabytes that end between two characters, in any form of Unicode."""
+    parts = [stream.read(_BLOCK)]
+    while not parts[-1][-2:].isascii() and len(parts) < 100_000:
+        parts.append(stream.read(4))
+    return b"".join(parts)
+
+
+def _check_is_text(start: bytes, encoding: str) -> None:
+    text = start.decode(encoding, "replace").rstrip("\0")
+    if len(_CONTROL.findall(text)) > max(len(text) / 20, 2):
         raise InputError("this is not text, Parquet or Excel. Export it as one of those.")
-    block = _first_block_not_in_utf8(file)
-    if block is None:
-        return "utf-8"
-    if job.options.encoding:
-        return job.options.encoding
-    word = _FOREIGN_WORD.findall(block[max(_first_high_byte(block) - 20, 0) :][:200])[:1] or [b""]
-    sample = quoted(word[0].decode("cp1252", "replace"))
+
+
+def _assume_western(block: bytes, job: Job) -> str:
+    """A few labels cannot tell code pages apart, so Windows-1252 is the only one ever assumed."""
+    word = _FOREIGN_WORD.search(block)
+    sample = quoted(word[0].decode("cp1252", "replace") if word else "")
     cure = "Save it as UTF-8"
     if job.role not in ("study", "matrix"):
         cure += ', or set encoding to its code page, such as "cp1250", "cp1251" or "gbk"'
@@ -89,19 +117,3 @@ def find_encoding(file: File, job: Job) -> str:
         raise InputError(f"the text near {sample} is in an encoding other than UTF-8. {cure}.")
     job.note("encodings", f"read as Windows-1252, which gives {sample}. Is that wrong? {cure}.")
     return "cp1252"
-
-
-def _first_block_not_in_utf8(file: File) -> bytes | None:
-    decoder = codecs.getincrementaldecoder("utf-8")()
-    with file.open() as stream:
-        try:
-            while block := stream.read(2**22):
-                decoder.decode(block)
-            decoder.decode(b"", final=True)
-        except UnicodeDecodeError as error:
-            return error.object
-    return None
-
-
-def _first_high_byte(block: bytes) -> int:
-    return len(block) - len(block.lstrip(bytes(range(128))))
