@@ -182,3 +182,36 @@ def test_a_study_file_is_read_in_any_common_encoding(write, encoding):
 def test_an_absent_study_file_is_named():
     with pytest.raises(InputError, match=r"^absent\.toml: there is no such file"):
         read_text("absent.toml")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "utf-16-le", "utf-16-be", "cp1252"])
+@pytest.mark.parametrize("name", ["é", "W/m²", "Åby Älv Öst", "€"])
+def test_one_short_label_is_enough_to_read_an_encoding(load, encoding, name):
+    assert list(load(SMALL.replace(",a", f",{name}").encode(encoding))) == [name]
+
+
+def test_unicode_is_read_whatever_code_page_is_named(load):
+    assert list(load(SMALL.replace(",a", ",Москва").encode(), encoding="cp1251")) == ["Москва"]
+
+
+def test_an_accent_far_down_a_file_decides_its_encoding(write):
+    text = "# padding\n" * 500_000 + "Zürich\n"
+    assert read_text(write(text.encode("cp1252"))) == text
+
+
+def test_a_character_across_two_blocks_is_still_utf8(write):
+    text = "a" + "é" * 2**21 + "éé\n"
+    assert read_text(write(text.encode())) == text
+
+
+def test_quotation_marks_keep_separators_and_line_breaks(load):
+    frame = load(
+        '"A title\nin two lines"\n\ndate, "a, ""b""","c,\nd"\n2021-01-01,1,2\n2021-01-02,3,4\n'
+    )
+    assert frame.to_dict("list") == {'a, "b"': [1, 3], "c,\nd": [2, 4]}
+
+
+def test_an_open_quotation_mark_is_refused_even_after_a_stray_one(load):
+    rows = ['2021-01-01,1,5" pipe', '2021-01-02,2,"open', "2021-01-03,3,"]
+    with pytest.raises(InputError, match="not closed"):
+        load("\n".join(["date,kwh,note", *rows]))
