@@ -7,6 +7,8 @@ import pyarrow as pa
 
 
 class ArrowStream(Protocol):
+    """A table of any library that can hand it over to Arrow."""
+
     def __arrow_c_stream__(self, requested_schema: Any = None) -> object: ...
 
 
@@ -42,8 +44,10 @@ def as_pandas(given: Any) -> Any:
 def _without_views(column: pa.ChunkedArray) -> pa.ChunkedArray:
     if pa.types.is_dictionary(column.type):
         parts = [
-            pa.DictionaryArray.from_arrays(c.indices.cast(pa.int32()), _without_views(c.dictionary))
-            for c in column.chunks
+            pa.DictionaryArray.from_arrays(
+                chunk.indices.cast(pa.int32()), _without_views(chunk.dictionary)
+            )
+            for chunk in column.chunks
         ]
         return pa.chunked_array(parts) if parts else pa.chunked_array([], pa.large_string())
     return column.cast(pa.large_string()) if pa.types.is_string_view(column.type) else column

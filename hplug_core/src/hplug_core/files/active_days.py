@@ -31,13 +31,15 @@ def active_steps(
     days = _days(sorted(set(cells.ravel()) - {""}), options)
     for side in (0, 1):
         texts, at = np.unique(cells[:, side], return_inverse=True)
-        own = [
+        limits = [
             grid.first_step_of(days[text] + dt.timedelta(side)) if text else steps[0, side]
             for text in texts
         ]
-        steps[:, side] = np.array(own)[at]
-    if (backwards := steps[:, 1] < steps[:, 0] + (not grid.follows_calendar)).any():
-        meter, (first, last) = attributes.index[backwards.argmax()], cells[backwards.argmax()]
+        steps[:, side] = np.array(limits)[at]
+    fewest_steps = 0 if grid.follows_calendar else 1
+    if (backwards := steps[:, 1] < steps[:, 0] + fewest_steps).any():
+        meter = attributes.index[backwards.argmax()]
+        first, last = cells[backwards.argmax()]
         raise InputError(f'Meter "{meter}" has its last day, {last}, before its first, {first}.')
     return steps
 
@@ -53,10 +55,12 @@ def _days(texts: list[str], options: ReadOptions) -> dict[str, dt.date]:
         table = pd.DataFrame({"date": rest, "name": [f"n{i}" for i in range(len(rest))]})
         try:
             with muted():
-                found = read_holidays(table, options)
+                dated = read_holidays(table, options)
         except InputError as error:
             raise InputError(f"[data] active: {str(error).partition(': ')[2]}") from None
-        days |= {rest[int(n[1:])]: day for n, day in zip(found["name"], found["date"], strict=True)}
+        days |= {
+            rest[int(name[1:])]: day for name, day in zip(dated["name"], dated["date"], strict=True)
+        }
     if unread := [text for text in texts if text not in days]:
         raise InputError(
             f'[data] active: "{unread[0]}" is not a date. Write one, or leave it blank.'

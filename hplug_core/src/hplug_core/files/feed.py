@@ -49,14 +49,14 @@ class HeldReadings:
 
     def before(self, new: Readings, options: ReadOptions) -> Readings:
         """These readings under the new ones, at the shorter of their steps."""
-        step, own = new.grid.step, self.grid.step
-        step = own if step == own else Duration(math.gcd(step.seconds, own.seconds))
+        step = self.grid.step
+        if new.grid.step != step:
+            step = Duration(math.gcd(step.seconds, new.grid.step.seconds))
         fine = attrs.evolve(self.grid, step=step)
         refined = attrs.evolve(new, grid=attrs.evolve(new.grid, step=step))
         offset = Aligned.of(refined, (), fine).offset  # Refuses another zone or phase.
-        old_parts, new_parts = (
-            round(s.mean_seconds / step.mean_seconds) for s in (own, new.grid.step)
-        )
+        old_parts = round(self.grid.step.mean_seconds / step.mean_seconds)
+        new_parts = round(new.grid.step.mean_seconds / step.mean_seconds)
         first = min(offset, 0)
         steps = max(self.values.shape[1] * old_parts, offset + new.steps * new_parts) - first
         meters = pd.Index(sorted({*self.meters, *new.meters}))
@@ -91,6 +91,8 @@ def _split(values: Array, parts: int, options: ReadOptions) -> Array:
 
 @attrs.frozen(eq=False)
 class Feed:
+    """How a running forecaster reads its new files, and the readings that it holds back."""
+
     options: ReadOptions
     habits: dict[str, str]
     """What the training load showed of its dates and decimals; a day's file may be too short to."""
@@ -125,7 +127,7 @@ class Feed:
 
     def native(self, load: Source, keys: Mapping[str, Any] | None = None) -> Readings:
         """The load at the files' own step, after any readings that were held for it."""
-        readings = self.read(lambda how: read_native(load, how, self.native_step)[0], keys)
+        readings = self.read(lambda options: read_native(load, options, self.native_step)[0], keys)
         return readings if self.held is None else self.held.before(readings, self.options)
 
     def at_study_step(self, native: Readings) -> Readings:
@@ -140,5 +142,5 @@ class Feed:
         if held is not None and not self.options.cumulative:
             count = counted(np.count_nonzero(~np.isnan(held.values)), "reading")
             notify(f"Holding {count} until the rest of the step from {start} arrives.")
-        same = held is self.held or (held and held.equals(self.held))
+        same = self.held is None if held is None else held.equals(self.held)
         return self if same else attrs.evolve(self, held=held)

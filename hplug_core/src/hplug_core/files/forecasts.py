@@ -28,12 +28,16 @@ def read_forecasts(source: Source, options: ReadOptions, timezone: str | None) -
     is kept. Without one, so is ``cutoff`` if a node has several forecasts for one time.
     """
     tables = SourceTables(source, "forecasts", options, timezone)
-    job, dates = tables.job, dates_of(tables)
+    job = tables.job
+    dates = dates_of(tables)
     records = Records(job, keeps_issues=True)
-    layouts, issues, unused = set[bool](), set[bool](), dict[str, None]()
+    layouts: set[bool] = set()  # Whether each file has a column "unique_id".
+    issues: set[bool] = set()  # Whether each has one of issue times.
+    unused: dict[str, None] = {}
     for table in tables:
         with about(table.name):
-            rows, numbers = DatedRows(table, job, dates), NumberReader(table, job)
+            rows = DatedRows(table, job, dates)
+            numbers = NumberReader(table, job)
             keys, models = _roles(table, rows, numbers)
             issue = rows.time.issue.positions if rows.time.issue and not rows.time.is_cutoff else ()
             unused |= dict.fromkeys(rows.unused([*keys.values(), *models.values(), *issue]))
@@ -44,13 +48,14 @@ def read_forecasts(source: Source, options: ReadOptions, timezone: str | None) -
                         f'some of the files have a column "{name}", and others do not.'
                     )
             records.add(rows, numbers, keys, models)
+    cure = (
+        "Keep one forecast per node and time, from a single cutoff, "
+        'or tell them apart with a column "issued".'
+    )
+    if False in layouts:
+        cure += ' If they are of different nodes, name those in "unique_id".'
     with about(job.name):
-        frame, keyed = records.finish(
-            "Keep one forecast per node and time, from a single cutoff, "
-            'or tell them apart with a column "issued".'
-            + ' If they are of different nodes, name those in "unique_id".'
-            * (False in layouts)
-        )
+        frame, keyed = records.finish(cure)
         if ISSUED in frame and True not in issues:
             if not has_repeats(frame, [*keyed, TIME]):
                 del frame[ISSUED]

@@ -36,14 +36,14 @@ def read_holidays(
     parts = [item for item in given if not _is_date(item)]
     if days := [str(item) for item in given if _is_date(item)]:
         parts.append(pd.DataFrame({"date": days}))
-    found: set[tuple[dt.date, str, str]] = set()
+    holidays: set[tuple[dt.date, str, str]] = set()
     if parts:
         tables = SourceTables(parts, "holidays", options)
         dates = dates_of(tables)
         for table in tables:
             with about(table.name):
-                found.update(_read(table, DatedRows(table, tables.job, dates), tables.job))
-    frame = pd.DataFrame(sorted(found), columns=["date", *_LABELS], dtype=object)
+                holidays.update(_read(table, DatedRows(table, tables.job, dates), tables.job))
+    frame = pd.DataFrame(sorted(holidays), columns=["date", *_LABELS], dtype=object)
     return frame.astype(dict.fromkeys(_LABELS, "str"))
 
 
@@ -80,19 +80,19 @@ def _label_columns(table: Table, rows: DatedRows, job: Job) -> dict[str, int]:
     """Columns go by their names. A lone other column of words names the holidays."""
     times = {*rows.time.positions, *rows.time.spare}
     free = {i: plain(name) for i, name in enumerate(table.columns) if i not in times}
-    found = {}
+    labels = {}
     for key, pattern in _LABELS.items():
         named = [i for i in free if free[i] == key] or [
             i for i in free if pattern.fullmatch(free[i])
         ]
         if named:
-            found[key] = named[0]
+            labels[key] = named[0]
     numbers = NumberReader(table, job)
-    words = [i for i in free if i not in found.values() and numbers.share(i) < 0.5]
-    if "name" not in found and len(words) == 1:
+    words = [i for i in free if i not in labels.values() and numbers.share(i) < 0.5]
+    if "name" not in labels and len(words) == 1:
         job.note("columns", f'read "{table.columns[words[0]]}" as the names of the holidays.')
-        found["name"] = words[0]
-    return found
+        labels["name"] = words[0]
+    return labels
 
 
 def _days(stamps: Stamps, job: Job) -> Ticks:

@@ -27,6 +27,8 @@ MOST_LISTED = 1000
 
 @attrs.frozen(eq=False)
 class Inspection:
+    """What `inspect_load` finds: how a source was read, and the state of each meter."""
+
     details: dict[str, str]
     """How the (first) file was read: its format, its layout, and the columns that were used."""
     step: Duration
@@ -78,18 +80,28 @@ def inspect_load(source: Source, *, registry: Registry | None = None, **options:
         readings = read_load(source, ReadOptions(**options))
     times = readings.grid.times(0, readings.steps)
     meters, flagged = _examine(readings, times)
-    details, step = readings.details, readings.grid.step
-    return Inspection(details, step, times, meters, readings.counts, tuple(notices), flagged)
+    return Inspection(
+        readings.details,
+        readings.grid.step,
+        times,
+        meters,
+        readings.counts,
+        tuple(notices),
+        flagged,
+    )
 
 
 def _examine(readings: Readings, times: pd.DatetimeIndex) -> tuple[pd.DataFrame, pd.DataFrame]:
     """A row for each meter, and what is set aside if all the readings are the training period."""
-    count, grid, summaries, suspects = len(readings.meters), readings.grid, [], []
+    count = len(readings.meters)
+    grid = readings.grid
+    summaries, suspects = [], []
     screen = MeterScreen.start(count, grid.step, judges=False)
     feed_is_off = screen.feed_is_off(readings, range(len(times)))
     # The temporary arrays are several times the size of the readings.
     for rows in in_chunks(np.arange(count), 4 * max(len(times), 200)):
-        load, screen.meters = readings.read(rows, 0, len(times)), Screen.start(len(rows), grid.step)
+        load = readings.read(rows, 0, len(times))
+        screen.meters = Screen.start(len(rows), grid.step)
         summaries.append(_summary(load, times, readings))
         suspects.append(screen.set_aside(rows - rows[0], load, 0, feed_is_off).moved(rows[0]))
     meters = pd.concat(summaries).set_axis(pd.Index(readings.meters, name="meter"))
@@ -100,7 +112,7 @@ def _summary(load: Array, times: pd.DatetimeIndex, readings: Readings) -> pd.Dat
     missing = np.isnan(load)
     count = len(times) - missing.sum(axis=1)
     gaps, longest_gap = _runs(missing)
-    longest_flat = _runs(load[:, 1:] == load[:, :-1])[1] + (count > 0)
+    longest_flat = _runs(load[:, 1:] == load[:, :-1])[1] + np.where(count > 0, 1, 0)
     low, high = np.fmin.reduce(load, axis=1), np.fmax.reduce(load, axis=1)
     week = max(Duration(WEEK).in_steps(readings.grid.step), _STUCK_STEPS)
     statuses = {

@@ -34,6 +34,8 @@ class AmbiguityError(InputError):
 
 @attrs.define
 class Job:
+    """The reading of one source: what it holds, its options, and the notices sent so far."""
+
     name: str
     """The source as the user wrote it."""
     role: str
@@ -76,7 +78,9 @@ def about(name: str) -> Iterator[None]:
 
 def printable(text: str) -> str:
     """Spell out control characters, so that a label cannot steer the terminal."""
-    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+    return "".join(
+        char if char.isprintable() else char.encode("unicode_escape").decode() for char in text
+    )
 
 
 def quoted(cell: object) -> str:

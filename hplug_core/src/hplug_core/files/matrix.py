@@ -46,8 +46,8 @@ def _read(table: Table, job: Job) -> pd.DataFrame:
         job.note("blanks", "read its blank cells as 0.")
         values[blank] = 0
     # A node called "total" adds up each leaf once. A spreadsheet's total counts it once a level.
-    is_sum = values[-1].max() > 1 == values[:-1].max(initial=0)
-    is_sum = is_sum and (values[-1] == values[:-1].sum(axis=0)).all()
+    counts_twice = values[-1].max() > 1 and values[:-1].max(initial=0) == 1
+    is_sum = counts_twice and (values[-1] == values[:-1].sum(axis=0)).all()
     if is_sum and headings.means_total(labels[-1]):
         job.note("footers", f"skipped the last row, {quoted(labels[-1])}, as a total of the rest.")
         values, labels = values[:-1], labels[:-1]

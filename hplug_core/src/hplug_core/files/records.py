@@ -46,7 +46,8 @@ class Records:
     ) -> None:
         """Read a table, given the names and positions of its labels and of its numbers."""
         self._keys |= dict.fromkeys(keys)
-        parts, direction = [], 0
+        parts = []
+        direction = 0
         issue = rows.time.issue if self.keeps_issues else None
         positions = [*keys.values(), *values.values()]
         for batch in rows.batches([*positions, *(issue.positions if issue else ())]):
@@ -80,7 +81,8 @@ class Records:
         if not self._frames:
             raise InputError("there are no rows with a time below the header.")
         keys = list(self._keys)
-        frame, self._frames = _join(self._frames, keys), []
+        frame = _join(self._frames, keys)
+        self._frames = []
         if has_repeats(frame, [*keys, *_clocks(frame)]):
             frame = self._merge(frame, keys, cure)
         for name in _clocks(frame):
@@ -95,7 +97,7 @@ class Records:
             )
         if self.timezone and not (self.job.options.timezone or stamps.aware.all()):
             self.job.note("time zones", f"read its times as {self.timezone}, like the load's.")
-        return place(stamps, self.timezone and (self.job.options.timezone or self.timezone))
+        return place(stamps, self.job.timezone if self.timezone else None)
 
     def _place_issues(self, stamps: Stamps) -> Instants:
         """An issue at a time that the clocks skip came when they had gone forward."""
@@ -145,9 +147,13 @@ def _join(frames: list[pd.DataFrame], keys: list[str]) -> pd.DataFrame:
     """Stack frames, keeping their labels as categories."""
     if len(frames) == 1:
         return frames[0].reset_index(drop=True)
-    joined = pd.concat([f.drop(columns=keys, errors="ignore") for f in frames], ignore_index=True)
+    joined = pd.concat(
+        [frame.drop(columns=keys, errors="ignore") for frame in frames], ignore_index=True
+    )
     for key in keys:
-        parts = [pd.Categorical(f[key] if key in f else [""] * len(f)) for f in frames]
+        parts = [
+            pd.Categorical(frame[key] if key in frame else [""] * len(frame)) for frame in frames
+        ]
         joined[key] = union_categoricals(parts, sort_categories=True)
     return joined
 
@@ -191,8 +197,11 @@ def _without_repeats(frame: pd.DataFrame, keys: list[str], direction: int) -> pd
     """
     lates = {name: frame.pop(late).to_numpy() for name, late in _LATE.items() if late in frame}
     for name, late in lates.items():
-        rows = np.flatnonzero(~np.isnat(late))[:: -1 if direction < 0 else 1]
-        held, times = frame.iloc[rows], frame[name].to_numpy(copy=True)
+        rows = np.flatnonzero(~np.isnat(late))
+        if direction < 0:
+            rows = rows[::-1]
+        held = frame.iloc[rows]
+        times = frame[name].to_numpy(copy=True)
         content = pd.util.hash_pandas_object(held, index=False).to_numpy()
         instants = Instants(times[rows], late[rows], (times if name == TIME else late)[rows])
         series = _ids(held, [*keys, *(other for other in _clocks(frame) if other != name)])

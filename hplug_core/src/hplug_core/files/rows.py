@@ -27,6 +27,8 @@ _BROKEN_DATE = re.compile(r"\d+([-/.:]|$)|\d+ \w+ \d")
 
 @attrs.frozen(eq=False)
 class TimedRows:
+    """A batch of rows that all have a time."""
+
     stamps: Stamps
     """The distinct stamps."""
     at: Indices
@@ -47,7 +49,7 @@ def dates_of(tables: SourceTables) -> Dates:
         for table in tables:
             with about(table.name):
                 time = find_time_columns(table, tables.job)
-                for arrays in table.batches([t.date[0] for t in (time, time.issue) if t]):
+                for arrays in table.batches([part.date[0] for part in (time, time.issue) if part]):
                     for array in arrays:
                         yield from read_labels(array)[1]
 
@@ -81,15 +83,14 @@ class DatedRows:
         self._last: tuple[list[pa.Array], tuple[Indices, Stamps]] | None = None
 
     def batches(self, positions: Sequence[int]) -> Iterator[TimedRows]:
-        self._started, self._footer = False, None
-        read = [*self.time.positions, *self.conditions, *positions]
+        read = self._restart(positions)
         for arrays in self._table.batches(read):
-            if len((rows := self._select(arrays, read)).at):
+            rows = self._select(arrays, read)
+            if len(rows.at):
                 yield rows
 
     def whole(self, positions: Sequence[int]) -> TimedRows:
-        self._started, self._footer = False, None
-        read = [*self.time.positions, *self.conditions, *positions]
+        read = self._restart(positions)
         return self._select(self._table.whole(read), read)
 
     def sample(self) -> tuple[Indices, Stamps]:
@@ -125,12 +126,19 @@ class DatedRows:
         for position, wanted in self.conditions.items():
             labels = read_labels(self._table.sample(position))[1]
             if not wanted & {label.casefold() for label in labels}:
-                column, value = self._table.columns[position], min(wanted)
+                column = self._table.columns[position]
+                value = min(wanted)
                 hint = suggestion(value, labels)
                 return f'no row has "{value}" in "{column}", as where asks. {hint}'
         if self.conditions:
             return "no row meets all the conditions of where."
         return "there are no rows with a time below the header."
+
+    def _restart(self, positions: Sequence[int]) -> list[int]:
+        """Begin a pass from the top, and give all the columns that it must read."""
+        self._started = False
+        self._footer = None
+        return [*self.time.positions, *self.conditions, *positions]
 
     def _read_times(self, arrays: list[pa.Array]) -> tuple[Indices, Stamps]:
         """The sample of a small table is all of it, so remember the last answer."""
@@ -155,29 +163,39 @@ class DatedRows:
             return TimedRows(_in_range(stamps), at, arrays, None)
         at, used = compact(at[kept], len(stamps.ticks))
         mask = pa.array(kept)
-        return TimedRows(_in_range(stamps.take(used)), at, [a.filter(mask) for a in arrays], kept)
+        arrays = [array.filter(mask) for array in arrays]
+        return TimedRows(_in_range(stamps.take(used)), at, arrays, kept)
 
     def _check_margins(
         self, dated: Mask, wanted: Mask, arrays: list[pa.Array], positions: list[int]
     ) -> None:
-        undated, seen = np.flatnonzero(~dated), np.cumsum(dated)
+        """Refuse rows with no time, unless they lie at the top, the bottom or above a header."""
+        undated = np.flatnonzero(~dated)
+        seen = np.cumsum(dated)
         columns = [label_list(array.take(undated)) for array in arrays[:50]]
-        header, times = [self._table.columns[i] for i in positions[:50]], len(self.time.positions)
-        skipped, above, run = [], 0, 0
+        header = [self._table.columns[i] for i in positions[:50]]
+        times = len(self.time.positions)
+        skipped = []
+        above = 0  # The dated rows above this one.
+        run = 0  # The rows skipped since the last of those.
         for row, cells in zip(undated, zip(*columns, strict=True), strict=True):
             if seen[row] > above:
                 self._refuse_footer()
-                above, run = seen[row], 0
+                above = seen[row]
+                run = 0
             is_inside = self._started or above > 0
             if list(cells[:times]) == header[:times] and any(cells):
-                if is_inside and any(c not in ("", h) for c, h in zip(cells, header, strict=True)):
+                if is_inside and any(
+                    cell not in ("", name) for cell, name in zip(cells, header, strict=True)
+                ):
                     raise InputError(
                         f"its header comes again with other names, as {quoted(', '.join(cells))}. "
                         "Save each table as a file of its own."
                     )
                 self._footer = None
             elif any(cells) and wanted[row]:
-                stamp, run = self.time.text(cells[:times]), run + 1
+                stamp = self.time.text(cells[:times])
+                run += 1
                 skipped.append(next(filter(None, cells)))
                 is_broken = _BROKEN_DATE.match(stamp) and not any(map(means_total, cells))
                 if is_broken or run > _MOST_MARGIN or not (dated.any() or self._started):

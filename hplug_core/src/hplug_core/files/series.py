@@ -56,9 +56,11 @@ def read_covariates(
 
 
 def _read(tables: SourceTables, attributes: Collection[str]) -> pd.DataFrame:
-    job, dates = tables.job, dates_of(tables)
+    job = tables.job
+    dates = dates_of(tables)
     records = Records(job, keeps_issues=job.role == "weather_forecasts")
-    cure, assumed = _CURES[job.role], dict[str, Quantity]()
+    cure = _CURES[job.role]
+    assumed: dict[str, Quantity] = {}
     for table in tables:
         with about(table.name):
             rows = DatedRows(table, job, dates)
@@ -72,10 +74,13 @@ def _read(tables: SourceTables, attributes: Collection[str]) -> pd.DataFrame:
             keys, values = _roles(table, rows, numbers, attributes, job)
             conversions = {}
             if job.role != "covariates":
-                for name, (position, found) in _known_weather(table, values, units, job).items():
-                    values[name], conversions[name] = position, found.conversion or AS_IS
-                    if not found.unit:
-                        assumed[table.columns[position]] = found.quantity
+                for name, (position, recognized) in _known_weather(
+                    table, values, units, job
+                ).items():
+                    values[name] = position
+                    conversions[name] = recognized.conversion or AS_IS
+                    if not recognized.unit:
+                        assumed[table.columns[position]] = recognized.quantity
             records.add(rows, numbers, keys, values, conversions)
             if job.role == "weather" and rows.time.issue:
                 cure = _RUNS
@@ -144,31 +149,36 @@ def _known_weather(
     known: dict[str, tuple[int, Recognized]] = {}
     for position in values.values():
         column = table.columns[position]
-        found = recognize(column)
-        if found and not found.unit and units[position]:
-            found = recognize(f"{column} ({units[position]})")
-        if not found or (name := found.quantity.name) in known:
+        recognized = recognize(column)
+        if recognized and not recognized.unit and units[position]:
+            recognized = recognize(f"{column} ({units[position]})")
+        if not recognized or (name := recognized.quantity.name) in known:
             continue
         if name in values and not (values[name] == position and units[position]):
             continue
-        unit, topic = found.quantity.unit, f"the {name}"
-        if found.conversion is None:
+        unit = recognized.quantity.unit
+        topic = f"the {name}"
+        if recognized.conversion is None:
             job.note(
                 topic,
-                f'did not take "{column}" for {name}: "{found.unit}" is no unit that converts to '
-                f'{unit}. To use it as it is, set rename = ["{column}={name}"].',
+                f'did not take "{column}" for {name}: "{recognized.unit}" is no unit that '
+                f'converts to {unit}. To use it as it is, set rename = ["{column}={name}"].',
             )
             continue
-        known[name] = position, found
-        if found.unit:
-            how = "in" if found.conversion == AS_IS else f"converted from {found.unit} to"
-            job.note(topic, f'read "{column}" as {name}, {how} {unit}.')
+        known[name] = position, recognized
+        if recognized.unit:
+            wording = (
+                "in" if recognized.conversion == AS_IS else f"converted from {recognized.unit} to"
+            )
+            job.note(topic, f'read "{column}" as {name}, {wording} {unit}.')
     return known
 
 
 def _in_usual_unit(column: str, quantity: Quantity, values: pd.Series, job: Job) -> pd.Series:
-    """Of unstated units, only kelvins are told by their values, which any one day shows."""
-    name, (low, high), largest = quantity.name, quantity.usual, values.max()
+    """With no unit stated, only kelvins are converted: any day's values give them away."""
+    name = quantity.name
+    low, high = quantity.usual
+    largest = values.max()
     if name == "temperature" and 2 * values.between(180, 340).sum() > values.count():
         job.note(f"the {name}", f'read "{column}" as {name}, in kelvins by its values, to give °C.')
         return values - 273.15
@@ -188,13 +198,15 @@ def _needed(table: Table, rows: DatedRows, known: list[int], candidates: list[in
         return []
     everything = rows.whole([*known, *candidates])
     codes = {
-        i: read_labels(a)[0] for i, a in zip([*known, *candidates], everything.arrays, strict=True)
+        i: read_labels(array)[0]
+        for i, array in zip([*known, *candidates], everything.arrays, strict=True)
     }
 
     def split(ids: Indices, position: int) -> Indices:
         return np.asarray(pd.factorize(ids * len(ids) + codes[position])[0])
 
-    ids, chosen = everything.at, []
+    ids = everything.at
+    chosen = []
     for position in known:
         ids = split(ids, position)
     while len(ids):

@@ -46,6 +46,8 @@ _MIDNIGHT = re.compile(r"[T ]0?0:00(:00(\.0+)?)?(Z|[-+][\d:]+)?$")
 
 @attrs.frozen
 class TimeColumns:
+    """The columns of a table that together give each row's time."""
+
     date: tuple[int, ...]
     """The column of stamps or dates; or those of the year, the month and perhaps the day."""
     clock: tuple[int, ...] = ()
@@ -83,7 +85,8 @@ class TimeColumns:
             if self.periods:
                 stamps = self._add_periods(stamps, [row[len(self.date)] for row in rows], job)
         if self.offset is not None and stamps.zone is None:
-            ticks, zone = stamps.ticks - np.timedelta64(self.offset, "s"), zone_of({self.offset})
+            ticks = stamps.ticks - np.timedelta64(self.offset, "s")
+            zone = zone_of({self.offset})
             stamps = attrs.evolve(stamps, ticks=ticks, aware=np.ones_like(stamps.aware), zone=zone)
             job.note("time zones", f"read its times as {show_offset(self.offset)}, as it declares.")
         return at, stamps if stamps.ends is not None else attrs.evolve(stamps, ends=self.ends)
@@ -106,7 +109,7 @@ class TimeColumns:
     def _add_periods(self, days: Stamps, cells: list[str], job: Job) -> Stamps:
         numbers = [int(cell) if _is_count(cell) else 0 for cell in cells]
         length = np.timedelta64(DAY // (self.periods or 1), "s")
-        elapsed = (np.array(numbers, dtype=int) - (not self.ends)) * length
+        elapsed = (np.array(numbers, dtype=int) - (0 if self.ends else 1)) * length
         since = np.where(numbers, elapsed, np.timedelta64("NaT", "s"))
         return attrs.evolve(days.later(since, job.timezone, elapsed=True), ends=bool(self.ends))
 
@@ -114,14 +117,14 @@ class TimeColumns:
 def find_time_columns(table: Table, job: Job) -> TimeColumns:
     names = {i: plain(table.columns[i]) for i in table.kept()}
     made = _issue_columns(table, names, job) if job.role in _FORECASTS else {}
-    found = _find({i: name for i, name in names.items() if i not in made}, table, job)
+    time = _find({i: name for i, name in names.items() if i not in made}, table, job)
     if not made:
-        return found
+        return time
     # "issue_hour" is then the hour of "issue_date".
     clocks = {i: "hour" for i, name in made.items() if name.endswith(" hour")}
     return attrs.evolve(
-        found,
-        spare=(*found.spare, *made),
+        time,
+        spare=(*time.spare, *made),
         issue=_find(made | clocks, table, job),
         is_cutoff="cutoff" in made.values(),
     )
@@ -138,7 +141,9 @@ def settle_hours(time: TimeColumns, table: Table, dates: Dates, job: Job) -> Tim
                 hours["-".join(date)].add(int(hour))
     last = max(map(max, hours.values()), default=0)
     # The clock itself skips one of the first four hours.
-    short = [day for day, found in hours.items() if 24 not in found and found >= {1, 2, 3, 4}]
+    short = [
+        day for day, day_hours in hours.items() if 24 not in day_hours and day_hours >= {1, 2, 3, 4}
+    ]
     is_elapsed = last == 25
     if short and job.timezone:
         days = from_text(short, dates, job)
@@ -156,7 +161,11 @@ def settle_hours(time: TimeColumns, table: Table, dates: Dates, job: Job) -> Tim
 
 
 def _issue_columns(table: Table, names: dict[int, str], job: Job) -> dict[int, str]:
-    """By preference: the usual names, their like, GRIB's "time" by a "valid_time", a cutoff."""
+    """The columns that say when a forecast was made.
+
+    The usual names come first, then similar ones, then GRIB's "time" beside a "valid_time", and
+    last a cutoff.
+    """
     tests: list[Callable[[str], bool]] = [
         lambda name: name in _ISSUED,
         means_issue,
@@ -180,21 +189,21 @@ def _find(names: dict[int, str], table: Table, job: Job) -> TimeColumns:
     dated = [i for i, cells in written.items() if _holds_dates(table, i, cells, job)]
     timed = [i for i, cells in written.items() if _most(cells, TIME_OF_DAY.match)]
     date = _date_columns(table, names, dated, job)
-    found = TimeColumns(date, spare=(*dated, *timed))
+    time = TimeColumns(date, spare=(*dated, *timed))
     has_times = _has_times(table, date[0])
     if not has_times:
-        found = _with_clock(found, table, names, timed, job)
+        time = _with_clock(time, table, names, timed, job)
     zones = [i for i in written if _ZONE.fullmatch(names[i])]
-    if zones and (has_times or found.clock) and not found.periods:
+    if zones and (has_times or time.clock) and not time.periods:
         known = _most(
-            written[zones[0]], lambda c: offset_seconds(c, job.options.timezone) is not None
+            written[zones[0]], lambda cell: offset_seconds(cell, job.options.timezone) is not None
         )
         bare = not re.search(r":\d\d.*(Z|[-+]\d\d:?\d\d)$", _head(table, date[0])[0])
-        found = attrs.evolve(found, zone=(zones[0],) if known and bare else ())
-    words = " ".join(names[i] for i in (*found.date, *found.clock))
-    declared = _DECLARED.search(" ".join(table.columns[i] for i in (*found.date, *found.clock)))
+        time = attrs.evolve(time, zone=(zones[0],) if known and bare else ())
+    words = " ".join(names[i] for i in (*time.date, *time.clock))
+    declared = _DECLARED.search(" ".join(table.columns[i] for i in (*time.date, *time.clock)))
     offset = offset_seconds(declared[0], None) if declared else None
-    if offset is None and table.offset is not None and (has_times or found.clock):
+    if offset is None and table.offset is not None and (has_times or time.clock):
         offset = table.offset if job.timezone else None
         if not job.timezone and job.role != "load":
             job.note(
@@ -202,18 +211,17 @@ def _find(names: dict[int, str], table: Table, job: Job) -> TimeColumns:
                 f"its times are in {show_offset(table.offset)}, and were matched to the load's as "
                 "they are. If the load keeps another clock, set timezone.",
             )
-    has_end = any(_END.search(names[i]) for i in found.spare)
-    ends = True if _END.search(words) else False if _START.search(words) and has_end else None
-    return attrs.evolve(
-        found,
-        ends=ends if found.ends is None else found.ends,
-        offset=offset,
-        spare=(*found.spare, *zones),
-    )
+    has_end = any(_END.search(names[i]) for i in time.spare)
+    ends = time.ends
+    if ends is None and _END.search(words):
+        ends = True
+    elif ends is None and _START.search(words) and has_end:
+        ends = False
+    return attrs.evolve(time, ends=ends, offset=offset, spare=(*time.spare, *zones))
 
 
 def _worth_reading(positions: list[int], names: dict[int, str], table: Table) -> list[int]:
-    """Of many columns, leave out at once those in whose first cells all digits are numbers'."""
+    """Of many columns, leave out at once those that start with only numbers and words."""
     texts = [i for i in positions if is_text_type(table.type_of(i))]
     if len(texts) < MANY_COLUMNS:
         return positions
@@ -267,28 +275,28 @@ def _choose(candidates: list[int], table: Table, names: dict[int, str]) -> int:
 
 
 def _with_clock(
-    found: TimeColumns, table: Table, names: dict[int, str], timed: list[int], job: Job
+    time: TimeColumns, table: Table, names: dict[int, str], timed: list[int], job: Job
 ) -> TimeColumns:
     """Add the column that splits each date into steps, if there is one."""
     if timed:
         starts = [i for i in timed if not _END.search(names[i])] or timed
-        return attrs.evolve(found, clock=(starts[0],))
+        return attrs.evolve(time, clock=(starts[0],))
     for i, name in names.items():
         is_hour = bool(_HOUR.fullmatch(name))
-        if i in found.date or not (is_hour or _PERIOD.fullmatch(name)):
+        if i in time.date or not (is_hour or _PERIOD.fullmatch(name)):
             continue
         numbers = {int(cell) for cell in read_labels(table.sample(i))[1] if _is_count(cell)}
         # HE, HR and SP are places too, which can head a column of daily readings.
-        dates = table.sample(found.date[-1])
+        dates = table.sample(time.date[-1])
         if not numbers or (len(name) == 2 and 2 * len(distinct(dates)[1]) > len(dates)):
             continue
         if is_hour and max(numbers) <= 24:
             minutes = [j for j, other in names.items() if other in ("minute", "min")]
             is_count = not (0 in numbers or minutes or _START.search(name))
             is_count &= job.role != "load" or job.options.stamps != "start"
-            return attrs.evolve(found, clock=(i, *minutes[:1]), counts_hours=is_count)
+            return attrs.evolve(time, clock=(i, *minutes[:1]), counts_hours=is_count)
         if is_hour and 100 <= max(numbers) <= 2400:
-            return attrs.evolve(found, clock=(i,), is_hhmm=True)
+            return attrs.evolve(time, clock=(i,), is_hhmm=True)
         if 0 in numbers or max(numbers) not in PERIODS_A_DAY:
             raise InputError(
                 f'the column "{table.columns[i]}" runs from {min(numbers)} to {max(numbers)}, '
@@ -300,8 +308,8 @@ def _with_clock(
         )
         # Hours close as they do in a file without the longest day, so that such files can join.
         ends = is_hour and periods == 24 and job.role == "load" and job.options.stamps != "start"
-        return attrs.evolve(found, clock=(i,), periods=periods, ends=ends)
-    return found
+        return attrs.evolve(time, clock=(i,), periods=periods, ends=ends)
+    return time
 
 
 def _combinations(arrays: Sequence[pa.Array]) -> tuple[Indices, list[tuple[str, ...]]]:

@@ -16,6 +16,8 @@ AS_IS: Conversion = (1.0, 0.0)
 
 @attrs.frozen
 class Quantity:
+    """A kind of weather, with the names and units under which files give it."""
+
     name: str
     unit: str
     names: str
@@ -90,15 +92,17 @@ QUANTITIES = (
 _BRACKETS = re.compile(r"(.*?)[(\[]([^()\[\]]*)[)\]]\s*")
 _PATTERNS = [
     re.compile(
-        rf"(?:hourly)?(?:avg|average|mean)?(?:{q.names})(?:avg|mean)?"
-        rf"(?:(?:in)?(?P<unit>{'|'.join(q.units)}))?"
+        rf"(?:hourly)?(?:avg|average|mean)?(?:{quantity.names})(?:avg|mean)?"
+        rf"(?:(?:in)?(?P<unit>{'|'.join(quantity.units)}))?"
     )
-    for q in QUANTITIES
+    for quantity in QUANTITIES
 ]
 
 
 @attrs.frozen
 class Recognized:
+    """What a column's name says that it holds."""
+
     quantity: Quantity
     unit: str
     """As the header states it, or ``""``."""
@@ -117,12 +121,18 @@ def recognize(column: str) -> Recognized | None:
         if match := pattern.fullmatch(name):
             if not (unit := stated or match["unit"]):
                 return Recognized(quantity, "", AS_IS)
-            fitting = (c for u, c in quantity.units.items() if re.fullmatch(u, _squeezed(unit)))
+            fitting = (
+                conversion
+                for spelling, conversion in quantity.units.items()
+                if re.fullmatch(spelling, _squeezed(unit))
+            )
             return Recognized(quantity, unit, next(fitting, None))
     return None
 
 
 def _squeezed(text: str) -> str:
     text = unicodedata.normalize("NFKD", text.replace("º", "").replace("%", "pct").casefold())
-    text = unicodedata.normalize("NFC", "".join(c for c in text if not unicodedata.combining(c)))
+    text = unicodedata.normalize(
+        "NFC", "".join(char for char in text if not unicodedata.combining(char))
+    )
     return plain(text).replace(" ", "")

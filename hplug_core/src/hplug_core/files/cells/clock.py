@@ -69,7 +69,8 @@ class Instants:
 
 
 def place(stamps: Stamps, timezone: str | None, *, ends: bool = False) -> Instants:
-    ticks, zone = stamps.ticks, timezone or stamps.zone
+    ticks = stamps.ticks
+    zone = timezone or stamps.zone
     if zone is None or stamps.aware.all():
         return Instants(ticks, ticks, ticks)
     if (ticks == ticks.astype("M8[D]")).all():
@@ -90,9 +91,8 @@ def are_short(days: Stamps, timezone: str) -> Mask:
     """Whether the clocks go forward on each of these dates."""
     midnights = days.on_the_clock(timezone).ticks
     one_day = np.timedelta64(1, "D")
-    start, end = (
-        _localize(t, timezone, "shift_forward")[0] for t in (midnights, midnights + one_day)
-    )
+    start = _localize(midnights, timezone, "shift_forward")[0]
+    end = _localize(midnights + one_day, timezone, "shift_forward")[0]
     return np.asarray(end - start < one_day)
 
 
@@ -105,7 +105,8 @@ def tell_apart(keys: NDArray[Any], instants: Instants, content: NDArray[Any]) ->
     codes = pd.Series(pd.factorize(content, use_na_sentinel=False)[0])
     by = [keys, instants.early, instants.late]
     groups = codes.groupby(by)
-    size, differs = groups.transform("size"), codes != groups.transform("first")
+    size = groups.transform("size")
+    differs = codes != groups.transform("first")
     is_last = groups.cumcount() == size - 1
     is_late = differs | (is_last & ~differs.groupby(by).transform("any"))
     return np.where(size == 1, instants.alone, np.where(is_late, instants.late, instants.early))

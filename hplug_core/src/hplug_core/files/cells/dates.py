@@ -55,7 +55,7 @@ class Dates:
         self.found_format: str | None = None
         """The order of day and month, if the dates themselves settled it."""
         given = job.options.date_format
-        self._format = given and re.split(r"[T_,\s]*%[HI]", given)[0]
+        self._format = re.split(r"[T_,\s]*%[HI]", given)[0] if given else None
 
     def read(self, texts: Iterable[str]) -> dict[str, dt.date | None]:
         bare = {text: _WEEKDAY.sub("", text) for text in texts}
@@ -81,7 +81,8 @@ class Dates:
         matches = [match for text in texts if (match := _YEAR_LAST.fullmatch(text))]
         if not matches:
             return
-        first, mark = matches[0], matches[0][2]
+        first = matches[0]
+        mark = first[2]
         if len(first[4]) == 2 and mark == "-":
             raise AmbiguityError(
                 f'"{first[0]}" could start or end with the year. '
@@ -98,16 +99,15 @@ class Dates:
         if self._day_first is not None:
             self.found_format = day_first if self._day_first else month_first
             return
-        unclear = next(
-            (m for m in matches if int(m[1]) != int(m[3]) and int(m[1]) * int(m[3])), None
-        )
+        unclear = next(filter(_could_be_swapped, matches), None)
         if unclear and mark == ".":
             cure = f'If not, set date_format = "{month_first}".'
             self._job.note("dates", f'read "{unclear[0]}" with the day first. {cure}')
         elif unclear:
-            a, b = int(unclear[1]), int(unclear[3])
+            left, right = int(unclear[1]), int(unclear[3])
+            meanings = f"{left} {_MONTHS[right - 1]} or {right} {_MONTHS[left - 1]}"
             raise AmbiguityError(
-                f"{quoted(unclear[0])} could be {a} {_MONTHS[b - 1]} or {b} {_MONTHS[a - 1]}, and "
+                f"{quoted(unclear[0])} could be {meanings}, and "
                 f'no row settles it. Set date_format = "{day_first}" or "{month_first}".',
                 "date_format",
             )
@@ -119,6 +119,11 @@ def strptime(text: str, form: str) -> dt.datetime | None:
         return dt.datetime.strptime(text, form)
     except (ValueError, re.error):
         return None
+
+
+def _could_be_swapped(date: re.Match[str]) -> bool:
+    left, right = int(date[1]), int(date[3])
+    return left != right and 0 not in (left, right)
 
 
 def _order(matches: Iterable[re.Match[str]]) -> bool | None:
@@ -135,10 +140,11 @@ def _unambiguous(text: str) -> dt.date | None:
     match = next(filter(None, (form.fullmatch(text) for form in _FORMS)), None)
     if match is None:
         return None
-    parts, year = match.groupdict(), _year(match["y"])
+    parts = match.groupdict()
+    year = _year(parts["y"])
     if "w" in parts:
         monday = strptime(f"{year} {parts['w']} 1", "%G %V %u")
-        return monday and monday.date()
+        return monday.date() if monday else None
     month = 3 * int(parts["q"]) - 2 if "q" in parts else _month(parts["m"])
     return _date(year, month, int(parts.get("d", 1)))
 

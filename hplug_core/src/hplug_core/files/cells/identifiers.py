@@ -2,7 +2,6 @@
 
 import re
 import unicodedata
-from bisect import bisect_left
 from collections.abc import Iterable
 
 import numpy as np
@@ -15,7 +14,7 @@ from hplug_core.protocols import Indices
 
 _INVISIBLE = {0: None, 0xFEFF: None, 0x200B: None, 0xA0: " ", 0x202F: " "}
 _LONG = 10_000
-"""From this many ids on, they are worth more than the plain way."""
+"""From this many ids on, `Roll` remembers them from batch to batch."""
 _COLOUR = re.compile(r"\x1b\[[\d;]*m")
 
 
@@ -28,12 +27,11 @@ def clean(text: str) -> str:
 
 def note_lookalikes(labels: Iterable[str], job: Job) -> None:
     """Labels that differ only in case, spacing or a final stop stay apart, but may be slips."""
-    labels, seen = list(labels), dict[str, str]()
-    if re.fullmatch(r"[!-\-/-~]*", joined := "".join(labels)) and joined in (
-        joined.upper(),
-        joined.lower(),
-    ):
+    labels = list(labels)
+    joined = "".join(labels)
+    if re.fullmatch(r"[!-\-/-~]*", joined) and joined in (joined.upper(), joined.lower()):
         return  # As with most ids, there is no case, space or stop to differ in.
+    seen: dict[str, str] = {}
     for label in labels:
         key = " ".join(unicodedata.normalize("NFKC", label).casefold().split()).rstrip(".")
         if (twin := seen.setdefault(key, label)) != label:
@@ -74,22 +72,13 @@ def read_labels(array: pa.Array) -> tuple[Indices, list[str]]:
     if pa.types.is_nested(array.type):
         raise InputError(f"a column holds {array.type}, where labels or numbers should be.")
     codes, values = distinct(array)
-    if len(values) >= _LONG and is_text_type(values.type) and not values.null_count:
-        order = pc.sort_indices(values).to_numpy()
-        ranks = np.empty(len(order), dtype=np.intp)
-        ranks[order] = np.arange(len(order))
-        codes, texts = ranks[codes], _as_text(values.take(order))
-        if _are_clean(texts):
-            return codes, texts
-    else:
-        texts = _as_text(values)
-    if not _are_clean(texts):
-        texts = [clean(text) for text in texts]
-    labels = sorted(dict.fromkeys(texts))
-    if labels == texts:
-        return codes, labels
-    rank = {label: i for i, label in enumerate(labels)}
-    return np.array([rank[text] for text in texts], dtype=np.intp)[codes], labels
+    texts = _as_text(values)
+    # Cleaning ids one by one is slow, and each batch of a long file can name every meter again.
+    if pc.match_substring_regex(texts, "[^ -~]|^ | $").true_count:
+        texts = pa.array(map(clean, texts.tolist()), pa.large_string())
+    labels = texts.unique().sort()
+    ranks = pc.index_in(texts, labels).to_numpy().astype(np.intp)
+    return ranks[codes], list(labels.to_numpy(zero_copy_only=False))
 
 
 class Roll:
@@ -101,7 +90,8 @@ class Roll:
     def __init__(self) -> None:
         self._labels: list[str] = []
         self._known: pa.Array = pa.array([], pa.string())
-        self._cycle, self._codes = self._known, np.zeros(0, dtype=np.intp)
+        self._cycle = self._known
+        self._codes = np.zeros(0, dtype=np.intp)
 
     def read(self, array: pa.Array) -> tuple[Indices, list[str]]:
         """As `read_labels`, but the labels can include some of earlier batches."""
@@ -115,40 +105,22 @@ class Roll:
         turn, cycle = array[:period], self._cycle
         shift = pc.index(cycle, turn[0]).as_py() if len(cycle) else -1
         if shift < 0 or not turn.equals(pa.concat_arrays([cycle[shift:], cycle[:shift]])):
-            self._cycle, shift = pa.concat_arrays([turn]), 0  # A copy lets the batch go.
+            self._cycle = pa.concat_arrays([turn])  # A copy lets the batch go.
+            shift = 0
             self._codes = self._look_up(turn)
         return np.resize(np.roll(self._codes, -shift), len(array)), self._labels
 
     def _look_up(self, array: pa.Array) -> Indices:
         earlier = array[:0]
         if len(self._known) >= _LONG:
-            found = self._find(array)
-            if not found.null_count:
-                return np.asarray(found, dtype=np.intp)
-            earlier = self._known if 2 * found.null_count < len(array) else earlier
+            positions = pc.index_in(array, self._known)
+            if not positions.null_count:
+                return np.asarray(positions, dtype=np.intp)
+            if 2 * positions.null_count < len(array):
+                earlier = self._known
         codes, self._labels = read_labels(pa.concat_arrays([earlier, array]))
         self._known = pa.array(self._labels, array.type)
         return codes[len(earlier) :]
-
-    def _find(self, array: pa.Array) -> pa.Array:
-        """Arrow hashes the known ids anew at each call, which only many rows for each can repay.
-
-        Otherwise rows that come in the order of their ids are first sought among those they span.
-        """
-        parts, count = [], len(self._labels)
-        if 5 * count < len(array):
-            return pc.index_in(array, self._known)
-        for first in range(0, len(array), _LONG):
-            rows = array[first : first + _LONG]
-            low, high = (bisect_left(self._labels, rows[end].as_py()) for end in (0, -1))
-            span = (high - low) % count + 1  # The rows may pass the last id, and start again.
-            near = pa.array(np.arange(low, low + span * (span < 4 * _LONG), dtype=np.int32) % count)
-            parts.append(near.take(pc.index_in(rows, self._known.take(near))))
-        found = pa.concat_arrays(parts)
-        if not found.null_count:
-            return found
-        others = found.is_null()
-        return pc.replace_with_mask(found, others, pc.index_in(array.filter(others), self._known))
 
 
 def label_list(array: pa.Array) -> list[str]:
@@ -156,20 +128,16 @@ def label_list(array: pa.Array) -> list[str]:
     return [labels[code] for code in codes.tolist()]
 
 
-def _are_clean(texts: list[str]) -> bool:
-    """Checks them all at once, since each batch of a long file can name every meter again."""
-    joined = "|".join(["", *texts, ""])
-    return joined.isascii() and joined.isprintable() and " |" not in joined and "| " not in joined
-
-
-def _as_text(values: pa.Array) -> list[str]:
+def _as_text(values: pa.Array) -> pa.Array:
     if pa.types.is_floating(values.type):
         # A column of whole numbers turns into floats as soon as one cell is blank.
         numbers = values.to_numpy(zero_copy_only=False)
-        return ["" if np.isnan(x) else np.format_float_positional(x, trim="-") for x in numbers]
-    if getattr(values.type, "tz", None):  # On Windows, Arrow may have no database of zones.
+        texts = ["" if np.isnan(x) else np.format_float_positional(x, trim="-") for x in numbers]
+    elif getattr(values.type, "tz", None):  # On Windows, Arrow may have no database of zones.
         utc = _as_text(values.cast(pa.timestamp(values.type.unit)))
-        return [text and f"{text}Z" for text in utc]
-    if pa.types.is_boolean(values.type) or pa.types.is_duration(values.type):
-        return ["" if value is None else str(value) for value in values.tolist()]
-    return list(values.cast(pa.large_string()).fill_null("").to_numpy(zero_copy_only=False))
+        texts = [f"{text}Z" if text else "" for text in utc.tolist()]
+    elif pa.types.is_boolean(values.type) or pa.types.is_duration(values.type):
+        texts = ["" if value is None else str(value) for value in values.tolist()]
+    else:
+        return values.cast(pa.large_string()).fill_null("")
+    return pa.array(texts, pa.large_string())

@@ -3,7 +3,6 @@
 import contextlib
 from collections import Counter
 from collections.abc import Sequence
-from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -16,7 +15,6 @@ from hplug_core.files.cells.identifiers import is_text_type
 from hplug_core.files.formats.table import MANY_COLUMNS, Table, is_number_type, joined_text
 from hplug_core.files.job import AmbiguityError, Job, quoted
 from hplug_core.protocols import Mask
-from hplug_core.runtime.workers import by_rows
 
 LARGEST = 1e100
 """The largest magnitude; its square must not overflow."""
@@ -78,12 +76,12 @@ class NumberReader:
         """Let a column's cells carry the unit that most of them do, as in "61 °F", and give it."""
         sample = self._sample(position)
         if is_text_type(sample.type) and not self._table.holds_labels(position):
-            text = self._text(sample)
-            text = text.filter(pc.invert(pc.is_in(pc.utf8_lower(text), self._words))).drop_null()
+            text = self._filled(sample)
             commonest = Counter(_split_units(text)[1].drop_null().to_pylist()).most_common(1)
             for unit, count in commonest:
                 if unit and 2 * count > len(text):
-                    self._units[position], self._shares[position] = unit, count / len(text)
+                    self._units[position] = unit
+                    self._shares[position] = count / len(text)
         return self._units.get(position, "")
 
     def survey(self, positions: Sequence[int], rows: Mask) -> None:
@@ -95,14 +93,18 @@ class NumberReader:
         table = self._table
         if len(positions) < MANY_COLUMNS or not rows.any():
             return
-        positions = [i for i in positions if is_text_type(table.type_of(i))]
-        if not (positions := [i for i in positions if not table.holds_labels(i)]):
+        positions = [
+            i for i in positions if is_text_type(table.type_of(i)) and not table.holds_labels(i)
+        ]
+        if not positions:
             return
         at = np.flatnonzero(rows[:_SURVEYED])
         text = self._text(table.heads(positions, _SURVEYED)).fill_null("")
         fits = pc.match_substring_regex(text, r"^-?\d+([.,]\d+)?([eE][-+]?\d\d?)?$")
-        blank = pc.is_in(pc.utf8_lower(text), self._words)
-        fits, blank = (np.asarray(m).reshape(len(positions), -1)[:, at] for m in (fits, blank))
+        blank = self._is_missing(text)
+        fits, blank = (
+            np.asarray(mask).reshape(len(positions), -1)[:, at] for mask in (fits, blank)
+        )
         are_plain = fits.any(axis=1) & (fits | blank).all(axis=1)
         self._shares |= dict.fromkeys(np.array(positions)[are_plain].tolist(), 1.0)
 
@@ -119,8 +121,7 @@ class NumberReader:
         if pa.types.is_nested(sample.type) or pa.types.is_temporal(sample.type):
             return 0.0
         for cells in (sample.slice(0, 1000), sample):
-            text = self._text(cells)
-            text = text.filter(pc.invert(pc.is_in(pc.utf8_lower(text), self._words))).drop_null()
+            text = self._filled(cells)
             if self._job.role.startswith("weather"):
                 marked = pc.match_substring_regex(text, "|".join(_WEATHER_MARKS))
                 has_digits = pc.match_substring_regex(text, r"\d").true_count
@@ -135,9 +136,14 @@ class NumberReader:
         values = np.empty((len(arrays), len(arrays[0])), np.float32 if single else np.float64)
         if self._units:
             arrays = [self._without_unit(*pair) for pair in zip(arrays, positions, strict=True)]
-        stored = [is_number_type(own.type) or pa.types.is_boolean(own.type) for own in arrays]
-        by_rows(lambda own: _copy_numbers(arrays[own], stored[own], values[own]), values.shape)
-        written = [i for i, is_stored in enumerate(stored) if not is_stored]
+        written = []
+        for i, array in enumerate(arrays):
+            if pa.types.is_floating(array.type):
+                values[i] = array.to_numpy(zero_copy_only=False)
+            elif is_number_type(array.type) or pa.types.is_boolean(array.type):
+                values[i] = array.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+            else:
+                written.append(i)
         if written and values.size:
             text = pa.chunked_array([joined_text([arrays[i] for i in written])])
             columns = [positions[i] for i in written]
@@ -159,14 +165,22 @@ class NumberReader:
 
     def _text(self, cells: pa.Array) -> pa.Array:
         text = pc.utf8_trim_whitespace(cells.cast(pa.large_string()))
-        for pattern, digit in _FLAGS.items() if self._job.role == "covariates" else ():
-            text = pc.replace_substring_regex(text, pattern, digit)
+        if self._job.role == "covariates":
+            for pattern, digit in _FLAGS.items():
+                text = pc.replace_substring_regex(text, pattern, digit)
         return text
+
+    def _is_missing(self, text: pa.Array) -> pa.Array:
+        return pc.is_in(pc.utf8_lower(text), self._words)
+
+    def _filled(self, cells: pa.Array) -> pa.Array:
+        text = self._text(cells)
+        return text.filter(pc.invert(self._is_missing(text))).drop_null()
 
     def _parse(self, text: pa.ChunkedArray, positions: list[int]) -> Floats:
         if self._job.role.startswith("weather"):
             text = self._without_marks(text)
-        missing = pc.is_in(pc.utf8_lower(text), self._words)
+        missing = self._is_missing(text)
         if words := sorted(set(text.filter(missing).unique().tolist()) - {""}):
             self._job.note("missing values", f"read {listing(words)} as missing.")
         text = pc.if_else(missing, None, text)
@@ -174,7 +188,8 @@ class NumberReader:
         if self.mark != ",":
             with contextlib.suppress(pa.ArrowInvalid):
                 return np.asarray(text.cast(pa.float64()))
-        tidy, mark = _normalized(text), self.mark or "."
+        tidy = _normalized(text)
+        mark = self.mark or "."
         wrong = pc.index(pc.match_substring_regex(tidy, _PATTERNS[mark]), False).as_py()
         if wrong >= 0:
             column = self._table.columns[positions[wrong * len(positions) // len(text)]]
@@ -191,12 +206,12 @@ class NumberReader:
             raise InputError("its numbers mix decimal points and decimal commas.") from None
 
     def _without_marks(self, text: pa.ChunkedArray) -> pa.ChunkedArray:
-        given = pc.is_in(pc.utf8_lower(text), self._words)
+        given = self._is_missing(text)
         for pattern, (value, meaning) in _WEATHER_MARKS.items():
             marked = pc.and_not(pc.match_substring_regex(text, pattern), given)
             if len(cells := text.filter(marked)):
-                count, first = counted(len(cells), "value"), cells[0].as_py()
-                self._job.note("flags", f'read {count} such as "{first}" {meaning}.')
+                count = counted(len(cells), "value")
+                self._job.note("flags", f'read {count} such as "{cells[0].as_py()}" {meaning}.')
                 text = pc.if_else(marked, pc.replace_substring_regex(text, pattern, value), text)
         return text
 
@@ -204,7 +219,9 @@ class NumberReader:
         """Let the cells that fit only one convention vote. None until a cell has a mark."""
         for cells in (text.slice(0, 2000), text):
             marked = _normalized(cells.filter(pc.match_substring_regex(cells, "[.,]")))
-            point, comma = (pc.match_substring_regex(marked, p) for p in _PATTERNS.values())
+            point, comma = (
+                pc.match_substring_regex(marked, pattern) for pattern in _PATTERNS.values()
+            )
             if lead := (pc.sum(point).as_py() or 0) - (pc.sum(comma).as_py() or 0):
                 return "." if lead > 0 else ","
         either = marked.filter(pc.and_(point, comma))
@@ -245,17 +262,12 @@ class NumberReader:
             )
 
 
-def _copy_numbers(arrays: Sequence[pa.Array], stored: list[bool], out: Floats) -> None:
-    """Copy the columns that are `stored` as numbers to their rows."""
-    for array, row in compress(zip(arrays, out, strict=True), stored):
-        floats = array if pa.types.is_floating(array.type) else array.cast(pa.float64(), safe=False)
-        row[:] = floats.to_numpy(zero_copy_only=False)
-
-
 def _split_units(text: pa.Array) -> tuple[pa.Array, pa.Array]:
     """Each cell's number and its unit, or null where it is not of that form."""
     fits = pc.match_substring_regex(text, _WITH_UNIT)
-    number, unit = (pc.replace_substring_regex(text, _WITH_UNIT, p) for p in (r"\1\3", r"\2\4"))
+    number, unit = (
+        pc.replace_substring_regex(text, _WITH_UNIT, pattern) for pattern in (r"\1\3", r"\2\4")
+    )
     return pc.if_else(fits, number, None), pc.if_else(fits, unit, None)
 
 
@@ -265,7 +277,7 @@ def _share_of_numbers(text: pa.Array) -> float:
         if np.isfinite(text.cast(pa.float64())).all():
             return 1.0
     text = _normalized(text)
-    fits = pc.or_(*(pc.match_substring_regex(text, p) for p in _PATTERNS.values()))
+    fits = pc.or_(*(pc.match_substring_regex(text, pattern) for pattern in _PATTERNS.values()))
     return float(fits.true_count / len(text))
 
 

@@ -36,7 +36,9 @@ _SECOND = 10**6
 
 
 @attrs.define
-class _Parts:
+class _StampParts:
+    """One stamp taken apart. A date that is still text waits for the order of day and month."""
+
     date: str | dt.date
     seconds: float = 0
     zone: str | None = None
@@ -62,12 +64,17 @@ def from_text(texts: Sequence[str], dates: Dates, job: Job) -> Stamps:
             return from_typed(pa.array(texts).cast(pa.timestamp("us")))
     parts = [_split(text, job) for text in texts]
     _find_bare_intervals(parts)
-    days = dates.read(dict.fromkeys(p.date for p in parts if p and isinstance(p.date, str)))
-    ticks, offsets = np.full(len(texts), np.iinfo(np.int64).min), {}
+    days = dates.read(
+        dict.fromkeys(part.date for part in parts if part and isinstance(part.date, str))
+    )
+    ticks = np.full(len(texts), np.iinfo(np.int64).min)
+    offsets = {}
     epoch = dt.date(1970, 1, 1).toordinal()
     for i, part in enumerate(parts):
-        day = part and (days[part.date] if isinstance(part.date, str) else part.date)
-        if part and day:
+        if part is None:
+            continue
+        day = days[part.date] if isinstance(part.date, str) else part.date
+        if day:
             if part.zone:
                 offsets[i] = _offset(part.zone, texts[i], job)
             seconds = (day.toordinal() - epoch) * DAY - offsets.get(i, 0)
@@ -75,7 +82,9 @@ def from_text(texts: Sequence[str], dates: Dates, job: Job) -> Stamps:
     aware = np.zeros(len(texts), dtype=bool)
     aware[list(offsets)] = True
     zone = zone_of(set(offsets.values())) if offsets else None
-    stamps = Stamps(ticks.view("M8[us]"), aware, zone, _marks_ends([p for p in parts if p]))
+    stamps = Stamps(
+        ticks.view("M8[us]"), aware, zone, _marks_ends([part for part in parts if part])
+    )
     if zone and not job.options.timezone:
         _check_zone(stamps, texts, any(offsets.values()), job)
     return stamps
@@ -85,73 +94,77 @@ def seconds_of_day(match: re.Match[str]) -> float | None:
     """The time that `TIME_OF_DAY` matched, if there is such a time. 24:00 is the day's end."""
     hour, minute, second = int(match[1]), int(match[2]), float((match[3] or "0").replace(",", "."))
     if match[4] and hour <= 12:
-        hour = hour % 12 + 12 * (match[4].lower() == "p")
+        hour = hour % 12 + (12 if match[4].lower() == "p" else 0)
     seconds = hour * HOUR + minute * 60 + second
     return seconds if minute < 60 and second < 60 and seconds <= DAY else None
 
 
-def _split(text: str, job: Job) -> _Parts | None:
+def _split(text: str, job: Job) -> _StampParts | None:
     if not text.isascii():
         text = unicodedata.normalize("NFKC", text)
     form = job.options.date_format
     if form and (whole := strptime(text, form)):
         seconds = whole.hour * HOUR + whole.minute * 60 + whole.second + whole.microsecond / _SECOND
-        return _Parts(whole.date(), seconds, whole.strftime("%z") or None)
+        return _StampParts(whole.date(), seconds, whole.strftime("%z") or None)
     if time := TIME_OF_DAY.search(text):
-        of_day, tail = seconds_of_day(time), _TAIL.fullmatch(text, time.end())
+        of_day = seconds_of_day(time)
+        tail = _TAIL.fullmatch(text, time.end())
         if of_day is None or tail is None:
             return None
         date = text[: time.start()].rstrip("T_,:- ")
         zone = None if _SEASON.fullmatch(tail["zone"] or "") else tail["zone"]
-        return _Parts(date, of_day, zone, bool(tail["until"]))
+        return _StampParts(date, of_day, zone, bool(tail["until"]))
     if (match := _COMPACT.fullmatch(text)) and has_date(f"{match[1]} 00:00"):
         clock = f"{match[2]}:{match[3] or '00'}:{match[4] or '00'}{match[5] or ''}"
         return _split(f"{match[1]} {clock}", job)
     if _NUMBER.fullmatch(text):
         return _from_number(text, job)
     if (match := _DATE_RANGE.fullmatch(text)) and has_date(match[2]):
-        return _Parts(match[1], is_interval=True)
-    return _Parts(text)
+        return _StampParts(match[1], is_interval=True)
+    return _StampParts(text)
 
 
-def _from_number(text: str, job: Job) -> _Parts:
+def _from_number(text: str, job: Job) -> _StampParts:
     """Years, months, spreadsheet days and Unix times lie in ranges that do not overlap."""
     number = float(text.replace(",", "."))
     if text.isdigit() and len(text) in (4, 6):
-        return _Parts(f"{text[:4]}-{text[4:] or 1}")
+        return _StampParts(f"{text[:4]}-{text[4:] or 1}")
     if 20_000 <= number < 80_000:
         job.note("dates", "read the times as a spreadsheet's count of days since 1899-12-30.")
         # A sheet shows five or six decimals of a day, which is nearly a second's worth.
         decimals = len(text.partition("," if "," in text else ".")[2])
         unit = 60 if decimals <= 6 else 1
         day, seconds = divmod(round(number * DAY / unit) * unit, DAY)
-        return _Parts(_SPREADSHEET_EPOCH + dt.timedelta(day), seconds)
+        return _StampParts(_SPREADSHEET_EPOCH + dt.timedelta(day), seconds)
     for per_second in (1, 10**3, 10**6, 10**9):
         if 3e8 <= number / per_second < 5e9:
             job.note("dates", "read the times as Unix time, which is in UTC.")
             days, rest = divmod(round(number / per_second, 3), DAY)
-            return _Parts(dt.date(1970, 1, 1) + dt.timedelta(days), rest, "UTC")
-    return _Parts(text)
+            return _StampParts(dt.date(1970, 1, 1) + dt.timedelta(days), rest, "UTC")
+    return _StampParts(text)
 
 
-def _find_bare_intervals(parts: list[_Parts | None]) -> None:
+def _find_bare_intervals(parts: list[_StampParts | None]) -> None:
     """In "04:00-05:00", the tail is an end if it keeps its distance, and an offset if it stays."""
-    tails = [p for p in parts if p and p.zone and re.fullmatch(r" ?-\d\d?:\d\d", p.zone)]
+    tails = [
+        part for part in parts if part and part.zone and re.fullmatch(r" ?-\d\d?:\d\d", part.zone)
+    ]
     lengths = Counter((_bare_end(part) - part.seconds) % DAY for part in tails)
     if lengths:
         length, count = lengths.most_common(1)[0]
         moves = len({part.zone for part in tails}) > 2
         if 0 < length <= (DAY / 2 if moves else HOUR) and count > 0.8 * len(tails):
             for part in tails:
-                part.zone, part.is_interval = None, True
+                part.zone = None
+                part.is_interval = True
 
 
-def _bare_end(part: _Parts) -> int:
+def _bare_end(part: _StampParts) -> int:
     hour, minute = (part.zone or "").strip(" -").split(":")
     return int(hour) * HOUR + int(minute) * 60
 
 
-def _marks_ends(parts: list[_Parts]) -> bool | None:
+def _marks_ends(parts: list[_StampParts]) -> bool | None:
     if any(part.is_interval for part in parts):
         return False
     times = {part.seconds for part in parts}

@@ -44,7 +44,9 @@ def offset_seconds(text: str, timezone: str | None) -> int | None:
     text = text.strip("() ").upper()
     if match := _OFFSET.fullmatch(text):
         seconds = int(match[2]) * HOUR + int(match[3] or 0) * 60
-        return None if seconds > 18 * HOUR else -seconds if match[1] == "-" else seconds
+        if seconds > 18 * HOUR:
+            return None
+        return -seconds if match[1] == "-" else seconds
     if timezone:
         for year, month in ((2020, 1), (2020, 7), (2005, 1), (2005, 7)):
             moment = dt.datetime(year, month, 1, tzinfo=zoneinfo.ZoneInfo(timezone))

@@ -4,9 +4,9 @@ import datetime as dt
 import io
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import pyarrow as pa
+from python_calamine import CalamineError, CalamineSheet, CalamineWorkbook
 
 from hplug_core.errors import InputError, listing, suggestion
 from hplug_core.files.cells.dates import has_date
@@ -15,15 +15,10 @@ from hplug_core.files.formats.streams import File
 from hplug_core.files.formats.table import MemoryTable, Table
 from hplug_core.files.job import Job
 
-if TYPE_CHECKING:
-    from python_calamine import CalamineSheet
-
 _HALF_SECOND = dt.timedelta(seconds=0.5)
 
 
 def read_workbook(file: File, job: Job) -> Table:
-    from python_calamine import CalamineError, CalamineWorkbook
-
     source = file.seekable()
     content = io.BytesIO(Path(source).read_bytes()) if isinstance(source, str) else source
     try:
@@ -43,7 +38,7 @@ def read_workbook(file: File, job: Job) -> Table:
     return table
 
 
-def _head(sheet: "CalamineSheet") -> list[list[str]]:
+def _head(sheet: CalamineSheet) -> list[list[str]]:
     return [[_text(cell) for cell in row] for row in sheet.to_python(nrows=HEAD_ROWS)]
 
 
@@ -56,7 +51,8 @@ def _choose(heads: dict[str, list[list[str]]], job: Job) -> str:
     given = job.options.sheet
     if given and job.role == "load" and given.strip().casefold() not in by_case:
         raise InputError(f'no sheet called "{given}" holds data. {suggestion(given, sheets)}')
-    for name in (given, job.role) if job.role == "load" else (job.role, given):
+    preferred = (given, job.role) if job.role == "load" else (job.role, given)
+    for name in preferred:
         if name and name.strip().casefold() in by_case:
             return by_case[name.strip().casefold()]
     sheets = [name for name in sheets if _is_table(heads[name])] or sheets

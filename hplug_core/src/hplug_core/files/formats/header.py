@@ -19,6 +19,8 @@ _EDGE = 12
 
 
 class Header(NamedTuple):
+    """Where a table's data begin, and what its columns are called."""
+
     top: int
     """The number of rows above the data."""
     names: list[str]
@@ -32,7 +34,8 @@ def find_header(rows: Sequence[Row], job: Job) -> Header:
     if not head.widest:
         raise InputError("the file is empty.")
     header = head.find_dates() if job.role == "load" else None
-    header = head.find() if header is None else header
+    if header is None:
+        header = head.find()
     if job.role == "holidays" and (header is None or any(map(has_date, chain(*rows[:header])))):
         return Header(0, [f"column {i + 1}" for i in range(max(map(len, rows)))])
     if header is None:
@@ -48,7 +51,8 @@ def familiarity(cells: Row) -> int:
     """2 if a cell reads like the name of a time column, 1 for a meter column, and 3 for both."""
     names = [cell for cell in ends(cells) if not re.search(r"[,;|\t]|:\s|:$", cell)]
     has_time = any(means_time(cell) and len(plain(cell).split()) <= 4 for cell in names)
-    return 2 * has_time + any(map(means_meter, names))
+    has_meter = any(map(means_meter, names))
+    return (2 if has_time else 0) + (1 if has_meter else 0)
 
 
 class _Head:
@@ -57,7 +61,8 @@ class _Head:
     def __init__(self, rows: Sequence[Row], *, has_times: bool) -> None:
         self.filled = [list(filter(None, map(str.strip, row))) for row in rows]
         self.widest = max(map(len, self.filled), default=0)
-        self._rows, self.has_times = rows, has_times
+        self._rows = rows
+        self.has_times = has_times
         self._dates = [sum(map(has_date, ends(cells))) for cells in self.filled]
         self._dated = [count > 0 for count in self._dates]
 
@@ -68,9 +73,9 @@ class _Head:
             if not is_full or _has_number([cell for cell in ends(cells) if not has_date(cell)]):
                 continue
             if below := [j for j in range(i + 1, len(self.filled)) if _has_number(self.filled[j])]:
-                most = sorted(self._dates[j] for j in below)[len(below) // 2]
+                usual = sorted(self._dates[j] for j in below)[len(below) // 2]
                 is_title = any(familiarity(self.filled[j]) >= 2 for j in range(i + 1, below[0]))
-                return i if self._dates[i] > 2 * most and not is_title else None
+                return i if self._dates[i] > 2 * usual and not is_title else None
         return None
 
     def find(self) -> int | None:
@@ -80,7 +85,8 @@ class _Head:
             # A meter's id can look like a date.
             return rows[0] if means_time(self.filled[rows[0]][0]) else None
         best = max(self._last_block(candidates) or candidates, key=self._merit)
-        best = self._below_details(best, candidates)
+        if self.has_times:
+            best = self._below_details(best, candidates)
         if self._familiarity(best):
             return best
         if any(self._dated):
@@ -99,7 +105,7 @@ class _Head:
 
     def _below_details(self, best: int, candidates: list[int]) -> int:
         """Export details can be wider than the table, whose own header then tops its dated rows."""
-        for i in candidates if self.has_times else ():
+        for i in candidates:
             body = [j for j in range(i + 1, len(self.filled)) if self._dated[j]]
             if i > best + 1 and body[:2] == [i + 1, i + 2] and self._familiarity(i) >= 2:
                 width = max(len(self.filled[j]) for j in body[:10])
@@ -109,10 +115,12 @@ class _Head:
     def _merit(self, i: int) -> tuple[bool, int, bool, int]:
         cells = self.filled[i]
         familiar = self._familiarity(i) if 2 * len(cells) >= self.widest else 0
-        # pandas leaves the name of its index blank.
-        width = len(set(cells)) + (not self._rows[i][0].strip())
+        width = len(set(cells))
+        if not self._rows[i][0].strip():  # pandas leaves the name of its index blank.
+            width += 1
         follows_its_like = i > 0 and len(self.filled[i - 1]) == len(cells)
-        width -= follows_its_like and _has_number(cells)
+        if follows_its_like and _has_number(cells):
+            width -= 1
         precedes_blank = i + 1 < len(self.filled) and not self.filled[i + 1]
         return bool(familiar), min(width, self.widest), not precedes_blank, familiar
 
@@ -127,7 +135,7 @@ class _Head:
     def _top_of_block(self, i: int) -> int:
         """A row of labels can be fuller than its header, so with no other clue take the first."""
         while i and 2 * len(self.filled[i - 1]) > len(self.filled[i]):
-            if _has_number(self.filled[i - 1]) > _has_number(self.filled[i]):
+            if _has_number(self.filled[i - 1]) and not _has_number(self.filled[i]):
                 break
             i -= 1
         return i

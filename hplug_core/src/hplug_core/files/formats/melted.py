@@ -27,6 +27,8 @@ def with_dates_down(table: Table) -> Table:
 
 
 class MeltedTable(Table):
+    """A table with a column per date, seen as one with a row per date."""
+
     by_column = False
     is_melted = True
 
@@ -35,7 +37,9 @@ class MeltedTable(Table):
         names = [table.columns[i] for i in others]
         names = [name if name and not means_time(name) else "row" for name in names]
         super().__init__(table.name, [*names, "timestamp", "value"], **table.details)
-        self.stem, self.separator, self.offset = table.stem, table.separator, table.offset
+        self.stem = table.stem
+        self.separator = table.separator
+        self.offset = table.offset
         self._table, self._others, self._dated = table, others, dated
         self._stamps = pa.array([table.columns[i] for i in dated], pa.string())
         rows = max(SAMPLE_ROWS // len(dated), 2)

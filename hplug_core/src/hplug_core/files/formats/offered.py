@@ -55,10 +55,8 @@ def read_offered(file: File, job: Job) -> Table | None:
             f"The {reader.entry} must return a DataFrame, with any utc_offset in whole seconds."
         )
     table = from_frame(file.name, frame)
-    table.details["format"], table.offset = (
-        reader.entry.name,
-        None if offset is None else int(offset),
-    )
+    table.details["format"] = reader.entry.name
+    table.offset = None if offset is None else int(offset)
     zones = {getattr(table.sample(i).type, "tz", None) for i in range(len(table.columns))}
     if "UTC" in zones and job.role == "load" and not job.options.timezone:
         job.note("time zones", "its times are in UTC. For local days and hours, set timezone.")

@@ -16,6 +16,8 @@ from hplug_core.runtime.workers import thread_count
 
 
 class ParquetTable(Table):
+    """A Parquet file, of which only the columns and rows asked for are read."""
+
     def __init__(self, file: File, folders: Mapping[str, str]) -> None:
         """`folders` are further columns, each with one label for the whole file."""
         source = file.seekable()
@@ -40,17 +42,11 @@ class ParquetTable(Table):
         super().__init__(file.name, names, format="Parquet")
 
     def batches(self, positions: Sequence[int]) -> Iterator[list[pa.Array]]:
-        if self._file.metadata.num_rows <= min(SAMPLE_ROWS, batch_rows(len(positions))):
-            return iter([self.whole(positions)])
         return self._batches(positions, batch_rows(len(positions)))
 
     def sample(self, position: int) -> pa.Array:
         if position not in self._samples:
-            is_short = self._file.metadata.num_rows <= SAMPLE_ROWS
-            parts = (
-                self.whole([position]) if is_short else next(self._batches([position], SAMPLE_ROWS))
-            )
-            self._samples[position] = parts[0][:SAMPLE_ROWS]
+            self._samples[position] = next(self._batches([position], SAMPLE_ROWS))[0][:SAMPLE_ROWS]
         return self._samples[position]
 
     def type_of(self, position: int) -> pa.DataType:
@@ -65,12 +61,17 @@ class ParquetTable(Table):
 
     def _batches(self, positions: Sequence[int], size: int) -> Iterator[list[pa.Array]]:
         """Arrow ends a batch with each row group, and those can be tiny, so join them."""
+        if self._file.metadata.num_rows <= min(SAMPLE_ROWS, size):
+            yield self.whole(positions)
+            return
         names = [self._names[position] for position in positions]
-        parts, rows = [], 0
+        parts = []
+        rows = 0
         stored = self._stored(names)
         for part in self._file.iter_batches(size, columns=stored, use_threads=self._threaded):
             parts.append(part)
-            if (rows := rows + len(part)) >= size:
+            rows += len(part)
+            if rows >= size:
                 yield self._columns(pa.Table.from_batches(parts), names)
                 parts, rows = [], 0
         if parts:
@@ -86,8 +87,7 @@ class ParquetTable(Table):
             codes = np.zeros(len(table), dtype=np.int32)
             labels = pa.DictionaryArray.from_arrays(codes, [self._folders[key]])
             table = table.append_column(key, labels)
-        columns = (table.column(name) for name in names)
-        return [_plain(c.chunk(0) if c.num_chunks == 1 else c.combine_chunks()) for c in columns]
+        return [_as_array(table.column(name)) for name in names]
 
 
 def _repeating(file: pq.ParquetFile, texts: list[str]) -> list[str]:
@@ -98,8 +98,9 @@ def _repeating(file: pq.ParquetFile, texts: list[str]) -> list[str]:
     return [name for name in texts if 5 * len(head[name].unique()) < len(head)]
 
 
-def _plain(array: pa.Array) -> pa.Array:
+def _as_array(column: pa.ChunkedArray) -> pa.Array:
     """pandas stores a period as a bare count, which only its own extension type explains."""
+    array = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
     if getattr(array.type, "extension_name", None) != "pandas.period":
         return array
     frequency = json.loads(array.type.__arrow_ext_serialize__())["freq"]

@@ -35,10 +35,10 @@ class Remote:
     def open(self, mode: str) -> io.BufferedReader:
         with reaching():
             file = filesystem(self.place)[0].open(self.path, mode, block_size=_BLOCK)
-        return io.BufferedReader(_Stream(file))
+        return io.BufferedReader(_RemoteStream(file))
 
 
-class _Stream(io.RawIOBase):
+class _RemoteStream(io.RawIOBase):
     """Keeps a fault of the connection from being taken for one of the file."""
 
     def __init__(self, file: Any) -> None:
@@ -66,7 +66,7 @@ class _Stream(io.RawIOBase):
 
 
 def filesystem(url: str) -> tuple[Any, str]:
-    """And the path within it. Credentials come from where the store's own tools find them."""
+    """A URL's file system and its path there. Credentials come from the store's usual places."""
     try:
         from fsspec import url_to_fs
     except ImportError:
@@ -85,14 +85,14 @@ def find(url: str) -> tuple[list[Remote], bool]:
     system, path = filesystem(url)
     with reaching():
         system.invalidate_cache()
-        if is_pattern := any(mark in path for mark in "*?[") and not system.exists(path):
-            found = system.glob(path, detail=True)
-            paths = [name for name, entry in found.items() if entry["type"] == "file"]
+        is_pattern = any(mark in path for mark in "*?[") and not system.exists(path)
+        if is_pattern:
+            entries = system.glob(path, detail=True)
+            paths = [name for name, entry in entries.items() if entry["type"] == "file"]
         elif system.isfile(path):
             return [Remote(url, path)], False
         else:
-            below = ((name, name[len(path) :].split("/")) for name in system.find(path))
-            paths = [n for n, parts in below if parts[-1] and not any(map(_is_mark, parts))]
+            paths = [name for name in system.find(path) if _holds_data(name[len(path) :])]
     if not paths:
         raise InputError(
             "no file matches this pattern." if is_pattern else "there is no such file."
@@ -100,8 +100,10 @@ def find(url: str) -> tuple[list[Remote], bool]:
     return [Remote(url, name) for name in sorted(paths)], not is_pattern
 
 
-def _is_mark(name: str) -> bool:
-    return name.startswith((".", "_"))
+def _holds_data(relative_path: str) -> bool:
+    """Whether it is neither a folder nor a mark of the program that wrote the folder."""
+    parts = relative_path.split("/")
+    return bool(parts[-1]) and not any(part.startswith((".", "_")) for part in parts)
 
 
 @contextmanager

@@ -6,7 +6,7 @@ import os
 from collections.abc import Iterator, Sequence
 from itertools import takewhile
 from pathlib import Path
-from typing import Any, Self, TypeAlias
+from typing import Any, Self, TypeAlias, cast
 from urllib.parse import unquote
 
 import pandas as pd
@@ -39,7 +39,8 @@ class SourceTables:
         self, source: Source, role: str, options: ReadOptions, load_zone: str | None = None
     ) -> None:
         given: list[Any] = list(source) if isinstance(source, list | tuple) else [source]
-        if not given or not all(isinstance(g, str | os.PathLike) or is_frame(g) for g in given):
+        are_valid = all(isinstance(item, str | os.PathLike) or is_frame(item) for item in given)
+        if not given or not are_valid:
             raise InputError(f"{role}: give a file, a pattern, a DataFrame or a list of them.")
         name = f"the {role} table" if is_frame(given[0]) else str(given[0])
         more = f" and {len(given) - 1:,} more" if len(given) > 1 else ""
@@ -60,10 +61,11 @@ class SourceTables:
 
     def only(self, number: int, job: Job) -> Self:
         """One of the files, for another process to read as a part of this source."""
-        one, file = copy.copy(self), self._parts[number]
-        assert isinstance(file, File)
-        one.job, one.unmatched, one._parts = job, set(self.unmatched), [file.absolute()]
-        return one
+        single = copy.copy(self)
+        single.job = job
+        single.unmatched = set(self.unmatched)
+        single._parts = [cast(File, self._parts[number]).absolute()]
+        return single
 
     def __len__(self) -> int:
         return len(self._parts)
@@ -84,7 +86,9 @@ class SourceTables:
         if offered := read_offered(file, self.job):
             table = offered
         elif start == b"PAR1":
-            folders = {k: v for k, v in _folders(file).items() if k in self._partitions}
+            folders = {
+                key: label for key, label in _folders(file).items() if key in self._partitions
+            }
             table = ParquetTable(file, folders)
         elif start in (b"PK\3\4", b"\xd0\xcf\x11\xe0"):
             table = read_workbook(file, self.job)
@@ -135,8 +139,8 @@ def _remote(url: str) -> Sequence[Path | Remote]:
 def _matches(pattern: Path) -> list[Path]:
     """Folders that exist are taken literally, since one can be called "data [2024]"."""
     root = next((folder for folder in pattern.parents if folder.is_dir()), Path())
-    found = glob.glob(str(pattern.relative_to(root)), root_dir=root, recursive=True)  # noqa: PTH207
-    paths = [root / name for name in sorted(found)]
+    names = glob.glob(str(pattern.relative_to(root)), root_dir=root, recursive=True)  # noqa: PTH207
+    paths = [root / name for name in sorted(names)]
     # Excel keeps a lock file beside a workbook that is open.
     paths = [path for path in paths if path.is_file() and not path.name.startswith("~$")]
     if not paths:

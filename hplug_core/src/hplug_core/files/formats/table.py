@@ -79,14 +79,18 @@ class Table(ABC):
         if nth := re.fullmatch(r"(.*)#([1-9][0-9]{0,5})", name):
             return self.find_all(nth[1])[int(nth[2]) - 1 :][:1]
         wanted = plain(name).casefold()
-        return [i for i, c in enumerate(self.columns) if wanted and plain(c).casefold() == wanted]
+        if not wanted:
+            return []
+        return [i for i, column in enumerate(self.columns) if plain(column).casefold() == wanted]
 
     def find(self, name: str) -> int | None:
-        found = [i for i in self.find_all(name) if i not in self.dropped]
-        if len(found) > 1:
-            choices = " or ".join(f'"{self.label(i)}"' for i in found[:5])
-            raise InputError(f'{len(found)} columns are called "{name}". Pick one as {choices}.')
-        return found[0] if found else None
+        positions = [i for i in self.find_all(name) if i not in self.dropped]
+        if len(positions) > 1:
+            choices = " or ".join(f'"{self.label(i)}"' for i in positions[:5])
+            raise InputError(
+                f'{len(positions)} columns are called "{name}". Pick one as {choices}.'
+            )
+        return positions[0] if positions else None
 
     def require(self, name: str, key: str) -> int:
         if (position := self.find(name)) is None:
@@ -96,6 +100,8 @@ class Table(ABC):
 
 
 class MemoryTable(Table):
+    """A table whose columns are all in memory."""
+
     def __init__(
         self, name: str, columns: Iterable[object], arrays: list[pa.Array], **details: str
     ) -> None:

@@ -23,7 +23,7 @@ def declared_offset(lines: Sequence[Sequence[str]], job: Job) -> int | None:
     offsets = {int(cell) for cell in seconds if re.fullmatch(r"-?\d{1,5}", cell)}
     if not offsets:
         zones = [*_values(lines, "timezone"), *_values(lines, "time zone")]
-        zones += [found[1] for line in lines for cell in line if (found := _SENTENCE.search(cell))]
+        zones += [match[1] for line in lines for cell in line if (match := _SENTENCE.search(cell))]
         zones = [zone.replace(" ", "") for zone in zones if re.fullmatch(_UTC, zone, re.IGNORECASE)]
         offsets = {offset_seconds(zone, None) or 0 for zone in zones}
     if len(offsets) > 1:

@@ -24,6 +24,8 @@ _RESOURCES = ("UsagePoint", "MeterReading", "ReadingType", "IntervalBlock")
 
 @attrs.frozen(eq=False)
 class _Resource:
+    """The content of one entry of the feed, with the entry's links."""
+
     links: dict[str, list[str]]
     fields: dict[str, str]
     readings: Array
@@ -45,16 +47,21 @@ class GreenButton:
     """Green Button XML, with the electricity delivered to each usage point, in kWh."""
 
     def recognizes(self, start: bytes) -> bool:
-        return start.lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"<") and b"naesb.org/espi" in start
+        return (
+            start.lstrip(b"\xef\xbb\xbf \t\resource\n").startswith(b"<")
+            and b"naesb.org/espi" in start
+        )
 
     def read(self, stream: IO[bytes]) -> pd.DataFrame:
-        found: dict[str, list[_Resource]] = {kind: [] for kind in _RESOURCES}
+        by_kind: dict[str, list[_Resource]] = {kind: [] for kind in _RESOURCES}
         for kind, resource in _resources(stream):
-            found[kind].append(resource)
+            by_kind[kind].append(resource)
         series: dict[tuple[str, str], list[Array]] = defaultdict(list)
-        points, channels = (_Owners(kind, found[kind]) for kind in _RESOURCES[:2])
-        types, ids = _Owners("ReadingType", found["ReadingType"]), _ids(found["UsagePoint"])
-        for block in found["IntervalBlock"]:
+        points = _Owners("UsagePoint", by_kind["UsagePoint"])
+        channels = _Owners("MeterReading", by_kind["MeterReading"])
+        types = _Owners("ReadingType", by_kind["ReadingType"])
+        ids = _ids(by_kind["UsagePoint"])
+        for block in by_kind["IntervalBlock"]:
             channel = channels.of(block.places)
             fields = types.of(channel.links.get("related", [])).fields
             name, scale = _channel(fields)
@@ -75,9 +82,15 @@ class _Owners:
 
     def __init__(self, kind: str, resources: list[_Resource]) -> None:
         self._kind = kind
-        self._all = list({r.address or id(r): r for r in resources}.values())
-        self._by_address = {link: r for r in self._all for link in r.links.get("related", ())}
-        self._by_address |= {r.address: r for r in self._all if r.address}
+        self._all = list(
+            {resource.address or id(resource): resource for resource in resources}.values()
+        )
+        self._by_address = {
+            link: resource for resource in self._all for link in resource.links.get("related", ())
+        }
+        self._by_address |= {
+            resource.address: resource for resource in self._all if resource.address
+        }
 
     def of(self, addresses: list[str]) -> _Resource:
         for address in addresses:
@@ -101,7 +114,9 @@ def _resources(stream: IO[bytes]) -> Iterator[tuple[str, _Resource]]:
                 links[link.get("rel", "")].append(link.get("href", "").strip().rstrip("/"))
             for node in entry.iterfind("{*}content/*"):
                 if (kind := node.tag.rpartition("}")[2]) in _RESOURCES:
-                    fields = {n.tag.rpartition("}")[2]: (n.text or "").strip() for n in node}
+                    fields = {
+                        child.tag.rpartition("}")[2]: (child.text or "").strip() for child in node
+                    }
                     yield kind, _Resource(links, fields, _readings(node))
             entry.clear()
     except ElementTree.ParseError as error:
@@ -140,7 +155,8 @@ def _channel(fields: dict[str, str]) -> tuple[str, float]:
     if fields.get("accumulationBehaviour") in _REGISTERS:
         name += " register"
     is_import = name == "forward kWh" and fields.get("commodity", "1") in ("0", "1", "2")
-    return _IMPORT if is_import else name, 10.0 ** (int(power) - 3 * (unit == _WATT_HOURS))
+    exponent = int(power) - 3 if unit == _WATT_HOURS else int(power)
+    return _IMPORT if is_import else name, 10.0**exponent
 
 
 def _finest(readings: Array) -> Array:
@@ -148,8 +164,9 @@ def _finest(readings: Array) -> Array:
     starts, lengths = readings[:, 0], readings[:, 1]
     covered = np.zeros(len(readings), dtype=bool)
     for length in np.unique(lengths)[1:]:
-        own, finer = lengths == length, np.sort(starts[lengths < length])
-        covered[own] = finer.searchsorted(starts[own]) < finer.searchsorted(starts[own] + length)
+        rows = lengths == length
+        finer = np.sort(starts[lengths < length])
+        covered[rows] = finer.searchsorted(starts[rows]) < finer.searchsorted(starts[rows] + length)
     if covered.any():
         notify(f"Green Button: left out {counted(covered.sum(), 'total')} of shorter readings.")
     return readings[~covered]

@@ -70,7 +70,8 @@ class _Day:
         if len(cells[1]) != 8 or not re.fullmatch(r"[AEFNSV](\d\d)?", flag):
             raise ValueError
         values = np.array([cell or "nan" for cell in cells[2 : 2 + count]], dtype=np.float64)
-        date, updated = dt.date.fromisoformat(cells[1]), "".join(rest[2:3])
+        date = dt.date.fromisoformat(cells[1])
+        updated = rest[2] if len(rest) > 2 else ""
         return cls(channel, date, values * channel.scale, np.full(count, flag[0]), updated)
 
     @property
@@ -94,7 +95,7 @@ class Nem12:
         flags = Counter[str]()
         for days in sites.values():
             for day in days.values():
-                flags.update(day.quality.tolist() if (day.quality != "A").any() else ())
+                flags.update(day.quality[day.quality != "A"].tolist())
         if guessed := flags["E"] + flags["S"] + flags["F"]:
             notify(f"NEM12: kept {counted(guessed, 'reading')} marked as estimates or substitutes.")
         if flags["N"]:
@@ -108,7 +109,8 @@ class Nem12:
 def _days(stream: IO[bytes]) -> Iterator[_Day]:
     text = io.TextIOWrapper(stream, "utf-8-sig", "replace", newline="")
     lines = csv.reader(_with_commas(text), skipinitialspace=True)
-    channel, day, is_open = None, None, False
+    channel = day = None
+    is_open = False
     try:
         for cells in ([cell.strip() for cell in row] for row in lines if any(row)):
             if cells[0] == "100" and cells[1] != "NEM12":
@@ -116,11 +118,14 @@ def _days(stream: IO[bytes]) -> Iterator[_Day]:
                     f"it is {cells[1]}, which has no interval readings. Ask for NEM12 instead."
                 )
             if cells[0] in ("100", "900"):
-                channel, day, is_open = None, None, cells[0] == "100"
+                channel = day = None
+                is_open = cells[0] == "100"
             elif cells[0] == "200":
-                channel, day = _Channel.parse(cells), None
+                channel = _Channel.parse(cells)
+                day = None
             elif cells[0] == "300" and channel:
-                yield (day := _Day.parse(cells, channel))
+                day = _Day.parse(cells, channel)
+                yield day
             elif (
                 cells[0] == "400" and day and 0 < int(cells[1]) <= int(cells[2]) <= len(day.values)
             ):
@@ -155,8 +160,10 @@ def _latest(days: list[_Day]) -> dict[tuple[str, dt.date], dict[str, _Day]]:
     for day in sorted(days, key=lambda day: day.updated, reverse=True):
         site, suffix = day.channel.site, day.channel.suffix
         kept = sites[site, day.date].setdefault(suffix, day)
-        replaced += kept is not day
-        is_rival = kept is not day and kept.updated == day.updated
+        if kept is day:
+            continue
+        replaced += 1
+        is_rival = kept.updated == day.updated
         if is_rival and not np.array_equal(kept.readings, day.readings, equal_nan=True):
             raise InputError(
                 f"channel {suffix} of {quoted(site)} has different readings for {day.date} with "
@@ -178,14 +185,16 @@ def _table(sites: dict[tuple[str, dt.date], dict[str, _Day]]) -> pd.DataFrame:
         for count in sorted({day.channel.intervals for day in days.values()})
     ]
     counts = np.array([count for *_, count in blocks])
-    names = ["y"] * bool(imports) + sorted({channel.suffix for channel in channels})
+    names = sorted({channel.suffix for channel in channels})
+    if imports:
+        names.insert(0, "y")
     columns = {name: np.full(counts.sum(), np.nan) for name in names}
     for (site, date, count), stop in zip(blocks, counts.cumsum(), strict=True):
-        days, rows = sites[site, date], slice(stop - count, stop)
-        own = [day for day in days.values() if day.channel.intervals == count]
-        for day in own:
+        rows = slice(stop - count, stop)
+        alike = [day for day in sites[site, date].values() if day.channel.intervals == count]
+        for day in alike:
             columns[day.channel.suffix][rows] = day.readings
-        if parts := [day.channel for day in own if day.channel.is_import]:
+        if parts := [day.channel for day in alike if day.channel.is_import]:
             due = {name for part in parts for name in (part.suffix, *part.siblings)}
             due = {name for name in due if (site, name) in imports}
             columns["y"][rows] = sum(columns[name][rows] for name in sorted(due))
