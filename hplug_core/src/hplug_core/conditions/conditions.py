@@ -1,8 +1,6 @@
 """What the generators are shown beside the load: weather, covariates and the calendar."""
 
-import operator
 from collections.abc import Iterable, Mapping
-from functools import reduce
 from typing import Self
 
 import attrs
@@ -47,6 +45,8 @@ class Series:
 
 @attrs.define(eq=False)
 class Conditions:
+    """The kept windows of the weather and the covariates, and how nodes mix their stations."""
+
     series: list[Series]
     shares: dict[str, Array]
     """For each column, how much each station counts in each node: (nodes, stations). Under
@@ -59,14 +59,21 @@ class Conditions:
         cls, wanted: Iterable[tuple[str, float]], widths: Mapping[str, int], kept: int, nodes: int
     ) -> Self:
         """`wanted` has columns with their half-lives, and `widths` each column's stations."""
-        series = [Series(c, h, np.full((kept, widths[c]), np.nan)) for c, h in sorted(set(wanted))]
-        return cls(series, {c: np.full((nodes, n), 1 / n) for c, n in widths.items()})
+        series = [
+            Series(column, half_life, np.full((kept, widths[column]), np.nan))
+            for column, half_life in sorted(set(wanted))
+        ]
+        shares = {column: np.full((nodes, width), 1 / width) for column, width in widths.items()}
+        return cls(series, shares)
 
     def extend(
         self, timeline: Timeline, steps: range, raw: Mapping[str, Array], runs: Mapping[str, Runs]
     ) -> "Outlook":
         training = timeline.training if steps.start == 0 else 0
-        past = {(s.column, s.half_life): s.extend(raw[s.column], training) for s in self.series}
+        past = {
+            (series.column, series.half_life): series.extend(raw[series.column], training)
+            for series in self.series
+        }
         return Outlook(self, timeline, steps.stop, past, runs)
 
 
@@ -84,7 +91,8 @@ class Outlook:
     def values(self, variable: Variable, rows: Rows, foreseen: Rows | None) -> Array:
         """(rows,) or (rows, stations). `foreseen` has the issues whose weather forecasts count."""
         source, key = variable.source, (variable.source, variable.half_life)
-        calendar, is_past = self.timeline.calendar, variable.like or variable.before is not None
+        calendar = self.timeline.calendar
+        is_past = variable.like or variable.before is not None
         if not len(rows):
             return np.empty(0)
         if source == LEAD and key not in self.past:
@@ -94,7 +102,8 @@ class Outlook:
             column = self._calendar(source, first, int(rows.targets[-1]) + 1)
             return variable.at(column, first, rows.targets, rows.cutoffs, calendar)
         if foreseen is not None and source in self.runs and not is_past:
-            size = _VALUES_AT_ONCE // (self.past[key].shape[1] * self._length(variable)) + 1
+            steps = variable.reach(0) + self.timeline.delay + 1
+            size = _VALUES_AT_ONCE // (self.past[key].shape[1] * steps) + 1
             issue = np.unique(foreseen.issued, return_inverse=True)[1] // size
             parts = (foreseen[issue == part] for part in range(issue[-1] + 1))
             return np.concatenate([self._as_issued(variable, part) for part in parts])
@@ -102,32 +111,32 @@ class Outlook:
         return variable.at(self.past[key], origin, rows.targets, rows.cutoffs, calendar)
 
     def of_node(self, variable: Variable, values: Array, node: int) -> Array:
+        """One node's mix of the stations' `values`: (rows,)."""
         if values.ndim == 1:
             return values
-        name = HOLIDAYS if variable.source in OF_HOLIDAYS else variable.source
-        shares = self.conditions.shares[name][node]
+        shares, total = self._shares(variable)[node], np.zeros(len(values))
         # A loop, because BLAS would round a row differently in blocks of different lengths.
-        parts = [shares[j] * values[:, j] for j in np.flatnonzero(shares)]
-        return reduce(operator.iadd, parts) if parts else np.zeros(len(values))
+        for station in np.flatnonzero(shares):
+            total += shares[station] * values[:, station]
+        return total
 
     def of_nodes(self, variable: Variable, values: Array, nodes: int) -> Array:
         """`of_node` for them all: (nodes, rows)."""
         if values.ndim == 1:
             return np.broadcast_to(values, (nodes, len(values)))
-        shares = self.conditions.shares[
-            HOLIDAYS if variable.source in OF_HOLIDAYS else variable.source
-        ]
         total = np.zeros((nodes, len(values)))
-        for share, column in zip(shares.T[:, :, None], values.T, strict=True):
+        for share, column in zip(self._shares(variable).T[:, :, None], values.T, strict=True):
             np.add(total, share * column, out=total, where=share != 0)
         return total
 
     def report_holes(self, rows: Rows) -> None:
         """Tell of the forecasts among these that no run of the weather covered."""
         rows = rows[rows.cutoffs >= self.timeline.training - 1]
+        if not len(rows):
+            return
         times, first, issue = np.unique(rows.issued, return_index=True, return_inverse=True)
         grid = self.timeline.grid
-        for column, runs in self.runs.items() if len(rows) else ():
+        for column, runs in self.runs.items():
             ahead = expected(runs, grid, rows.cutoffs[first], times, self.timeline.delay)
             holes = rows[np.isnan(ahead[rows.targets - rows.cutoffs - 1, issue, 0])]
             if len(holes):
@@ -137,15 +146,16 @@ class Outlook:
                     f"{grid.clock(holes.issued).min()}. The day before was repeated there."
                 )
 
+    def _shares(self, variable: Variable) -> Array:
+        name = HOLIDAYS if variable.source in OF_HOLIDAYS else variable.source
+        return self.conditions.shares[name]
+
     def _calendar(self, name: str, first: int, stop: int) -> Array:
         calendar, regions = self.timeline.calendar, self.conditions.regions
         if not (regions and name in OF_HOLIDAYS):
             return calendar.column(name, first, stop)
-        each = (attrs.evolve(calendar, added=days) for days in regions)
-        return np.column_stack([own.column(name, first, stop) for own in each])
-
-    def _length(self, variable: Variable) -> int:
-        return variable.reach(0) + self.timeline.delay + 1
+        calendars = [attrs.evolve(calendar, added=days) for days in regions]
+        return np.column_stack([regional.column(name, first, stop) for regional in calendars])
 
     def _as_issued(self, variable: Variable, rows: Rows) -> Array:
         """The variable of a series that is observed up to each cutoff, and forecast after it."""

@@ -7,13 +7,14 @@ from contextlib import contextmanager
 import numpy as np
 import pandas as pd
 
-from hplug_core.conditions.intake import Batch, Tables
+from hplug_core.conditions.intake import Batch, Intake, Tables
 from hplug_core.engine.context import Context
 from hplug_core.engine.engine import Engine
 from hplug_core.engine.journal import Journal
 from hplug_core.errors import InputError, counted
 from hplug_core.forecasts.outputs import Issued
 from hplug_core.meters.node_load import NodeLoad
+from hplug_core.protocols import Indices
 from hplug_core.runtime.notices import muted, notify
 from hplug_core.time.grid import seconds_of
 from hplug_core.time.lanes import Rows
@@ -23,11 +24,16 @@ from hplug_core.time.timeline import Timeline
 MOST_SKIPPED_SEASONS = 3
 """Three weeks, for daily steps and shorter. A longer jump is more likely a wrong month."""
 GRACE = 0.25
-"""Readings that run past a cutoff by up to this share of the way to the next still serve it."""
+"""How far, as a share of the way to the next cutoff, readings may run past an issue's cutoff
+before the next issue is meant."""
 
 
 def rows_of_issue(engine: Engine, issued: dt.datetime | str | None) -> Rows:
-    """Those of the issue at this time, or of the one that the last reading serves."""
+    """The rows of the issue at this time.
+
+    With no time, it is worked out from the last reading: if the readings end at 09:00 on Monday,
+    it is Monday's 09:00 issue.
+    """
     timeline, position = engine.timeline, engine.position
     if not timeline.schedule:
         if issued is not None:
@@ -41,11 +47,9 @@ def rows_of_issue(engine: Engine, issued: dt.datetime | str | None) -> Rows:
         if position - 1 - before <= GRACE * (after - before) and before >= timeline.training - 1:
             which -= 1
     else:
-        issues, which = _find(timeline, issued)
+        issues, which = _find_issue(timeline, issued)
     targets = np.arange(issues.cutoffs[which] + 1, issues.stops[which])
-    return Rows(
-        targets, *(np.full(len(targets), a[which]) for a in (issues.cutoffs, issues.issued))
-    )
+    return _of_one_issue(targets, issues.cutoffs[which], issues.issued[which])
 
 
 @contextmanager
@@ -66,24 +70,16 @@ def naming_the_issue(engine: Engine, rows: Rows) -> Iterator[None]:
 def forecast_issue(
     engine: Engine, journal: Journal, context: Context, tables: Tables, rows: Rows
 ) -> Issued:
-    """`context` has an intake of its own, which is changed."""
-    timeline, intake = engine.timeline, context.intake
+    """Forecast from the issue's cutoff, which may lie before or after the last reading.
+
+    `context` has an intake of its own, which is changed.
+    """
+    timeline, grid, position = engine.timeline, engine.timeline.grid, engine.position
     first, stop = rows.targets[0], rows.targets[-1] + 1
-    grid, hierarchy, position = timeline.grid, engine.hierarchy, engine.position
     _check_reach(engine, journal, rows)
-    intake.take_runs(tables, hierarchy, grid, int(rows.issued[0]))
-    batch = intake.nothing(hierarchy.size, min(first, position))
-    if first < position:
-        known = journal.batch.part(first, min(position, stop))
-        batch = intake.revised(known, tables, hierarchy, grid, first)[0]
-    elif first > position:
-        lacking = np.arange(position, first)
-        late = Rows(lacking, *(np.full(len(lacking), a[0]) for a in (rows.cutoffs, rows.issued)))
-        with muted():
-            batch = intake.foreseen(tables, hierarchy, grid, late, strict=False)
-    if stop > position:
-        batch = batch.then(intake.foreseen(tables, hierarchy, grid, rows[rows.before(position) :]))
-    intake.report_extremes(batch.part(first, stop), grid)
+    context.intake.take_runs(tables, engine.hierarchy, grid, int(rows.issued[0]))
+    batch = _expected_batch(engine, journal, context.intake, tables, rows)
+    context.intake.report_extremes(batch.part(first, stop), grid)
 
     at_cutoff = engine
     if first < position:
@@ -99,8 +95,31 @@ def forecast_issue(
     until = int(rows.issued[-1])
     issued = at_cutoff.forecast(context, batch.part(first, stop), min(first, position), until)
     issued = issued[issued.rows.issued == until] if timeline.schedule else issued
-    engine.scores.report_wild(issued, hierarchy.ids, grid)
+    engine.scores.report_wild(issued, engine.hierarchy.ids, grid)
     return issued
+
+
+def _expected_batch(
+    engine: Engine, journal: Journal, intake: Intake, tables: Tables, rows: Rows
+) -> Batch:
+    """The conditions up to the issue's last step, from its cutoff or the last reading."""
+    grid, hierarchy, position = engine.timeline.grid, engine.hierarchy, engine.position
+    first, stop = rows.targets[0], rows.targets[-1] + 1
+    batch = intake.nothing(hierarchy.size, position)
+    if first < position:
+        known = journal.batch.part(first, min(position, stop))
+        batch, _changed = intake.revised(known, tables, hierarchy, grid, first)
+    elif first > position:
+        unread = _of_one_issue(np.arange(position, first), rows.cutoffs[0], rows.issued[0])
+        with muted():
+            batch = intake.foreseen(tables, hierarchy, grid, unread, strict=False)
+    if stop <= position:
+        return batch
+    return batch.then(intake.foreseen(tables, hierarchy, grid, rows[rows.before(position) :]))
+
+
+def _of_one_issue(targets: Indices, cutoff: int, issued: int) -> Rows:
+    return Rows(targets, np.full(len(targets), cutoff), np.full(len(targets), issued))
 
 
 def _bridged(engine: Engine, context: Context, batch: Batch) -> Engine:
@@ -109,10 +128,9 @@ def _bridged(engine: Engine, context: Context, batch: Batch) -> Engine:
     timeline, stop = engine.timeline, batch.steps.stop
     issues = timeline.issues(observed, stop)
     season = timeline.steps(timeline.season)
-    for end in (
-        np.unique(issues.cutoffs[(issues.cutoffs >= observed) & (issues.cutoffs < stop)]) + 1
-    ):
-        part = batch.part(engine.position, int(end))
+    cutoffs = issues.cutoffs[(issues.cutoffs >= observed) & (issues.cutoffs < stop)]
+    for cutoff in np.unique(cutoffs).tolist():
+        part = batch.part(engine.position, cutoff + 1)
         issued = engine.forecast(context, part, observed, int(issues.issued[-1]))
         latest = issued.latest(np.ones(len(issued.rows), dtype=bool))
         size = engine.meters.sizes_ahead(part.steps, observed)
@@ -123,7 +141,7 @@ def _bridged(engine: Engine, context: Context, batch: Batch) -> Engine:
     return engine
 
 
-def _find(timeline: Timeline, issued: dt.datetime | str) -> tuple[Issues, int]:
+def _find_issue(timeline: Timeline, issued: dt.datetime | str) -> tuple[Issues, int]:
     grid = timeline.grid
     try:
         time = pd.Timestamp(dt.datetime.fromisoformat(str(issued)))
@@ -136,10 +154,8 @@ def _find(timeline: Timeline, issued: dt.datetime | str) -> tuple[Issues, int]:
         ) from None
     if grid.timezone and not time.tz:
         time = time.tz_localize(grid.timezone, ambiguous=True, nonexistent="shift_forward")
-    step, wanted = (
-        int(grid.locate(pd.DatetimeIndex([time]))[0][0]),
-        seconds_of(pd.DatetimeIndex([time]))[0],
-    )
+    times = pd.DatetimeIndex([time])
+    step, wanted = int(grid.locate(times)[0][0]), seconds_of(times)[0]
     issues = timeline.issues(step, step + 1)
     which = int(np.searchsorted(issues.issued, wanted))
     if issues.issued[which] != wanted:

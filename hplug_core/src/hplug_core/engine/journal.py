@@ -18,6 +18,8 @@ from hplug_core.time.timeline import Timeline
 
 @attrs.frozen(eq=False)
 class Journal:
+    """An engine that stays at the start of the window for corrections, and the inputs since."""
+
     anchor: Engine
     """It holds only the models that the engine ahead has dropped, and borrows the rest."""
     load: Paged  # (meters, steps): as it was sent, before any screening or filling
@@ -49,29 +51,28 @@ class Journal:
         `source` has the load from the anchor on. If it `changed` before the engine's position,
         the engine is replaced by a replay. Nothing that is given is changed.
         """
-        learned, stop, anchor = engine.position, self.batch.steps.stop, self.anchor.copy()
+        learned, stop = engine.position, self.batch.steps.stop
+        anchor = self.engine_at(engine, context, self.anchor.position)
         behind = max(anchor.position, anchorage(engine.timeline, stop, revise))
-        _lend_models(engine, anchor)
         if changed < learned:
             _forget_models(anchor, changed)
         head = (anchor if changed < learned else engine).copy()
-        stops = sorted(s for s in {head.position, learned, behind, stop} if s >= head.position)
+        # Where the head passes the anchor's new place, a copy of it spares a second run.
         if anchor.position < behind == head.position:
             anchor = head.copy()
-        for first, last in pairwise(stops):
+        stops = {head.position, learned, behind, stop}
+        for first, last in pairwise(sorted(step for step in stops if step >= head.position)):
             with muted() if last <= learned else nullcontext():
                 head.update(context, source, self.batch.part(first, last))
             if last == behind:
                 anchor = head.copy()
             _lend_models(head, anchor)
+        if behind == stop:
+            return head, None
         if anchor.position < behind:
             with muted():
                 anchor.update(context, source, self.batch.part(anchor.position, behind))
-        if behind == stop:
-            return head, None
-        for own, ahead in zip(anchor.generators.bands, head.generators.bands, strict=True):
-            pairs = zip(own.models, ahead.models, strict=True)
-            own.models = [{n: a[n] for n in sorted(a.keys() - b.keys())} for a, b in pairs]
+        _give_back_models(head, anchor)
         load = Paged.full((source.count, stop - behind), np.nan)
         for meters, values in source.blocks(behind, stop, "Keeping readings"):
             load[meters] = values
@@ -87,10 +88,19 @@ def anchorage(timeline: Timeline, stop: int, revise: int) -> int:
     return max(stop - lag, timeline.training)
 
 
-def _lend_models(source: Engine, anchor: Engine) -> None:
-    for own, other in zip(anchor.generators.bands, source.generators.bands, strict=True):
-        own.models = [
-            dict(sorted((a | b).items())) for a, b in zip(own.models, other.models, strict=True)
+def _lend_models(lender: Engine, anchor: Engine) -> None:
+    """So that the anchor need not fit again what the engine ahead has fitted."""
+    for band, ahead in zip(anchor.generators.bands, lender.generators.bands, strict=True):
+        pairs = zip(band.models, ahead.models, strict=True)
+        band.models = [dict(sorted((held | lent).items())) for held, lent in pairs]
+
+
+def _give_back_models(lender: Engine, anchor: Engine) -> None:
+    """So that no model is saved twice."""
+    for band, ahead in zip(anchor.generators.bands, lender.generators.bands, strict=True):
+        band.models = [
+            {epoch: held[epoch] for epoch in sorted(held.keys() - lent.keys())}
+            for held, lent in zip(band.models, ahead.models, strict=True)
         ]
 
 
@@ -99,4 +109,7 @@ def _forget_models(anchor: Engine, step: int) -> None:
     for number, band in enumerate(anchor.generators.bands):
         epochs = anchor.generators.refits.of_band(number, anchor.timeline.calendar.slots)
         last = epochs.in_force(np.array([step - 1]))[0]
-        band.models = [{n: model for n, model in own.items() if n <= last} for own in band.models]
+        band.models = [
+            {epoch: model for epoch, model in models.items() if epoch <= last}
+            for models in band.models
+        ]

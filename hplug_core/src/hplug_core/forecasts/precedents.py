@@ -30,7 +30,7 @@ WILDEST = 30.0
 
 @attrs.frozen(eq=False)
 class Precedents:
-    """In the order of their issues, and then of their steps."""
+    """Past errors, in the order of their issues, and then of their steps."""
 
     rows: Rows
     errors: Array  # (rows, nodes), NaN where unobserved, in single precision to halve the state
@@ -82,9 +82,11 @@ class Finder:
         Gives (precedents, places, nodes), with no gaps. An issue's first row has place 0.
         """
         times, cutoffs, ends, starts, sizes, kinds = self._issues
-        own = int(np.searchsorted(times, issued))
-        near = np.arange(np.searchsorted(cutoffs, cutoffs[own] - reach(self.timeline)), own)[::-1]
-        usable = (kinds[near] == kinds[own]) & (ends[near] <= cutoffs[own])
+        issue = int(np.searchsorted(times, issued))
+        near = np.arange(np.searchsorted(cutoffs, cutoffs[issue] - reach(self.timeline)), issue)[
+            ::-1
+        ]
+        usable = (kinds[near] == kinds[issue]) & (ends[near] <= cutoffs[issue])
         if self.timeline.schedule:
             usable &= self.precedents.rows.targets[starts[near]] == cutoffs[near] + 1
         chosen = near[usable, None]

@@ -314,7 +314,7 @@ INTERVALS = Record(
 )
 MARGINALS = Record(
     Marginals,
-    {"slots": lambda own: len(own["intervals"]["spread"])},
+    {"slots": lambda table: len(table["intervals"]["spread"])},
     intervals=INTERVALS,
     quantiles=Record(
         Quantiles,
@@ -326,14 +326,17 @@ MARGINALS = Record(
     nonnegative=FLAG,
 )
 ROWS = Record(Rows, **dict.fromkeys(("targets", "cutoffs", "issued"), Numbers("i", "rows")))
-BY_ROW, COUNT_ROWS = Numbers("f", "rows", "nodes"), {"rows": lambda own: len(own["rows"]["issued"])}
+BY_ROW, COUNT_ROWS = (
+    Numbers("f", "rows", "nodes"),
+    {"rows": lambda table: len(table["rows"]["issued"])},
+)
 JOINT = Record(
     Joint,
     precedents=Record(Precedents, COUNT_ROWS, rows=ROWS, errors=BY_ROW),
     daily=Maybe(
         Record(
             Daily,
-            {"shares": lambda own: 2 * len(own["levels"]) + len(own["quantiles"])},
+            {"shares": lambda table: 2 * len(table["levels"]) + len(table["quantiles"])},
             levels=Many(NUMBER, "levels"),
             quantiles=Many(NUMBER, "quantiles"),
             nonnegative=FLAG,
@@ -348,8 +351,8 @@ CALIBRATION = Record(
 LANE_STAGES = Record(
     LaneStages,
     {
-        "delay": lambda own: own["lane"]["delay"],
-        "features": lambda own: own["learners"]["x"].shape[2],
+        "delay": lambda table: table["lane"]["delay"],
+        "features": lambda table: table["learners"]["x"].shape[2],
     },
     lane=LANE,
     shifts=Maybe(SHIFTS),
@@ -361,8 +364,8 @@ LANE_STAGES = Record(
 SCORES = Record(
     RecentScores,
     {
-        "sums": lambda own: count_sums(own["covered"].shape[1]),
-        "curves": lambda own: count_curves(len(own["observed"]), len(own["unobserved"])),
+        "sums": lambda table: count_sums(table["covered"].shape[1]),
+        "curves": lambda table: count_curves(len(table["observed"]), len(table["unobserved"])),
     },
     observed=Numbers("f", "steps"),
     squared=Numbers("f", "steps", 2),
@@ -387,7 +390,7 @@ SCORES = Record(
 )
 ENGINE = Record(
     Engine,
-    {"lanes": lambda own: sum(len(models["band"]["lanes"]) for models in own["bands"])},
+    {"lanes": lambda table: sum(len(models["band"]["lanes"]) for models in table["bands"])},
     timeline=TIMELINE,
     hierarchy=HIERARCHY,
     position=POSITIVE,

@@ -13,8 +13,7 @@ from hplug_core.conditions.outside import is_dated, model_names
 from hplug_core.conditions.runs import Runs
 from hplug_core.conditions.variables import Variable, describe_setting
 from hplug_core.engine.aggregation.memory import check_memory
-from hplug_core.engine.generators.generators import Requests
-from hplug_core.engine.generators.models import request_variables
+from hplug_core.engine.generators.requests import Requests, request_variables
 from hplug_core.engine.training import copies_of
 from hplug_core.files.load.aligned import Aligned
 from hplug_core.files.load.filling import Filling

@@ -57,7 +57,8 @@ class AllNodes(FeatureStage):
     def fit(cls, base: Array, observed: Array) -> Self:
         x = base.reshape(len(base), base.shape[1] * base.shape[2])
         unit = np.abs(x).max(initial=0) or 1.0
-        values, vectors = np.linalg.eigh(_gram(x / unit))
+        x = x / unit
+        values, vectors = np.linalg.eigh(x.T @ x / max(len(x), 1))
         kept = values > CUT_OFF * values[-1]
         whitening = (vectors[:, kept] / np.sqrt(values[kept])) @ vectors[:, kept].T / unit
         return cls(np.abs(_errors(base, observed)).max(axis=0, initial=0), whitening)
@@ -103,15 +104,15 @@ class PerNode(FeatureStage):
         return cls(scale, np.zeros((max(lag, lead + max(windows)), len(scale))), lag, windows)
 
     def compute(self, base: Array, errors: Array, rows: Rows, hierarchy: Hierarchy) -> Features:
-        mean, targets, cutoffs = base.mean(axis=2), rows.targets, rows.cutoffs + len(self.errors)
-        earlier = np.minimum(targets + len(self.errors) - self.lag, cutoffs)
+        mean, cutoffs = base.mean(axis=2), rows.cutoffs + len(self.errors)
+        earlier = np.minimum(rows.targets + len(self.errors) - self.lag, cutoffs)
         inverse = np.divide(1, self.scale, out=np.zeros_like(self.scale), where=self.scale > 0)
         past, self.errors = sliding(self.errors, errors * inverse)
         recent = [moving_mean(past, count)[cutoffs] for count in self.windows]
         below = (hierarchy.bottom_up(mean) - mean) * inverse
         parents = hierarchy.parents
         count = np.maximum(parents.sum(axis=1), 1)
-        above = [(parents @ own.T).T / count for own in (below, recent[0])]
+        above = [(parents @ values.T).T / count for values in (below, recent[0])]
         columns = [*model_gaps(base, inverse), past[earlier], *recent, below, *above]
         # Dividing a row by its own size keeps one wild day from ruling the weights for months.
         size = np.sqrt(1 + sum(column * column for column in columns) / len(columns))
@@ -120,18 +121,16 @@ class PerNode(FeatureStage):
 
     def names(self, hierarchy: Hierarchy, models: Sequence[str]) -> list[str]:
         gaps = [f"{model} - mean" for model in models] if len(models) > 1 else []
-        own = ["lagged error", "recent error", "error over a season", "leaves - node"]
-        return [*gaps, *own, "leaves - parents", "parents' recent error"]
+        errors = ["lagged error", "recent error", "error over a season", "leaves - node"]
+        return [*gaps, *errors, "leaves - parents", "parents' recent error"]
 
 
 def model_gaps(base: Array, inverse: Array) -> list[Array]:
     """Each model less the models' mean, if there are several."""
-    mean, models = base.mean(axis=2), range(base.shape[2]) if base.shape[2] > 1 else ()
-    return [(base[:, :, model] - mean) * inverse for model in models]
-
-
-def _gram(x: Array) -> Array:
-    return x.T @ x / max(len(x), 1)
+    if base.shape[2] == 1:
+        return []
+    mean = base.mean(axis=2)
+    return [(base[:, :, model] - mean) * inverse for model in range(base.shape[2])]
 
 
 def _errors(base: Array, observed: Array) -> Array:

@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import Any, Self
 
 import attrs
 import numpy as np
@@ -61,14 +61,14 @@ def run_nodes(
     tasks: Iterable[NodeTask], workers: Workers, cache: ForecastCache | None
 ) -> Iterator[tuple[int, Array, Models]]:
     """Each task's number and results, in any order. Those found in the cache have no models."""
-    found: list[tuple[int, Array, Models]] = []
+    cached: list[tuple[int, Array, Models]] = []
     sent: deque[tuple[int, str | None]] = deque()
 
     def uncached() -> Iterator[NodeTask]:
         for number, task in enumerate(tasks):
             key = cache.key(task) if cache else None
             if cache and key and (forecasts := cache.get(key)) is not None:
-                found.append((number, forecasts, {}))
+                cached.append((number, forecasts, {}))
             else:
                 sent.append((number, key))
                 yield task
@@ -78,64 +78,81 @@ def run_nodes(
         if cache and key:
             cache.put(key, forecasts)
         yield number, forecasts, models
-    yield from found
+    yield from cached
 
 
 def run_node(task: NodeTask) -> tuple[Array, Models]:
     """Return the views' forecasts end to end, NaN where there is none, and the models by epoch."""
-    tables = [_table(task, view) for view in task.views]
-    generator, models, targets = task.generator, dict(task.models), task.views[0].targets
-    crossed = np.full(len(task.load), np.nan)
-
-    def named(table: Array, wanted: Mask) -> Table:
-        return dict(zip(task.variables, table.compress(wanted, axis=1), strict=True))
-
-    def predict(epoch: int, view: int, wanted: Mask) -> Array:
-        table, complete = tables[view]
-        usable = complete[wanted]
-        values, count = np.full(len(usable), np.nan), np.count_nonzero(usable)
-        if count and (fitted := models[epoch]) is not None:
-            with generator.blamed() as instance:
-                found = instance.predict(fitted, named(table, wanted & complete))
-                values[usable] = generator.checked(found, (int(count),), "forecasts")
-        return values
-
+    tables = [_VariableTable.of(task, view) for view in task.views]
+    learning, generator, models = tables[0], task.generator, dict(task.models)
+    targets = task.views[0].targets
+    out_of_sample = np.full(len(task.load), np.nan)  # By step, for the training period.
     for epoch, steps in task.fits.items():
         models[epoch] = previous = models.get(epoch - 1)
         inside = (targets >= steps.start) & (targets < steps.stop)
-        rows = inside & tables[0][1] & task.known[targets]
-        if np.count_nonzero(rows) < LEAST_ROWS:
+        learned = inside & learning.complete & task.known[targets]
+        if np.count_nonzero(learned) < LEAST_ROWS:
             continue
-        x, y = named(tables[0][0], rows), task.load[targets[rows]]
-        if not epoch and (task.views[0].epochs == IN_SAMPLE).any():
-            models[epoch], crossed[targets[rows]] = _first_fit(generator, x, y)
-            crossed[targets[inside & ~rows]] = predict(epoch, 0, inside & ~rows)
+        x, y = learning.rows(learned), task.load[targets[learned]]
+        if epoch == 0 and (task.views[0].epochs == IN_SAMPLE).any():
+            models[0], out_of_sample[targets[learned]] = _first_fit(generator, x, y)
+            unlearned = inside & ~learned
+            out_of_sample[targets[unlearned]] = learning.predict(generator, models[0], unlearned)
         else:
             models[epoch] = _refit(generator, previous, x, y)
 
     forecasts = []
-    for number, view in enumerate(task.views):
-        values = crossed[view.targets]
-        if number and (early := view.epochs == IN_SAMPLE).any():
+    for view, table in zip(task.views, tables, strict=True):
+        values = out_of_sample[view.targets]
+        in_training = view.epochs == IN_SAMPLE
+        if table is not learning and in_training.any():
             # Out of sample as the first view's are, and moved as this view's weather moves them.
-            alike = np.isin(targets, view.targets[early])
-            values[early] += predict(0, number, early) - predict(0, 0, alike)
+            same_steps = np.isin(targets, view.targets[in_training])
+            as_learned = learning.predict(generator, models[0], same_steps)
+            values[in_training] += table.predict(generator, models[0], in_training) - as_learned
         for epoch in np.unique(view.epochs[view.epochs >= 0]).tolist():
-            values[view.epochs == epoch] = predict(epoch, number, view.epochs == epoch)
+            in_epoch = view.epochs == epoch
+            values[in_epoch] = table.predict(generator, models[epoch], in_epoch)
         forecasts.append(values)
     return np.concatenate(forecasts), models if task.keep else {}
 
 
-def _table(task: NodeTask, view: View) -> tuple[Array, Mask]:
-    """(variables, rows), and the rows that have them all."""
-    if isinstance(table := view.columns, dict):
-        rows = view.targets + task.origin, view.cutoffs + task.origin
-        columns = [
-            table[name] if name in table else own.at(task.load, task.origin, *rows, task.calendar)
-            for name, own in task.variables.items()
-        ]
-        table = np.array(columns, dtype=float)
-    return table, np.asarray(~np.isnan(table.sum(axis=0)))
+@attrs.frozen(eq=False)
+class _VariableTable:
+    """All the variables of one view."""
+
+    names: tuple[str, ...]
+    values: Array  # (variables, rows)
+    complete: Mask  # (rows,): those with no NaN
+
+    @classmethod
+    def of(cls, task: NodeTask, view: View) -> Self:
+        values = view.columns
+        if isinstance(values, dict):
+            targets, cutoffs = view.targets + task.origin, view.cutoffs + task.origin
+            columns = [
+                values[name]
+                if name in values
+                else variable.at(task.load, task.origin, targets, cutoffs, task.calendar)
+                for name, variable in task.variables.items()
+            ]
+            values = np.array(columns, dtype=float)
+        return cls(tuple(task.variables), values, np.asarray(~np.isnan(values.sum(axis=0))))
+
+    def rows(self, wanted: Mask) -> Table:
+        return dict(zip(self.names, self.values.compress(wanted, axis=1), strict=True))
+
+    def predict(
+        self, generator: Component[FeatureGenerator], model: Fitted | None, wanted: Mask
+    ) -> Array:
+        """The forecasts of the wanted rows, NaN where there is no model or a variable is NaN."""
+        usable = self.complete[wanted]
+        forecasts = np.full(len(usable), np.nan)
+        if model is not None and usable.any():
+            with generator.blamed() as instance:
+                values = instance.predict(model, self.rows(wanted & self.complete))
+            forecasts[usable] = generator.checked(values, (int(usable.sum()),), "forecasts")
+        return forecasts
 
 
 def _first_fit(component: Component[Any], x: Table, y: Array) -> tuple[Fitted, Array]:

@@ -9,12 +9,13 @@ import numpy as np
 
 from hplug_core.conditions.conditions import Conditions
 from hplug_core.conditions.intake import Batch
-from hplug_core.conditions.variables import Variable
 from hplug_core.engine.context import Context
 from hplug_core.engine.generators.lane_forecasts import LaneForecasts
-from hplug_core.engine.generators.models import BandModels, Past
+from hplug_core.engine.generators.models import BandModels
 from hplug_core.engine.generators.refits import Refits
+from hplug_core.engine.generators.requests import Requests
 from hplug_core.engine.generators.sequences import SequenceForecasts, context_of
+from hplug_core.engine.generators.tasks import Past
 from hplug_core.engine.recipe import Recipe
 from hplug_core.meters.node_load import NodeLoad
 from hplug_core.protocols import Array, Mask
@@ -22,22 +23,6 @@ from hplug_core.runtime.progress import timed
 from hplug_core.time.lanes import Band, Rows
 from hplug_core.time.masks import as_slice
 from hplug_core.time.windows import picked, sliding
-
-Variables = list[dict[str, Variable]]
-"""What each of some generators has asked for, by name."""
-
-
-@attrs.frozen
-class Requests:
-    """The variables that the generators ask for. They depend on the lead, and so on the band."""
-
-    by_band: dict[Band, Variables]
-    of_sequences: Variables
-
-    @property
-    def variables(self) -> list[Variable]:
-        groups = (*self.by_band.values(), self.of_sequences)
-        return [variable for group in groups for named in group for variable in named.values()]
 
 
 @attrs.define(eq=False)
@@ -63,7 +48,11 @@ class Generators:
         every = timeline.steps(recipe.method.refit or "0d") if recipe.generators else 0
         kept = _reach(context, bands, sequences) + (timeline.training if every else 0)
 
-        series = [(v.source, v.half_life) for v in requests.variables if v.source in batch.series]
+        series = [
+            (variable.source, variable.half_life)
+            for variable in requests.variables
+            if variable.source in batch.series
+        ]
         series += [(column, 0.0) for column in context.intake.weather_runs]
         stations = {column: values.shape[1] for column, values in batch.series.items()}
         return cls(
@@ -107,7 +96,8 @@ class Generators:
         """The generators whose models must be fitted again, with the reasons."""
         reasons = {}
         for which, generator in enumerate(recipe.generators):
-            by_node = (n for b in self.bands for n in b.models[which :: len(recipe.generators)])
+            count = len(recipe.generators)
+            by_node = (models for band in self.bands for models in band.models[which::count])
             model = next((model for node in by_node for model in node.values() if model), None)
             why_stale = generator.capabilities.stale
             if model and why_stale and (reason := why_stale(model)):

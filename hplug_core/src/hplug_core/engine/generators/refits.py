@@ -35,6 +35,6 @@ class Epochs:
     def due(self, steps: range) -> dict[int, range]:
         """The epochs whose data end within these steps, with the steps that each learns."""
         first, last = self.in_force(np.array([steps.start - 1, steps.stop - 1])).tolist()
-        numbers = range(first + (steps.start >= self.training), last + 1)
+        numbers = range(first if steps.start < self.training else first + 1, last + 1)
         starts = {n: n * self.every + self.late if n else 0 for n in numbers}
         return {n: range(start, start + self.training) for n, start in starts.items()}

@@ -8,7 +8,7 @@ import numpy as np
 
 from hplug_core.conditions.variables import LOAD, Variable
 from hplug_core.engine.cache import ForecastCache
-from hplug_core.engine.generators.models import Past
+from hplug_core.engine.generators.tasks import Past
 from hplug_core.errors import PluginError, counted
 from hplug_core.plugins.component import Component
 from hplug_core.protocols import Array, History, Indices, SequenceGenerator
@@ -24,6 +24,8 @@ _LONG_SECONDS = 60
 
 @attrs.frozen(eq=False)
 class SequenceTask:
+    """All that one call of a sequence generator depends on."""
+
     generator: Component[SequenceGenerator]
     history: History
     horizon: int
@@ -31,6 +33,8 @@ class SequenceTask:
 
 @attrs.frozen
 class _Call:
+    """One issue that a sequence generator is run for: from after `cutoff` up to step `stop`."""
+
     issued: int
     cutoff: int
     stop: int
@@ -58,78 +62,78 @@ class SequenceForecasts:
         cache: ForecastCache | None,
     ) -> Array:
         """(rows, nodes), NaN early in the training period."""
-        timeline, result = past.outlook.timeline, np.full((len(rows), past.load.shape[1]), np.nan)
+        timeline = past.outlook.timeline
         day, season = timeline.calendar.slots, timeline.steps(timeline.season)
-        earliest = max(
-            timeline.training - TRAINING_DAYS * day, min(2 * season, timeline.training // 2)
-        )
-        calls, call_of = _calls(timeline, rows)
+        least_history = min(2 * season, timeline.training // 2)
+        earliest = max(timeline.training - TRAINING_DAYS * day, least_history)
+        calls, call_of_row = _calls(timeline, rows)
         wanted = [number for number, call in enumerate(calls) if call.cutoff + 1 >= earliest]
-        order = np.argsort(call_of, kind="stable")
-        edges, made = np.searchsorted(call_of[order], np.arange(len(calls) + 1)), {}
+        forecasts = np.full((len(rows), past.load.shape[1]), np.nan)
+        still_needed = {}
         for done, number in enumerate(track(wanted, generator.entry.name, len(wanted))):
-            call, start = calls[number], time.perf_counter()
+            call, started = calls[number], time.perf_counter()
             values, is_final = self.made.get(call.issued), True
             if values is None:
                 history, is_final = self._history(generator, past, call)
                 values = _run(SequenceTask(generator, history, call.stop - call.cutoff - 1), cache)
             if is_final and call.stop > past.steps.stop:
-                made[call.issued] = values
-            own = order[edges[number] : edges[number + 1]]
-            result[own] = values[rows.targets[own] - call.cutoff - 1]
-            # The first call may have loaded the model.
-            if (
-                done == 1
-                and (seconds := (time.perf_counter() - start) * len(wanted)) > _LONG_SECONDS
-            ):
+                still_needed[call.issued] = values
+            served = call_of_row == number
+            forecasts[served] = values[rows.targets[served] - call.cutoff - 1]
+            seconds = (time.perf_counter() - started) * len(wanted)
+            if done == 1 and seconds > _LONG_SECONDS:  # The first call may have loaded the model.
                 notify(
                     f'"{generator.entry.name}" has {counted(len(wanted), "issue")} to forecast, '
                     f"which will take about {counted(round(seconds / 60), 'minute')}."
                 )
-        self.made = made
-        return result
+        self.made = still_needed
+        return forecasts
 
     def _history(
         self, generator: Component[SequenceGenerator], past: Past, call: _Call
     ) -> tuple[History, bool]:
         """Also whether all that is known ahead has come. If not, its last day is repeated."""
-        timeline, nodes, end = past.outlook.timeline, range(past.load.shape[1]), past.steps.stop
-        day, first = timeline.calendar.slots, max(call.cutoff + 1 - context_of(generator), 0)
-        outlook = attrs.evolve(
-            past.outlook, timeline=attrs.evolve(timeline, delay=call.stop - call.cutoff)
-        )
-        before, after = np.arange(first, call.cutoff + 1), np.arange(call.cutoff + 1, call.stop)
+        timeline, end = past.outlook.timeline, past.steps.stop
+        day = timeline.calendar.slots
+        lengthened = attrs.evolve(timeline, delay=call.stop - call.cutoff)
+        outlook = attrs.evolve(past.outlook, timeline=lengthened)
+        before = np.arange(max(call.cutoff + 1 - context_of(generator), 0), call.cutoff + 1)
+        after = np.arange(call.cutoff + 1, call.stop)
         known = Rows(before, before, np.full(len(before), call.issued))
-        # As a model that learns from runs does, it sees the past as it was forecast.
-        stride = min(day, call.stop - call.cutoff - 1)
-        cutoffs = call.cutoff - stride * ((call.cutoff - before) // stride + 1)
-        starts = timeline.grid.seconds_at(np.r_[cutoffs, call.cutoff] + 1)
-        earlier = Rows(before, cutoffs, call.issued + starts[:-1] - starts[-1])
-        ahead = Rows(after, *(np.full(len(after), value) for value in (call.cutoff, call.issued)))
-        repeated = attrs.evolve(
-            ahead, targets=np.where(after < end, after, end - day + (after - end) % day)
-        )
+        earlier = _as_forecast_then(timeline, call, before) if past.learns_from_runs else None
+        ahead = Rows(after, np.full(len(after), call.cutoff), np.full(len(after), call.issued))
+        last_day = end - day + (after - end) % day
+        repeated = attrs.evolve(ahead, targets=np.where(after < end, after, last_day))
 
         def by_node(variable: Variable, rows: Rows, foreseen: Rows | None) -> Array:
             values = outlook.values(variable, rows, foreseen)
-            return np.array([outlook.of_node(variable, values, node) for node in nodes])
+            return np.array(outlook.of_nodes(variable, values, past.load.shape[1]), order="C")
 
         history, future, is_final = {}, {}, True
         for name, variable in self.variables.items():
             if variable.source == LOAD:
                 continue
-            history[name] = by_node(variable, known, earlier if past.learns_from_runs else None)
+            history[name] = by_node(variable, known, earlier)
             if variable.before is None:
                 is_given = (variable.source, variable.half_life) in outlook.past
                 is_given &= variable.source not in outlook.runs
                 future[name] = by_node(variable, repeated if is_given else ahead, ahead)
                 is_final &= not is_given or call.stop <= end
-        steps = before - past.origin
-        load, observed = past.load[steps].T.copy(), past.known[steps].T.copy()
-        step = timeline.grid.step.mean_seconds
         return History(
-            load=load, observed=observed, past=history, future=future, step_seconds=step
+            load=past.load[before - past.origin].T.copy(),
+            observed=past.known[before - past.origin].T.copy(),
+            past=history,
+            future=future,
+            step_seconds=timeline.grid.step.mean_seconds,
         ), is_final
+
+
+def _as_forecast_then(timeline: Timeline, call: _Call, steps: Indices) -> Rows:
+    """Past steps as earlier calls like this one forecast them, for a model that reads runs."""
+    stride = min(timeline.calendar.slots, call.stop - call.cutoff - 1)
+    cutoffs = call.cutoff - stride * ((call.cutoff - steps) // stride + 1)
+    starts = timeline.grid.seconds_at(np.r_[cutoffs, call.cutoff] + 1)
+    return Rows(steps, cutoffs, call.issued + starts[:-1] - starts[-1])
 
 
 def _calls(timeline: Timeline, rows: Rows) -> tuple[Sequence[_Call], Indices]:

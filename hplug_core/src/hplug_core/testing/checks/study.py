@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from hplug_core.conditions.variables import LOAD, Variable, describe_setting
-from hplug_core.engine.generators.models import request_variables
+from hplug_core.engine.generators.requests import request_variables
 from hplug_core.errors import HplugError
 from hplug_core.protocols import Array, Table
 from hplug_core.testing.checks.probe import ConformanceError

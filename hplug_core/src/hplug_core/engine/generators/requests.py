@@ -1,0 +1,58 @@
+"""Asking the generators for their variables, and checking that the study can supply them."""
+
+from typing import Any
+
+import attrs
+
+from hplug_core.conditions.variables import Variable
+from hplug_core.engine.generators.fitting import LEAST_ROWS
+from hplug_core.errors import InputError, PluginError
+from hplug_core.plugins.component import Component
+from hplug_core.plugins.discovery import is_sequence_generator
+from hplug_core.protocols import Setting
+from hplug_core.time.lanes import Band
+from hplug_core.time.timeline import Timeline
+
+Variables = list[dict[str, Variable]]
+"""What each of some generators has asked for, by name."""
+
+
+@attrs.frozen
+class Requests:
+    """The variables that the generators ask for. They depend on the lead, and so on the band."""
+
+    by_band: dict[Band, Variables]
+    of_sequences: Variables
+
+    @property
+    def variables(self) -> list[Variable]:
+        groups = (*self.by_band.values(), self.of_sequences)
+        return [variable for group in groups for named in group for variable in named.values()]
+
+
+def request_variables(
+    generator: Component[Any], setting: Setting, timeline: Timeline
+) -> dict[str, Variable]:
+    with generator.blamed() as instance:
+        names = instance.variables(setting)
+    may_be_empty = is_sequence_generator(generator.entry.factory) and names is not None
+    is_list = not isinstance(names, str) and (names or may_be_empty)
+    if not (is_list and all(isinstance(name, str) for name in names)):
+        raise PluginError(
+            f"The {generator.entry} must name its variables in a list, not {names!r}."
+        )
+    variables, step = {}, timeline.grid.step
+    least_to_learn = max(2 * timeline.calendar.slots, LEAST_ROWS)
+    for name in names:
+        asked = f'[[features]] "{generator.entry.name}" asks for "{name}", but'
+        try:
+            variables[name] = Variable.parse(name, setting, timeline)
+        except InputError as error:
+            raise InputError(f"{asked} {error}") from None
+        needed = variables[name].least_reach(timeline.delay) + least_to_learn
+        if timeline.training < needed:
+            raise InputError(
+                f"{asked} the history is too short: that needs {step * needed} of training, and "
+                f"[periods] train gives {step * timeline.training}."
+            )
+    return variables
