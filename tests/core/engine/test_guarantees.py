@@ -85,9 +85,9 @@ def start_loop(rule, rng, delay=1, scheme="delayed", trace=None):
     context = Context(recipe, TREE, timeline, intake=None, workers=Workers(), trace=trace)
     base = draw_base(rng, TRAINING)
     y = (base[:, 1:] + rng.uniform(-1, 1, (TRAINING, 2))) @ SUMMING.T
-    found = TrainingRows(base, np.ones(TRAINING, dtype=bool), 0)
+    rows = TrainingRows(np.ones(y.shape, dtype=bool), np.ones(TRAINING, dtype=bool), 0)
     (band,), training = fixed_delay(timeline), stretch(context, 0, base[:, :, None], y)
-    return fit_stages(context, band, training.lane, training, found, TRAINING), context
+    return fit_stages(context, band, training.lane, training, rows, TRAINING), context
 
 
 def stretch(context, first, base, y):

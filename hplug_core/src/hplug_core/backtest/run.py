@@ -80,6 +80,9 @@ def run_backtest(loaded: LoadedStudy, cache: ForecastCache | None) -> Backtest:
     with about(loaded.study):
         first, stop = evaluated_steps(loaded)
         prepared = prepare(loaded, stop)
+        # The outside forecasts are in the batch now, and their long table is several times larger.
+        tables = attrs.evolve(loaded.sources.tables, forecasts=None)
+        loaded = attrs.evolve(loaded, sources=attrs.evolve(loaded.sources, tables=tables))
         weigh_paths(loaded.recipe, timeline, prepared.hierarchy.size, range(first, stop))
         trained = fit_engine(
             loaded, prepared, stop, keeps_models=False, cache=cache, scored_from=first

@@ -71,16 +71,14 @@ class Engine:
         by_lane = []
         for number, forecasts in enumerate(self.generators.forecast(context, load, batch)):
             with timed("online loop"):
-                training_rows = forecasts.fill_training(context, load)
-                replaced.update(forecasts.fill_online(context))
-                stretch = forecasts.beside_load(load, steps, errors, training_rows.usable)
+                replaced.update(forecasts.replaced)
+                stretch = forecasts.beside_load(load, steps, errors)
                 if trainer:
-                    self.lanes.append(trainer.start_lane(forecasts.band, stretch, training_rows))
-                lane_context = attrs.evolve(context, trace=None) if number else context
-                outputs = self.lanes[number].forecast(lane_context, stretch.part(online))
-                rows = stretch.rows_within(online)
-                outputs = attrs.evolve(outputs, rivals=forecasts.rivals[rows].copy())
-                by_lane.append(Issued(stretch.rows[rows], outputs))
+                    self.lanes.append(trainer.start_lane(forecasts, stretch))
+                stretch = stretch.part(online)
+                lane_context = context if number == 0 else attrs.evolve(context, trace=None)
+                outputs = self.lanes[number].forecast(lane_context, stretch)
+                by_lane.append(Issued(stretch.rows, attrs.evolve(outputs, rivals=forecasts.rivals)))
         self.position = steps.stop
         report_fallbacks(replaced)
         if context.trace:

@@ -20,7 +20,7 @@ from hplug_core.time.lanes import Lane
 
 BLOCKS = 40
 """A long run is cut into about this many blocks, for the progress bar and the trace."""
-BLOCK_VALUES = 16_000_000
+BLOCK_VALUES = 6_000_000
 """The most numbers in any one array of a block."""
 
 
@@ -83,7 +83,7 @@ class LaneStages:
         column = node if features.x.shape[1] > 1 else 0
         trace.steps.append(inputs.rows.targets)
         trace.weights.append(self.features.in_original_units(weights, node))
-        trace.raw.append(features.raw[:, column].copy())
+        trace.raw.append(self.features.unstandardized(inputs.base, features, node))
         trace.standardized.append(features.x[:, column].copy())
         trace.targets.append(np.column_stack([inputs.y[:, node], block.target[:, node]]))
 

@@ -59,8 +59,7 @@ class Stretch:
 class Features:
     """What the rule sees of some rows. It learns ``error / scale``."""
 
-    raw: Array  # (rows, 1 or nodes, features), before standardization
-    x: Array  # the same, standardized
+    x: Array  # (rows, 1 or nodes, features), standardized
     scale: Array  # (rows, nodes)
     largest_target: float = np.inf
 

@@ -14,7 +14,7 @@ from hplug_core.engine.aggregation.stage import Aggregation
 from hplug_core.engine.context import Context
 from hplug_core.engine.distributions.joint import needs_precedents
 from hplug_core.engine.distributions.marginals import Marginals
-from hplug_core.engine.generators.lane_forecasts import TrainingRows
+from hplug_core.engine.generators.lane_forecasts import LaneForecasts, TrainingRows
 from hplug_core.engine.lane import LaneStages
 from hplug_core.engine.recipe import Recipe
 from hplug_core.engine.reconciliation.stage import Reconciliation
@@ -36,21 +36,23 @@ class Trainer:
     """The lanes' errors at the end of training, if days or paths need them."""
     _history: tuple[Stretch, TrainingRows] | None = None
 
-    def start_lane(self, band: Band, stretch: Stretch, found: TrainingRows) -> LaneStages:
+    def start_lane(self, forecasts: LaneForecasts, stretch: Stretch) -> LaneStages:
         """A lane that has learned the training period. `stretch` may go on past that."""
         context, timeline = self.context, self.context.timeline
         warm_from = timeline.training
         # A lane that only a clock change opens takes its scales from the one before.
         if stretch.lane.per_day or self._history is None:
-            self._history = stretch.part(range(timeline.training)), found
+            self._history = stretch.part(range(timeline.training)), forecasts.training
             warm_from -= timeline.steps(context.recipe.method.warm_start or "0d")
-            warm_from = max(warm_from, found.unbroken_from)
-        stages = fit_stages(context, band, stretch.lane, *self._history, warm_from)
+            warm_from = max(warm_from, forecasts.training.unbroken_from)
+        stages = fit_stages(context, forecasts.band, stretch.lane, *self._history, warm_from)
 
         keeps_errors = needs_precedents(context.recipe, timeline)
         if keeps_errors:
             oldest = min(max(oldest_needed(timeline, timeline.training), 0), warm_from)
-            self._add_base_errors(stages, stretch, range(oldest, warm_from), found.usable)
+            self._add_base_errors(
+                stages, stretch, range(oldest, warm_from), forecasts.training.usable
+            )
         warm = stretch.part(range(warm_from, timeline.training))
         for block in stages.run_blocks(context, warm, "Warm start"):
             if keeps_errors:
@@ -73,13 +75,15 @@ class Trainer:
 
 
 def fit_stages(
-    context: Context, band: Band, lane: Lane, training: Stretch, found: TrainingRows, position: int
+    context: Context, band: Band, lane: Lane, training: Stretch, rows: TrainingRows, position: int
 ) -> LaneStages:
     """Set the scales from the training period, and wait for step `position`."""
     recipe, timeline = context.recipe, context.timeline
-    reconciliation = Reconciliation.fit(context, training.y, found.mean)
-    observed = np.where(found.usable[:, None], training.y, np.nan)
-    features = _fit_features(context, band, lane, training.base, observed, found.usable)
+    reconciliation = Reconciliation.fit(
+        context, training.y, np.where(rows.modelled, training.base.mean(axis=2), np.nan)
+    )
+    observed = np.where(rows.usable[:, None], training.y, np.nan)
+    features = _fit_features(context, band, lane, training.base, observed, rows.usable)
     aggregation = _start_aggregation(context, lane, features, models=training.base.shape[2])
 
     errors = observed - training.base.mean(axis=2)

@@ -14,7 +14,7 @@ import numpy as np
 from hplug_core.engine.context import Context
 from hplug_core.engine.stage import Block, Features
 from hplug_core.hierarchy import Hierarchy
-from hplug_core.protocols import Array
+from hplug_core.protocols import Array, Indices
 from hplug_core.time.lanes import Rows
 from hplug_core.time.timeline import Timeline
 from hplug_core.time.windows import moving_mean, sliding
@@ -45,6 +45,10 @@ class FeatureStage(ABC):
         """Where features and target share one scale, the weights are already free of it."""
         return weights.copy()
 
+    def unstandardized(self, base: Array, features: Features, node: int) -> Array:
+        """One node's features in the load's units: (rows, features)."""
+        return np.asarray(features.x[:, node] * features.scale[:, node, None])
+
 
 @attrs.define(eq=False)
 class AllNodes(FeatureStage):
@@ -66,7 +70,7 @@ class AllNodes(FeatureStage):
     def compute(self, base: Array, errors: Array, rows: Rows, hierarchy: Hierarchy) -> Features:
         raw = base.reshape(len(base), 1, len(self.whitening))
         # One product per row, so that its rounding does not depend on the block.
-        return Features(raw, raw @ self.whitening, np.broadcast_to(self.scale, base.shape[:2]))
+        return Features(raw @ self.whitening, np.broadcast_to(self.scale, base.shape[:2]))
 
     def names(self, hierarchy: Hierarchy, models: Sequence[str]) -> list[str]:
         if len(models) == 1:
@@ -78,6 +82,9 @@ class AllNodes(FeatureStage):
         result = (self.scale[node] * (self.whitening @ weights)).reshape(len(self.scale), -1)
         result[node] += 1 / result.shape[1]
         return np.asarray(result.ravel())
+
+    def unstandardized(self, base: Array, features: Features, node: int) -> Array:
+        return base.reshape(len(base), -1).copy()
 
 
 @attrs.define(eq=False)
@@ -108,7 +115,7 @@ class PerNode(FeatureStage):
         earlier = np.minimum(rows.targets + len(self.errors) - self.lag, cutoffs)
         inverse = np.divide(1, self.scale, out=np.zeros_like(self.scale), where=self.scale > 0)
         past, self.errors = sliding(self.errors, errors * inverse)
-        recent = [moving_mean(past, count)[cutoffs] for count in self.windows]
+        recent = [means_ending_at(past, cutoffs, count) for count in self.windows]
         below = (hierarchy.bottom_up(mean) - mean) * inverse
         parents = hierarchy.parents
         count = np.maximum(parents.sum(axis=1), 1)
@@ -117,12 +124,19 @@ class PerNode(FeatureStage):
         # Dividing a row by its own size keeps one wild day from ruling the weights for months.
         size = np.sqrt(1 + sum(column * column for column in columns) / len(columns))
         x = np.stack(columns, axis=2)
-        return Features(x * self.scale[:, None], x / size[:, :, None], self.scale * size)
+        x /= size[:, :, None]
+        return Features(x, self.scale * size)
 
     def names(self, hierarchy: Hierarchy, models: Sequence[str]) -> list[str]:
         gaps = [f"{model} - mean" for model in models] if len(models) > 1 else []
         errors = ["lagged error", "recent error", "error over a season", "leaves - node"]
         return [*gaps, *errors, "leaves - parents", "parents' recent error"]
+
+
+def means_ending_at(errors: Array, last: Indices, count: int) -> Array:
+    """The mean of the `count` rows of errors up to each of these."""
+    first = int(last.min(initial=len(errors) - 1)) - count + 1
+    return moving_mean(errors[first:], count)[last - first]
 
 
 def model_gaps(base: Array, inverse: Array) -> list[Array]:

@@ -6,13 +6,18 @@ from typing import Self
 import attrs
 import numpy as np
 
-from hplug_core.engine.aggregation.features import FeatureStage, PerNode, model_gaps
+from hplug_core.engine.aggregation.features import (
+    FeatureStage,
+    PerNode,
+    means_ending_at,
+    model_gaps,
+)
 from hplug_core.engine.stage import Features
 from hplug_core.hierarchy import Hierarchy
 from hplug_core.protocols import Array, Indices
 from hplug_core.time.lanes import Rows
 from hplug_core.time.timeline import Timeline
-from hplug_core.time.windows import moving_mean, sliding
+from hplug_core.time.windows import sliding
 
 LARGEST_TARGET = 1.5
 """In standardized errors. A wilder one is learned as if it were this large."""
@@ -64,7 +69,7 @@ class OwnHistory(FeatureStage):
         new[rows.targets] = mean
         means, self.means = sliding(self.means, new)
 
-        def over(last: Indices, count: int, every: int = 1) -> Array:
+        def mean_error(last: Indices, count: int, every: int = 1) -> Array:
             """The mean error, summed in an order that does not depend on the block."""
             distinct, which = np.unique(last + known, return_inverse=True)
             total = past[distinct]
@@ -80,23 +85,23 @@ class OwnHistory(FeatureStage):
         columns = [
             *model_gaps(base, inverse),
             lagged,
-            over(earlier, days, day),
-            over(earlier, SEASONS * days, day),
-            over(alike, SEASONS + 1, self.season),
+            mean_error(earlier, days, day),
+            mean_error(earlier, SEASONS * days, day),
+            mean_error(alike, SEASONS + 1, self.season),
             np.nan_to_num(change + lagged),
-            moving_mean(past, day)[rows.cutoffs + known],
-            moving_mean(past, self.season)[rows.cutoffs + known],
+            means_ending_at(past, rows.cutoffs + known, day),
+            means_ending_at(past, rows.cutoffs + known, self.season),
             latest,
             latest * np.cos(2 * np.pi * lead).round(9),
             latest * np.sin(2 * np.pi * lead).round(9),
-            over(rows.cutoffs, max(day // 12, 1)) * np.exp(-4 * lead).round(9),
+            mean_error(rows.cutoffs, max(day // 12, 1)) * np.exp(-4 * lead).round(9),
             (hierarchy.bottom_up(mean) - mean) * inverse,
         ]
         # Dividing a row by its own size keeps one wild day from ruling the weights for months.
         size = np.sqrt(1 + 2 * sum(column * column for column in columns) / len(columns))
         x = np.stack(columns, axis=2)
-        raw, scale = x * self.scale[:, None], self.scale * size
-        return Features(raw, x / size[:, :, None], scale, LARGEST_TARGET)
+        x /= size[:, :, None]
+        return Features(x, self.scale * size, LARGEST_TARGET)
 
     def names(self, hierarchy: Hierarchy, models: Sequence[str]) -> list[str]:
         return [*(f"{model} - mean" for model in models if len(models) > 1), *_NAMES]

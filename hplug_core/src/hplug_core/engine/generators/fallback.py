@@ -27,7 +27,7 @@ def fill_forecasts(base: Array, naive: Array, hierarchy: Hierarchy) -> dict[str,
     for part in (rows[start : start + size] for start in range(0, len(rows), size)):
         missing = np.isnan(base[part])
         lacking = missing.sum(axis=2)
-        mean = mean_of_models(base[part])
+        mean = _mean_of_models(base[part])
         for source in SOURCES:
             if source == "leaves":
                 mean = np.where(np.isnan(mean), hierarchy.bottom_up(mean), mean)
@@ -47,13 +47,10 @@ def report_fallbacks(counts: dict[str, int]) -> None:
         notify(f"Replaced {counted(total, 'missing base forecast')}: {parts}.")
 
 
-def mean_of_models(base: Array) -> Array:
+def _mean_of_models(base: Array) -> Array:
     """The mean of the models that have a forecast (NaN if none has)."""
-    mean: Array = base.mean(axis=2)
-    some = base[lacking := np.isnan(mean)]
     with np.errstate(invalid="ignore"):
-        mean[lacking] = np.nansum(some, axis=1) / (~np.isnan(some)).sum(axis=1)
-    return mean
+        return np.asarray(np.nansum(base, axis=2) / (~np.isnan(base)).sum(axis=2))
 
 
 def _imply(forecasts: Array, hierarchy: Hierarchy) -> None:

@@ -10,7 +10,8 @@ import numpy as np
 from hplug_core.conditions.conditions import Conditions
 from hplug_core.conditions.intake import Batch
 from hplug_core.engine.context import Context
-from hplug_core.engine.generators.lane_forecasts import LaneForecasts
+from hplug_core.engine.generators.fallback import fill_forecasts
+from hplug_core.engine.generators.lane_forecasts import LaneForecasts, fill_training
 from hplug_core.engine.generators.models import BandModels
 from hplug_core.engine.generators.refits import Refits
 from hplug_core.engine.generators.requests import Requests
@@ -20,7 +21,7 @@ from hplug_core.engine.recipe import Recipe
 from hplug_core.meters.node_load import NodeLoad
 from hplug_core.protocols import Array, Mask
 from hplug_core.runtime.progress import timed
-from hplug_core.time.lanes import Band, Rows
+from hplug_core.time.lanes import Band, Lane, Rows
 from hplug_core.time.masks import as_slice
 from hplug_core.time.windows import picked, sliding
 
@@ -80,14 +81,7 @@ class Generators:
                 if self.sequences:
                     base = np.concatenate([base, of_sequences[: len(rows)]], axis=2)
                     of_sequences = of_sequences[len(rows) :]
-                rivals = _naive(context, models.band, past, rows)[:, :, None]
-                if load.size is not None:
-                    _scale_to_size(load.size[as_slice(rows.targets - batch.first)], base, rivals)
-                if context.intake.models:
-                    outside = context.intake.outside_at(rows, batch)
-                    base = np.concatenate([base, outside], axis=2)
-                    rivals = np.concatenate([rivals, outside], axis=2)
-                yield LaneForecasts(models.band, lane, rows, base, rivals)
+                yield _completed(context, models.band, lane, rows, base, past, load, batch)
         if context.last_issue is not None:
             every_row = every_row[every_row.issued == context.last_issue]
         past.outlook.report_holes(every_row)
@@ -152,15 +146,32 @@ def _rows_of_lanes(context: Context, band: Band, steps: range) -> list[Rows]:
     return [rows[rows.issued <= context.last_issue] for rows in lanes]
 
 
-def _naive(context: Context, band: Band, past: Past, rows: Rows) -> Array:
-    """The load of a season before, or of the cutoff if that is earlier: (rows, nodes)."""
+def _completed(
+    context: Context,
+    band: Band,
+    lane: Lane,
+    rows: Rows,
+    base: Array,
+    past: Past,
+    load: NodeLoad,
+    batch: Batch,
+) -> LaneForecasts:
+    """Scale the models' forecasts to the nodes' sizes, add the outside ones, and fill the gaps."""
     timeline = attrs.evolve(context.timeline, delay=band.delay)
-    earlier = np.minimum(rows.targets - timeline.steps(timeline.seasonal_lag), rows.cutoffs)
-    return picked(past.load, earlier - past.origin)
-
-
-def _scale_to_size(size: Array, *forecasts: Array) -> None:
-    """The models learn the load over each node's size. A node with no meter is forecast at zero."""
-    for values in forecasts:
-        values *= size[:, :, None]
-        values[size == 0] = 0
+    season_before = np.minimum(rows.targets - timeline.steps(timeline.seasonal_lag), rows.cutoffs)
+    naive = picked(past.load, season_before - past.origin)
+    if load.size is not None:
+        size = load.size[as_slice(rows.targets - batch.first)]
+        base *= size[:, :, None]
+        naive *= size
+        base[size == 0] = 0
+        naive[size == 0] = 0
+    online = slice(rows.before(timeline.training), None)
+    rivals = [naive[online, :, None]]
+    if context.intake.models:
+        outside = context.intake.outside_at(rows, batch)
+        base = np.concatenate([base, outside], axis=2)
+        rivals.append(outside[online])
+    training = fill_training(context, rows, base, naive, load)
+    replaced = fill_forecasts(base[online], naive[online], context.hierarchy)
+    return LaneForecasts(band, lane, rows, base, training, np.concatenate(rivals, axis=2), replaced)
