@@ -19,7 +19,6 @@ lint: $(INSTALLED)
 
 benchmark: $(INSTALLED)
 	set -e; for name in $(BENCHMARKS); do $(BIN)/python benchmarks/$$name.py; done
-	$(BIN)/python benchmarks/rules.py --block 4944 ml-pol
 
 $(INSTALLED): pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "hplug needs Python 3.11 or later: make PYTHON=python3.12")'

@@ -320,7 +320,7 @@ MARGINALS = Record(
         Quantiles,
         shares=Many(NUMBER, "quantiles"),
         shared=Numbers("f", "quantiles", "nodes"),
-        own=Numbers("f", "slots", "quantiles", "nodes"),
+        by_slot=SavedAs("own", Numbers("f", "slots", "quantiles", "nodes")),
         queue=Numbers("f", "delay", "quantiles", "nodes"),
     ),
     nonnegative=FLAG,

@@ -27,7 +27,7 @@ class Quantiles:
 
     shares: tuple[float, ...]  # ascending
     shared: Array  # (shares, nodes)
-    own: Array  # (slots, shares, nodes): within a lane, the slot fixes the lead
+    by_slot: Array  # (slots, shares, nodes): within a lane, the slot fixes the lead
     queue: Array  # (delay, shares, nodes): the multiples already set for the next rows
 
     @classmethod
@@ -55,7 +55,7 @@ class Quantiles:
             surprise = np.where(error <= multiples[row] * spread[row], shares - 1, shares)
             step = np.where(seen[row], surprise * stride, 0)
             self.shared += RATE / per_day * step
-            self.own[slot[row]] += LEAD_RATE * step
-            multiples[row + delay] = self.shared + self.own[slot[row + delay]]
+            self.by_slot[slot[row]] += LEAD_RATE * step
+            multiples[row + delay] = self.shared + self.by_slot[slot[row + delay]]
         self.queue = multiples[len(errors) :].copy()
         return multiples[: len(errors)] * spread[:, None]
