@@ -1,5 +1,6 @@
 """Node fits and shards of a rule on a cluster."""
 
+import logging
 import pickle
 import socket
 import subprocess
@@ -100,7 +101,9 @@ def mortal_scheduler():
 @pytest.mark.parametrize(
     "moment", ["Client.run", "Client.nthreads", "Client.submit", "Future.result"]
 )
-def test_a_lost_scheduler_gets_one_clear_message(mortal_scheduler, tmp_path, monkeypatch, moment):
+def test_a_lost_scheduler_gets_one_clear_message(
+    mortal_scheduler, tmp_path, monkeypatch, caplog, moment
+):
     """Each is a way of using Dask. All come inside blocks that blame an OSError on a file."""
     scheduler, address = mortal_scheduler
     name, method = moment.split(".")
@@ -114,9 +117,11 @@ def test_a_lost_scheduler_gets_one_clear_message(mortal_scheduler, tmp_path, mon
 
     monkeypatch.setattr(kind, method, kill_first)
     monkeypatch.setattr(cluster, "CONNECT_SECONDS", 2)
+    monkeypatch.setattr(logging.getLogger("distributed"), "handlers", [caplog.handler])
     study = estate.study(estate.by_meter(tmp_path / "load"))
     with pytest.raises(HplugError, match=r"^The connection to the Dask scheduler was lost"):
         backtest(study, scheduler=address, each_meter=tmp_path / "meters")
+    assert "Traceback" not in caplog.text
 
 
 def test_a_tasks_own_fault_is_not_taken_for_a_lost_scheduler(client, tmp_path):

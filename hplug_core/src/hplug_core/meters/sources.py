@@ -16,7 +16,7 @@ from hplug_core.runtime.progress import track
 BLOCK = 512
 """The meters that are in memory at a time."""
 PARTITION = 2048
-"""The meters that are summed together. Fixed, so that no sum depends on the workers."""
+"""The meters that are kept and summed together. Fixed, so that no sum depends on the workers."""
 
 
 class LoadSource(ABC):

@@ -1,5 +1,7 @@
 """Running calls on Dask distributed, and leaving their results there. No other file knows Dask."""
 
+import asyncio
+import logging
 import sys
 import uuid
 from collections import deque
@@ -163,10 +165,20 @@ def _connect(address: str) -> Any:
         raise InputError(
             'A scheduler needs Dask. Run `pip install ".[dask]"` in a checkout of hplug.'
         ) from None
+    for name in ("distributed.client", "distributed.batched"):
+        logging.getLogger(name).addFilter(_is_worth_logging)
     try:
         return Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(f'No Dask scheduler answers at "{address}": {error}') from None
+
+
+def _is_worth_logging(record: logging.LogRecord) -> bool:
+    """Dask logs a lost connection with tracebacks, which would bury the error that tells of it."""
+    from distributed.comm import CommClosedError
+
+    error = record.exc_info[1] if record.exc_info else None
+    return not isinstance(error, asyncio.CancelledError | CommClosedError)
 
 
 def _name(part: Any) -> str:

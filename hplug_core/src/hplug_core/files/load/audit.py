@@ -25,8 +25,6 @@ def in_chunks(rows: Indices, steps: int) -> Iterator[Indices]:
 
 def finer_step(store: Store, spacing: Spacing, job: Job) -> Duration | None:
     """The step that holds every reading, if some meter keeps steadily to one off the grid."""
-    if (spacing.positions >= 0).all():
-        return None
     step = spacing.grid.step
     order = store.times.argsort()
     seconds = store.times[order].astype("M8[s]").astype(np.intp)
