@@ -175,7 +175,7 @@ def _connect(address: str) -> Any:
 
 def _is_worth_logging(record: logging.LogRecord) -> bool:
     """Dask logs a lost connection with tracebacks, which would bury the error that tells of it."""
-    from distributed.comm import CommClosedError
+    from distributed.comm.core import CommClosedError
 
     error = record.exc_info[1] if record.exc_info else None
     return not isinstance(error, asyncio.CancelledError | CommClosedError)
