@@ -23,7 +23,6 @@ from hplug_core.engine.reconciliation import (
     MinTShrink,
     Projection,
     WeightedLeastSquares,
-    projector,
 )
 from hplug_core.runtime.notices import collect_notices
 
@@ -194,17 +193,13 @@ def test_mint_keeps_no_more_factors_than_nodes():
     assert fitted["factors"].shape == (hierarchy.size, hierarchy.size)
 
 
-def test_a_factorization_is_reused_until_the_fit_or_the_fixed_nodes_change(monkeypatch):
-    made, make = [], projector.Projector
-    monkeypatch.setattr(projector, "Projector", lambda *args: made.append(args) or make(*args))
+def test_each_call_follows_its_own_fit_and_fixed_nodes():
     hierarchy, membership = build("crossed")
     observed, base = history(membership)
     mint = MinTShrink()
     fitted = mint.fit(hierarchy, observed, base)
-    for block in np.split(base, 6):
-        mint.reconcile(fitted, hierarchy, block)
-        Projection().reconcile({}, hierarchy, block)
-    assert len(made) == 2
-    run(mint, hierarchy, observed[:30], base[:30], base)
-    attrs.evolve(mint, fixed=("total",)).reconcile(fitted, hierarchy, base)
-    assert len(made) == 4
+    first = mint.reconcile(fitted, hierarchy, base)
+    assert not np.allclose(run(mint, hierarchy, observed[:30], base[:30], base), first)
+    kept = attrs.evolve(mint, fixed=("total",)).reconcile(fitted, hierarchy, base)
+    assert_allclose(kept[:, hierarchy.total], base[:, hierarchy.total])
+    assert_allclose(mint.reconcile(fitted, hierarchy, base), first)

@@ -26,25 +26,21 @@ class MinTShrink(Projection):
         # With gaps counted as 0, unit columns keep each node's own variance and damp the rest.
         lengths = np.sqrt(np.einsum("tn,tn->n", errors, errors))
         errors /= np.where(lengths > 0, lengths, 1)
-        steps, nodes = errors.shape
-        gram = errors @ errors.T if steps <= nodes else errors.T @ errors
-        shrinkage = _shrinkage(errors, gram)
-        if steps > nodes:
-            spectrum, axes = np.linalg.eigh(gram)
-            errors = (axes * np.sqrt(np.maximum(spectrum, 0))).T * (lengths > 0)
+        # The triangular factor has the errors' products, in no more rows than there are nodes.
+        factors = np.asarray(np.linalg.qr(errors, mode="r"))
+        shrinkage = _shrinkage(errors, factors @ factors.T)
         variances /= variances.max()
         return {
             "shrinkage": shrinkage,
             "variances": np.where(lengths > 0, shrinkage, 1) * variances,
-            "factors": errors * np.sqrt((1 - shrinkage) * variances),
+            "factors": factors * np.sqrt((1 - shrinkage) * variances),
         }
 
 
 def _shrinkage(errors: Array, gram: Array) -> float:
     """Schäfer and Strimmer's (2005) Σ Var(r_ij) / Σ r_ij² over i ≠ j, with no sum over pairs.
 
-    `errors` has columns of length 1 or 0. `gram` is its product with its transpose, on either
-    side: both have the same norm.
+    `errors` has columns of length 1 or 0. `gram` has the norm of its correlation matrix.
     """
     squares = np.square(errors)
     correlations = np.vdot(gram, gram) - squares.sum()

@@ -3,7 +3,7 @@
 import attrs
 
 from hplug_core.engine.reconciliation.nonnegative import lift_negatives
-from hplug_core.engine.reconciliation.projector import projector_for
+from hplug_core.engine.reconciliation.projector import Projector
 from hplug_core.errors import InputError, suggestion
 from hplug_core.hierarchy import Hierarchy
 from hplug_core.protocols import Array, Fitted
@@ -41,7 +41,7 @@ class Projection:
         return {}
 
     def reconcile(self, fitted: Fitted, hierarchy: Hierarchy, forecasts: Array) -> Array:
-        projector = projector_for(
+        projector = Projector(
             hierarchy, tuple(self.fixed), fitted.get("variances"), fitted.get("factors")
         )
         coherent = hierarchy.bottom_up(projector.project(forecasts))

@@ -1,7 +1,5 @@
 """The factorized linear algebra behind every projection."""
 
-from weakref import WeakKeyDictionary
-
 import numpy as np
 import scipy
 from scipy import sparse
@@ -58,9 +56,7 @@ class Projector:
 
         The map is symmetric and positive semidefinite: it is the covariance of the projection.
         """
-        moves = forces * self._variances
-        if len(self._factors):
-            moves += forces @ self._factors.T @ self._factors
+        moves = forces * self._variances + forces @ self._factors.T @ self._factors
         moves = self._correct(moves, np.zeros((len(moves), len(self._pinned))))
         moves[:, self.fixed] = 0
         return moves
@@ -87,8 +83,7 @@ class Projector:
                 break
             multipliers = self._solve(gaps * unsettled)
             columns -= np.asarray(self._moves @ multipliers)
-            if len(self._factors):
-                columns -= self._factors.T @ (self._loadings.T @ multipliers)
+            columns -= self._factors.T @ (self._loadings.T @ multipliers)
         return columns.T
 
 
@@ -102,20 +97,3 @@ def _independent(hierarchy: Hierarchy, fixed: Indices) -> Indices:
     triangle, order = scipy.linalg.qr((rows @ rows.T).toarray(), mode="r", pivoting=True)
     pivots = np.abs(triangle.diagonal())
     return np.concatenate([leaves, sums[order[pivots > 1e-11 * pivots[0]]]])
-
-
-_Entry = tuple[tuple[str, ...], Array | None, Array | None, Projector]
-_recent: WeakKeyDictionary[Hierarchy, list[_Entry]] = WeakKeyDictionary()
-
-
-def projector_for(
-    hierarchy: Hierarchy, fixed: tuple[str, ...], variances: Array | None, factors: Array | None
-) -> Projector:
-    """Reuse a recent factorization of these very arrays, which plain fitted data cannot hold."""
-    recent = _recent.get(hierarchy, [])
-    for its_fixed, its_variances, its_factors, projector in recent:
-        if its_fixed == fixed and its_variances is variances and its_factors is factors:
-            return projector
-    projector = Projector(hierarchy, fixed, variances, factors)
-    _recent[hierarchy] = [(fixed, variances, factors, projector), *recent[:2]]
-    return projector
