@@ -10,21 +10,11 @@ from scipy import sparse
 
 from hplug_core.errors import InputError, counted, listing, suggestion
 from hplug_core.hierarchy.nodes import TOTAL, Matrix, Nodes, natural
-from hplug_core.protocols import Indices
 
 Shape: TypeAlias = Literal["crossed", "nested", "side-by-side"]
 
 MOST_CROSSED = 8
 """Each crossed segmentation doubles the number of levels."""
-
-
-class _Segmentation(NamedTuple):
-    """One segmentation's label for every meter, as codes."""
-
-    labels: list[str]
-    """The distinct labels, in natural order."""
-    codes: Indices
-    """Each meter's position in `labels`."""
 
 
 class _Level(NamedTuple):
@@ -44,7 +34,7 @@ def nodes_from_labels(
     meters = _count_meters(groups)
     combinations = _combinations(tuple(groups), shape, levels)
     used = {
-        name: _encode(groups[name])
+        name: list(map(str, groups[name]))
         for name in groups
         if any(name in combination for combination in combinations)
     }
@@ -54,7 +44,7 @@ def nodes_from_labels(
 
     # The leaves come last. They are the finest level, if that tells all combinations apart.
     finest = max(reversed(range(len(built))), key=lambda position: len(built[position].ids))
-    cells = _cells(used, meters)[0]
+    cells = set(zip(*used.values(), strict=True))
     built.append(
         built.pop(finest) if len(built[finest].ids) == len(cells) else _level(used, meters)
     )
@@ -118,39 +108,22 @@ def _listed(names: tuple[str, ...], levels: Sequence[Sequence[str]]) -> list[tup
     return list(combinations.values())
 
 
-def _encode(labels: Sequence[str]) -> _Segmentation:
-    texts = list(map(str, labels))
-    position = {label: code for code, label in enumerate(sorted(set(texts), key=natural))}
-    return _Segmentation(list(position), np.array([position[text] for text in texts], np.intp))
-
-
-def _cells(segmentations: Mapping[str, _Segmentation], meters: int) -> tuple[Indices, Indices]:
-    """One meter from each combination that occurs, in order, and each meter's combination."""
-    first, cell = np.zeros(1, np.intp), np.zeros(meters, np.intp)
-    for labels, codes in segmentations.values():
-        # Renumbering after each key keeps the codes small, however many combinations are unused.
-        _, first, cell = np.unique(
-            cell * len(labels) + codes, return_index=True, return_inverse=True
-        )
-    return first, cell
-
-
-def _level(segmentations: Mapping[str, _Segmentation], meters: int) -> _Level:
-    first, cell = _cells(segmentations, meters)
-    membership = sparse.csr_array((np.ones(meters), (cell, np.arange(meters))))
+def _level(segmentations: Mapping[str, list[str]], meters: int) -> _Level:
+    """A node for each combination of labels that occurs, in natural order."""
     if not segmentations:
-        return _Level(TOTAL, [TOTAL], [()], membership)
-    keys, terms, columns = [], [], []
-    for name, (labels, codes) in segmentations.items():
-        # An id that starts with a letter or a quote is never a formula to a spreadsheet.
-        key = _shown(name, quote=name == TOTAL or not name[:1].isalpha())
-        shown = [f"{key}={_shown(label)}" for label in labels]
-        chosen = codes[first].tolist()
-        keys.append(key)
-        terms.append([shown[code] for code in chosen])
-        columns.append([labels[code] for code in chosen])
-    ids = list(map("/".join, zip(*terms, strict=True)))
-    return _Level("/".join(keys), ids, list(zip(*columns, strict=True)), membership)
+        return _Level(TOTAL, [TOTAL], [()], sparse.csr_array(np.ones((1, meters))))
+    of_meters = list(zip(*segmentations.values(), strict=True))
+    labels = sorted(set(of_meters), key=lambda cell: tuple(map(natural, cell)))
+    position = {cell: node for node, cell in enumerate(labels)}
+    nodes = np.array([position[cell] for cell in of_meters])
+    membership = sparse.csr_array((np.ones(meters), (nodes, np.arange(meters))))
+    # An id that starts with a letter or a quote is never a formula to a spreadsheet.
+    keys = [_shown(name, quote=name == TOTAL or not name[:1].isalpha()) for name in segmentations]
+    ids = [
+        "/".join(f"{key}={_shown(label)}" for key, label in zip(keys, cell, strict=True))
+        for cell in labels
+    ]
+    return _Level("/".join(keys), ids, labels, membership)
 
 
 def _shown(text: str, *, quote: bool = False) -> str:
