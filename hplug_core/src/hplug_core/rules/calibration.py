@@ -30,10 +30,6 @@ class Calibration:
     def start(cls, candidates: int, delay: int) -> Self:
         return cls(np.zeros(candidates), np.zeros(delay, dtype=np.intp))
 
-    def admit(self, total: float) -> None:
-        """Add a last candidate, which has lost this much so far."""
-        self.totals = np.append(self.totals, total)
-
     def in_view(self) -> set[int]:
         """The candidates that can be chosen while no further loss is seen."""
         return {*self.queue.tolist(), *leaders(self.totals[None]).tolist()}

@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 
 from hplug_core.protocols import Array, Indices
-from hplug_core.rules.calibration import Calibration
+from hplug_core.rules.calibration import leaders
 from hplug_core.rules.grids import SettingGrid, size_of
 from hplug_core.rules.losses import loss_of
 from hplug_core.rules.tracks import SeriesRows, Track, TrackRun
@@ -59,12 +59,7 @@ class Contest:
         return np.where(np.isnan(losses), 0.0, losses)
 
     def _choose(self, losses: Array) -> Indices:
-        """Admit each track in turn, and calibrate up to the step at which the next one joins."""
-        calibration = Calibration.start(candidates=0, delay=min(self.delay, len(losses)))
-        joins = [*(track.since for track in self.tracks), len(losses)]
-        choices = []
-        for number, track in enumerate(self.tracks):
-            calibration.admit(losses[: track.since, number].sum())
-            until_next = losses[track.since : joins[number + 1], : number + 1]
-            choices.append(calibration.choose(until_next))
-        return np.concatenate(choices)
+        """Each step follows the track that led `delay` steps before, of those that had joined."""
+        has_joined = np.arange(len(losses))[:, None] >= [track.since for track in self.tracks]
+        leader = leaders(np.where(has_joined, losses.cumsum(axis=0), np.inf))
+        return np.pad(leader, (min(self.delay, len(losses)), 0))[: len(losses)]
