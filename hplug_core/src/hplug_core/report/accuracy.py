@@ -24,7 +24,7 @@ def plot_gains(result: Results) -> Figure:
     levels = list(table["level"].unique())
     if len(levels) > MOST_LEVELS:
         levels = [*levels[: MOST_LEVELS - 1], levels[-1]]
-    figure, (axes,) = canvas.panels(canvas.HALF, 1.3 + 0.34 * len(levels))
+    figure, axes = canvas.chart("Gain on the base forecasts", 1.3 + 0.34 * len(levels))
     heights = canvas.rows(axes, levels, 22)
     # A strategy that is far worse is marked at the edge, so that it does not squeeze the rest.
     final = table.loc[table["strategy"] == "forecast", ["gain", "gain_low", "gain_high"]]
@@ -43,7 +43,6 @@ def plot_gains(result: Results) -> Figure:
             axes.plot(np.where(beyond, edge, np.nan), below, "<", c=colour, mfc="none", ms=5)
     axes.axvline(0, color=canvas.MUTED, lw=0.8, zorder=1)
     axes.xaxis.set_major_formatter(PercentFormatter(1))
-    canvas.title(axes, "Gain on the base forecasts")
     canvas.legend(figure)
     return figure
 
@@ -56,7 +55,8 @@ def plot_error_spread(result: Results, level: str = "all") -> Figure:
     daily = by_day(pd.DataFrame(result.losses.xs(level, axis=1, level="level"))).dropna()
     if daily.empty:
         return canvas.Note("There is no observation in the evaluation period.")
-    figure, (axes,) = canvas.panels(canvas.HALF, 3.1)
+    nodes = "all nodes" if level == "all" else label(level, 20)
+    figure, axes = canvas.chart(f"Squared error of {nodes} by {period_of(result)}", 3.1)
     quantiles = daily.quantile([0, 0.25, 0.5, 0.75, 1])
     canvas.spreads(
         axes, list(daily), quantiles, [canvas.STRATEGY_COLOURS[s] for s in daily.columns]
@@ -66,8 +66,6 @@ def plot_error_spread(result: Results, level: str = "all") -> Figure:
     )
     if daily.min().min() > 0 and daily.max().max() > 4 * daily.median().min():
         canvas.log_axis(axes)
-    nodes = "all nodes" if level == "all" else label(level, 20)
-    canvas.title(axes, f"Squared error of {nodes} by {period_of(result)}")
     canvas.legend(figure)
     return figure
 

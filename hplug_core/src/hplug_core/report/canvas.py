@@ -70,6 +70,34 @@ def panels(width: float, height: float, count: int = 1) -> tuple[Figure, list[Ax
     return figure, row
 
 
+def chart(heading: str, height: float, width: float = HALF) -> tuple[Figure, Axes]:
+    """A figure of one panel, with its title."""
+    figure, (axes,) = panels(width, height)
+    title(axes, heading)
+    return figure, axes
+
+
+def time_chart(
+    heading: str, height: float, times: "pd.Index[Any]", width: float = HALF
+) -> tuple[Figure, Axes, Array]:
+    """A `chart` along the local clock, and the positions of these times."""
+    figure, axes = chart(heading, height, width)
+    calendar: Any = dates  # The module has no annotations.
+    stamps = pd.DatetimeIndex(times)
+    zone = stamps.tz or "UTC"
+    locator = calendar.AutoDateLocator(tz=zone, minticks=2, maxticks=10 if width > HALF else 5)
+    days = ["%Y", "%b %Y", "%d %b", "%H:%M", "%H:%M", "%H:%M"]
+    starts = ["", "%b %Y", "%d %b", "%d %b", "%H:%M", "%H:%M"]
+    axes.xaxis.set_major_locator(locator)
+    axes.xaxis.set_major_formatter(
+        calendar.ConciseDateFormatter(locator, zone, days, zero_formats=starts, show_offset=False)
+    )
+    positions: Array = calendar.date2num(stamps.to_numpy("M8[us]"))
+    margin = 1 if len(positions) == 1 else 0
+    axes.set_xlim(positions[0] - margin, positions[-1] + margin)
+    return figure, axes, positions
+
+
 def title(axes: Axes, text: str) -> None:
     # A given height spares matplotlib from measuring every tick to find one.
     axes.set_title(text, loc="left", size=FONT + 1, color=INK, y=1)
@@ -135,24 +163,6 @@ def log_axis(axes: Axes) -> None:
         if room >= max(map(len, map(tick, ticks)), default=0) + 1:
             break
     axes.set_xticks(ticks, list(map(tick, ticks)))
-
-
-def time_axis(axes: Axes, times: "pd.Index[Any]", most_ticks: int = 7) -> Array:
-    """Mark the horizontal axis by the local clock, and return the positions of these times."""
-    calendar: Any = dates  # The module has no annotations.
-    stamps = pd.DatetimeIndex(times)
-    zone = stamps.tz or "UTC"
-    locator = calendar.AutoDateLocator(tz=zone, minticks=2, maxticks=most_ticks)
-    days = ["%Y", "%b %Y", "%d %b", "%H:%M", "%H:%M", "%H:%M"]
-    starts = ["", "%b %Y", "%d %b", "%d %b", "%H:%M", "%H:%M"]
-    axes.xaxis.set_major_locator(locator)
-    axes.xaxis.set_major_formatter(
-        calendar.ConciseDateFormatter(locator, zone, days, zero_formats=starts, show_offset=False)
-    )
-    positions: Array = calendar.date2num(stamps.to_numpy("M8[us]"))
-    margin = 1 if len(positions) == 1 else 0
-    axes.set_xlim(positions[0] - margin, positions[-1] + margin)
-    return positions
 
 
 def _linear_tick(axis: Axis, value: float, position: int) -> str:

@@ -27,13 +27,12 @@ def plot_standardization(result: Results) -> Figure:
                 quantiles[name, stage] = np.quantile(sizes, [0.05, 0.25, 0.5, 0.75, 1])
     if not quantiles:
         return canvas.Note("The node's target and features are zero throughout.")
-    figure, (axes,) = canvas.panels(canvas.HALF, 2.7)
+    figure, axes = canvas.chart(f"Scales at {label(result.traced_node)}", 2.7)
     colours = [canvas.ORANGE if stage == "before" else canvas.BLUE for _, stage in quantiles]
     names = [", ".join(key) for key in quantiles]
     canvas.spreads(axes, names, np.transpose(list(quantiles.values())), colours)
     canvas.log_axis(axes)
     axes.set_xlabel("absolute value")
-    canvas.title(axes, f"Scales at {label(result.traced_node)}")
     return figure
 
 
@@ -61,11 +60,10 @@ def plot_cleaning(result: Results) -> Figure:
     counts = cleaning_counts(result)
     if not counts:
         return canvas.Note("Nothing was dropped, filled in or replaced.")
-    figure, (axes,) = canvas.panels(canvas.HALF, 0.9 + 0.3 * len(counts))
+    figure, axes = canvas.chart("What cleaning did", 0.9 + 0.3 * len(counts))
     canvas.rows(axes, list(counts), 40)
     sizes = list(counts.values())
     canvas.bars(axes, sizes, [f"{size:,}" for size in sizes], max(sizes), canvas.SKY)
-    canvas.title(axes, "What cleaning did")
     return figure
 
 

@@ -18,15 +18,15 @@ def plot_weights(result: Results) -> Figure:
     weights = result.weights
     order = np.argsort(-weights.abs().mean().to_numpy(), kind="stable")
     named, rest = order[:MOST_NAMED], order[MOST_NAMED : MOST_NAMED + MOST_UNNAMED]
-    figure, (axes,) = canvas.panels(canvas.HALF, 3.6)
-    x = canvas.time_axis(axes, weights.index, 5)
+    figure, axes, x = canvas.time_chart(
+        f"Weights of {label(result.traced_node)}", 3.6, weights.index
+    )
     marker = "." if len(x) < 10 else ""
     for (name, values), colour in zip(weights.iloc[:, named].items(), canvas.PALETTE, strict=False):
         axes.plot(x, values, color=colour, lw=1.4, marker=marker, zorder=3, label=name)
     if len(rest):
         name = f"next {len(rest)} of {len(order):,}"
         axes.plot(x, weights.iloc[:, rest], color=canvas.FAINT, lw=0.6, label=name)
-    canvas.title(axes, f"Weights of {label(result.traced_node)}")
     # Left to itself, matplotlib hides a feature whose name starts with _.
     canvas.legend(figure, 2, axes.lines[: len(named) + 1])
     return figure
@@ -40,15 +40,15 @@ def plot_calibration(result: Results) -> Figure:
     names = pd.Index([", ".join(map(_brief, row)) for row in candidates.itertuples(index=False)])
     choice = result.choices.to_numpy()
     changes = np.unique(np.r_[0, np.flatnonzero(np.diff(choice)) + 1, len(choice) - 1])
-    figure, (axes,) = canvas.panels(canvas.HALF, 3.6)
-    x = canvas.time_axis(axes, result.times, 5)
+    figure, axes, x = canvas.time_chart(
+        f"Calibrated {label(', '.join(candidates.columns), 30)}", 3.6, result.times
+    )
     axes.step(x[changes], choice[changes], where="post", color=canvas.BLUE, label="in use")
     if result.warm_up:
         axes.axvspan(x[0], x[result.warm_up], color=canvas.RULE, alpha=0.6, lw=0, label="warm-up")
     ticks = np.unique(np.linspace(0, len(names) - 1, MOST_TICKS).round().astype(int))
     axes.set_yticks(ticks, labels(names[ticks], 24))
     axes.set_ylim(-0.5, len(names) - 0.5)
-    canvas.title(axes, f"Calibrated {label(', '.join(candidates.columns), 30)}")
     canvas.legend(figure)
     return figure
 

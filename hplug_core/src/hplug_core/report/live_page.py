@@ -87,8 +87,7 @@ def _plot_drift(live: Live) -> Figure:
     if (first := live.days["wape"].first_valid_index()) is None:
         return canvas.Note("No day has been scored yet, so there is no drift to see.")
     days = live.days[live.days.index >= first]
-    figure, (axes,) = canvas.panels(canvas.HALF, 2.9)
-    x = canvas.time_axis(axes, days.index, 5)
+    figure, axes, x = canvas.time_chart(f"WAPE and bias of {label(live.node, 24)}", 2.9, days.index)
     axes.plot(x, days["wape"], color=canvas.BLUE, lw=1.5, marker=".", label="error")
     axes.plot(x, days["bias"], color=canvas.ORANGE, lw=1.5, marker=".", label="bias")
     usual = live.nodes.set_index("unique_id")["backtest_wape"][live.node]
@@ -96,6 +95,5 @@ def _plot_drift(live: Live) -> Figure:
         axes.axhline(usual, color=canvas.INK, lw=1, ls="--", label="backtest's error")
     axes.axhline(0, color=canvas.MUTED, lw=0.8)
     axes.yaxis.set_major_formatter(PercentFormatter(1))
-    canvas.title(axes, f"WAPE and bias of {label(live.node, 24)}")
     canvas.legend(figure)
     return figure

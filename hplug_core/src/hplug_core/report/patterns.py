@@ -85,12 +85,11 @@ def _errors_by(
     table = _grouped(curves, groups)
     if table.empty:
         return canvas.Note(f"The node has no load to measure errors by {what} against.")
-    figure, (axes,) = canvas.panels(canvas.HALF, 2.9)
+    figure, axes = canvas.chart(f"{measure_of(curves)} of {label(node, 24)} by {what}", 2.9)
     bars = axes.bar(table.index, table["error"], 0.7, color=canvas.BLUE, label="forecast")
     axes.plot(table["naive"], "o", color=canvas.MUTED, mfc="white", ms=4.5, label=naive_name(step))
     axes.plot(table["bias"], color=canvas.ORANGE, lw=1.6, marker=".", label="bias")
     axes.set_xticks(list(ticks), list(ticks.values()))
     axes.yaxis.set_major_formatter(PercentFormatter(1))
-    canvas.title(axes, f"{measure_of(curves)} of {label(node, 24)} by {what}")
     canvas.legend(figure, marks=[bars, *axes.lines])
     return figure

@@ -45,14 +45,14 @@ def plot_regret(result: Results, node: str | None = None) -> Figure:
     experts = list(dict.fromkeys([node, *result.hierarchy.ids]))[: Reach.of(result).nodes]
     x = _scored(result, "benchmark", experts)
     rows = _sample(np.flatnonzero(~np.isnan(y)))
-    # The square loss of any weights is the same on the few rows of this triangular factor.
-    factor = np.asarray(np.linalg.qr(np.column_stack([x[rows], y[rows]]), mode="r"))
-    few_x, few_y = factor[:, :-1], factor[:, -1]
+    sampled_x, sampled_y = x[rows], y[rows]
     oracles = {
-        "best expert": hindsight.best_expert(few_x, few_y),
-        "best convex": hindsight.best_convex(few_x, few_y),
-        f"best in L1 ball of radius {RADIUS:g}": hindsight.best_in_ball(few_x, few_y, RADIUS),
-        "best linear": hindsight.best_linear(few_x, few_y),
+        "best expert": hindsight.best_expert(sampled_x, sampled_y),
+        "best convex": hindsight.best_convex(sampled_x, sampled_y),
+        f"best in L1 ball of radius {RADIUS:g}": hindsight.best_in_ball(
+            sampled_x, sampled_y, RADIUS
+        ),
+        "best linear": hindsight.best_linear(sampled_x, sampled_y),
     }
     regrets = {name: (y - forecast) ** 2 - (y - x @ u) ** 2 for name, u in oracles.items()}
     colours = dict(zip(oracles, ORACLE_COLOURS, strict=True))
@@ -91,14 +91,12 @@ def _plot(
 ) -> Figure:
     times = result.times[result.warm_up :]
     kept = np.linspace(0, len(times) - 1, min(len(times), POINTS)).round().astype(int)
-    figure, (axes,) = canvas.panels(canvas.HALF, 3.3)
-    x = canvas.time_axis(axes, times[kept], 5)
+    figure, axes, x = canvas.time_chart(title, 3.3, times[kept])
     for position, (name, instant) in enumerate(regrets.items()):
         # The first two often coincide, and dashes let both be seen.
         style = "--" if position == 1 else "-"
         axes.plot(x, np.nancumsum(instant)[kept], style, color=colours[name], lw=1.4, label=name)
     axes.axhline(0, color=canvas.MUTED, lw=0.8)
-    canvas.title(axes, title)
     canvas.legend(figure, 2 if len(regrets) > 3 else 3)
     return figure
 

@@ -82,7 +82,7 @@ def plot_agreement(result: Results) -> Figure:
     if count < 2:
         return canvas.Note("There are not two segmentations to compare.")
     index = np.array([[adjusted_rand_index(groups[a], groups[b]) for b in groups] for a in groups])
-    figure, (axes,) = canvas.panels(canvas.HALF, 1.3 + 0.42 * count)
+    figure, axes = canvas.chart("Adjusted Rand index", 1.3 + 0.42 * count)
     edges = np.arange(count + 1) - 0.5
     axes.pcolormesh(edges, edges, index, cmap="Blues", vmin=-0.1, vmax=1.2, ec="white", lw=2)
     heights = canvas.rows(axes, list(groups.columns), 20)
@@ -92,7 +92,6 @@ def plot_agreement(result: Results) -> Figure:
     for (i, j), value in np.ndenumerate(index):
         colour = "white" if value > 0.6 else canvas.INK
         axes.text(j, i, f"{value:z.2f}", ha="center", va="center", size=canvas.FONT, color=colour)
-    canvas.title(axes, "Adjusted Rand index")
     return figure
 
 

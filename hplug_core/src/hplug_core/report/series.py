@@ -55,9 +55,8 @@ def draw_curves(
     ahead: pd.Timestamp | None = None,
 ) -> Figure:
     """The steps from `ahead` on are shaded."""
-    figure, (axes,) = canvas.panels(canvas.WIDE, 3.3)
     times = lines["observed"].index
-    x = canvas.time_axis(axes, times, most_ticks=10)
+    figure, axes, x = canvas.time_chart(f"Forecasts of {label(node, 60)}", 3.3, times, canvas.WIDE)
     marker = "." if len(x) <= LEAST_STEPS else ""
     for name, values in lines.items():
         colour, width, order = _LOOKS[name]
@@ -67,7 +66,6 @@ def draw_curves(
         axes.fill_between(x, low, high, color=canvas.BLUE, alpha=0.18 / rank, lw=0, label=name)
     if ahead is not None and ahead <= times[-1]:
         axes.axvspan(x[times >= ahead][0], x[-1], color=canvas.RULE, alpha=0.5, lw=0, zorder=0)
-    canvas.title(axes, f"Forecasts of {label(node, 60)}")
     axes.set_ylabel("load")
     canvas.legend(figure)
     return figure
@@ -84,15 +82,15 @@ def plot_daily_errors(result: Results, node: str | None = None) -> Figure:
     curves = result.curves(node)
     if curves["y"].isna().all():
         return canvas.Note("The node has no observation in the evaluation period.")
-    figure, (axes,) = canvas.panels(canvas.HALF, 3.1)
     errors = by_day(curves.sub(curves["y"], axis=0))
-    x = canvas.time_axis(axes, errors.index, 5)
+    figure, axes, x = canvas.time_chart(
+        f"Mean error of {label(node)} by {period_of(result)}", 3.1, errors.index
+    )
     marker = "." if len(x) <= LEAST_STEPS else ""
     for column, name in (("benchmark", "base forecast"), ("forecast", "final forecast")):
         colour = canvas.STRATEGY_COLOURS[column]
         axes.plot(x, errors[column], color=colour, lw=1.3, marker=marker, label=name)
     axes.axhline(0, color=canvas.MUTED, lw=0.8)
-    canvas.title(axes, f"Mean error of {label(node)} by {period_of(result)}")
     axes.set_ylabel("forecast − observed")
     canvas.legend(figure)
     return figure
