@@ -11,16 +11,16 @@ from typing import Any
 
 import click
 
-from hplug_core.cli import authoring, compare, daily, init, inspect, monitoring, plugins, studies
+from hplug_core.cli import daily, inspect, monitoring, plugins, studies
 from hplug_core.cli.terminal import NoticeHandler, guarded_output, plain
 from hplug_core.errors import HplugError
 from hplug_core.runtime.notices import logger
 
 _COMMANDS = (
     studies.demo,
-    init.init,
+    studies.init,
     studies.backtest,
-    compare.compare,
+    studies.compare,
     inspect.inspect,
     daily.fit,
     daily.update,
@@ -28,8 +28,8 @@ _COMMANDS = (
     monitoring.status,
     monitoring.report,
     plugins.plugins,
-    authoring.new_plugin,
-    authoring.check_plugin,
+    plugins.new_plugin,
+    plugins.check_plugin,
 )
 
 
