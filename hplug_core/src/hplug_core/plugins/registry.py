@@ -1,7 +1,7 @@
 """The registry: from a name, a table or an instance to a built component."""
 
-import importlib
 import itertools
+import pkgutil
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -218,9 +218,7 @@ def import_class(name: str, asked: str) -> type:
     if not all(part.isidentifier() for part in (*module.split("."), *path.split("."))):
         raise InputError(f'{asked} must have the form "package.module:Class".')
     try:
-        member: Any = importlib.import_module(module)
-        for attribute in path.split("."):
-            member = getattr(member, attribute)
+        member = pkgutil.resolve_name(name)
     except (ModuleNotFoundError, AttributeError) as error:
         raise InputError(
             f"{asked} cannot be found: {error}. Install its package or add it to PYTHONPATH."

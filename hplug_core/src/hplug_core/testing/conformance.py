@@ -1,10 +1,8 @@
 """Named checks that a component keeps to its protocol, for the command line and for pytest."""
 
-import logging
 import os
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, Literal
@@ -16,7 +14,7 @@ import numpy as np
 from hplug_core.errors import InputError
 from hplug_core.plugins.component import Component, Kind, describe
 from hplug_core.plugins.registry import Registry
-from hplug_core.runtime.notices import logger
+from hplug_core.runtime.notices import muted
 from hplug_core.testing.checks import suite_of
 from hplug_core.testing.checks.probe import ConformanceError
 from hplug_core.testing.checks.reader import ReaderSuite
@@ -67,7 +65,8 @@ class Check:
                 return earlier
             return SkipTest(f'"{self._needs.name}" must pass first')
         try:
-            with _quiet():
+            # The awkward inputs draw warnings from sound components too; only results are judged.
+            with muted(), warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
                 self._test()
         except (ConformanceError, SkipTest) as outcome:
             return outcome
@@ -191,18 +190,3 @@ def _difference(component: Component[Any], first: Component[Any]) -> str:
         for key, value in component.parameters.items()
         if repr(value) != repr(usual.get(key))
     )
-
-
-@contextmanager
-def _quiet() -> Iterator[None]:
-    """The awkward inputs draw warnings from sound components too; only results are judged."""
-
-    def drop(_: logging.LogRecord) -> bool:
-        return False
-
-    logger.addFilter(drop)
-    try:
-        with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
-            yield
-    finally:
-        logger.removeFilter(drop)

@@ -44,11 +44,9 @@ def find_subjects(
         entry = registry.find(kinds[0], plugin)
     else:
         return _of_distribution(plugin, parameters, kind, registry)
-    if advice := _lacking(entry, parameters):
+    settings, advice = _prepared(entry, parameters, registry)
+    if advice:
         raise InputError(f"The {entry} cannot be checked yet: {advice}.")
-    settings = _settings(entry, parameters, registry)
-    if absent := _absent(settings[0]):
-        raise InputError(f"The {entry} cannot be checked yet: {absent}.")
     return Subjects([settings])
 
 
@@ -89,11 +87,8 @@ def _of_distribution(
     subjects = Subjects([], name, problems)
     for entry in offered:
         given = {key: parameters[key] for key in parameters_of(entry.factory) if key in parameters}
-        if advice := _lacking(entry, given):
-            subjects.unbuilt.append((entry, advice))
-            continue
-        settings = _settings(entry, given, registry)
-        if advice := _absent(settings[0]):
+        settings, advice = _prepared(entry, given, registry)
+        if advice:
             subjects.unbuilt.append((entry, advice))
         elif entry.capabilities.downloads:
             advice = f"check it by its own name: hplug check-plugin {entry.name}"
@@ -106,25 +101,25 @@ def _of_distribution(
     return subjects
 
 
-def _lacking(entry: Entry, given: Mapping[str, Any]) -> str:
+def _prepared(
+    entry: Entry, given: Mapping[str, Any], registry: Registry
+) -> tuple[list[Component[Any]], str]:
+    """The settings to check, or else what stands in the way: a parameter, or a package."""
     grid = entry.capabilities.grid if entry.kind == "aggregator" else ()
-    keys = [
-        key
+    options = [
+        f"--set {key}=VALUE"
         for key, parameter in parameters_of(entry.factory).items()
-        if parameter.default is REQUIRED
+        if parameter.default is REQUIRED and key not in {*given, *grid}
     ]
-    options = [f"--set {key}=VALUE" for key in keys if key not in {*given, *grid}]
-    return f"give {' '.join(options)}" if options else ""
-
-
-def _absent(component: Component[Any]) -> str:
-    """What a generator says that it needs, and is not installed."""
-    if component.entry.kind == "features" and component.capabilities.check_installed:
+    if options:
+        return [], f"give {' '.join(options)}"
+    settings = _settings(entry, given, registry)
+    if entry.kind == "features" and settings[0].capabilities.check_installed:
         try:
-            component.capabilities.check_installed()
+            settings[0].capabilities.check_installed()
         except (HplugError, ImportError) as error:
-            return str(error).rstrip(".")
-    return ""
+            return [], str(error).rstrip(".")
+    return settings, ""
 
 
 def _settings(entry: Entry, given: Mapping[str, Any], registry: Registry) -> list[Component[Any]]:
