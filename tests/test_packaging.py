@@ -2,6 +2,7 @@
 
 import ast
 import tomllib
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -97,3 +98,12 @@ def test_help_gives_each_commands_summary_whole():
     assert listed.startswith("demo Simulate")
     assert listed.endswith("check-plugin Check that a plugin keeps to its protocol.")
     assert "..." not in listed
+
+
+def test_every_class_has_a_name_of_its_own_and_says_what_it_is():
+    trees = [ast.parse(file.read_text("utf-8")) for file in ROOT.glob("hplug_*/src/**/*.py")]
+    classes = [node for tree in trees for node in ast.walk(tree) if isinstance(node, ast.ClassDef)]
+    counts = Counter(node.name.lstrip("_") for node in classes)
+    assert len(classes) > 100
+    assert [name for name, count in counts.items() if count > 1] == []
+    assert [node.name for node in classes if not ast.get_docstring(node)] == []

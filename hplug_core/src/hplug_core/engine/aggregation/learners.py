@@ -91,7 +91,7 @@ class Learners:
                 )
 
         # Here a kernel spreads itself over the threads, so the tasks run one after another.
-        run = workers.map if workers.cluster and len(jobs) > 1 else map
+        run = map if workers.are_local or len(jobs) == 1 else workers.map
         moved: dict[int, list[Cohort]] = {candidate: [] for candidate in candidates}
         for (candidate, cohort), (values, copies) in zip(
             jobs, run(run_shard, tasks()), strict=True
