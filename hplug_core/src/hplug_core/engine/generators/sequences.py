@@ -32,7 +32,7 @@ class SequenceTask:
 
 
 @attrs.frozen
-class _Call:
+class _SequenceIssue:
     """One issue that a sequence generator is run for: from after `cutoff` up to step `stop`."""
 
     issued: int
@@ -90,7 +90,7 @@ class SequenceForecasts:
         return forecasts
 
     def _history(
-        self, generator: Component[SequenceGenerator], past: Past, call: _Call
+        self, generator: Component[SequenceGenerator], past: Past, call: _SequenceIssue
     ) -> tuple[History, bool]:
         """Also whether all that is known ahead has come. If not, its last day is repeated."""
         timeline, end = past.outlook.timeline, past.steps.stop
@@ -128,7 +128,7 @@ class SequenceForecasts:
         ), is_final
 
 
-def _as_forecast_then(timeline: Timeline, call: _Call, steps: Indices) -> Rows:
+def _as_forecast_then(timeline: Timeline, call: _SequenceIssue, steps: Indices) -> Rows:
     """Past steps as earlier calls like this one forecast them, for a model that reads runs."""
     stride = min(timeline.calendar.slots, call.stop - call.cutoff - 1)
     cutoffs = call.cutoff - stride * ((call.cutoff - steps) // stride + 1)
@@ -136,7 +136,7 @@ def _as_forecast_then(timeline: Timeline, call: _Call, steps: Indices) -> Rows:
     return Rows(steps, cutoffs, call.issued + starts[:-1] - starts[-1])
 
 
-def _calls(timeline: Timeline, rows: Rows) -> tuple[Sequence[_Call], Indices]:
+def _calls(timeline: Timeline, rows: Rows) -> tuple[Sequence[_SequenceIssue], Indices]:
     """The calls that the rows need, and which is each row's.
 
     Under a fixed delay every step is an issue, so only the first of each day is run, a day further.
@@ -152,7 +152,9 @@ def _calls(timeline: Timeline, rows: Rows) -> tuple[Sequence[_Call], Indices]:
         day = timeline.calendar.slots
         cutoffs, call_of = np.unique((rows.cutoffs + 1) // day * day - 1, return_inverse=True)
         issued, stops = timeline.grid.seconds_at(cutoffs + 1), cutoffs + timeline.delay + day
-    return [_Call(*call) for call in np.column_stack([issued, cutoffs, stops]).tolist()], call_of
+    return [
+        _SequenceIssue(*call) for call in np.column_stack([issued, cutoffs, stops]).tolist()
+    ], call_of
 
 
 def _run(task: SequenceTask, cache: ForecastCache | None) -> Array:
