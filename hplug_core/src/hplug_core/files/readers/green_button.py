@@ -47,10 +47,7 @@ class GreenButton:
     """Green Button XML, with the electricity delivered to each usage point, in kWh."""
 
     def recognizes(self, start: bytes) -> bool:
-        return (
-            start.lstrip(b"\xef\xbb\xbf \t\resource\n").startswith(b"<")
-            and b"naesb.org/espi" in start
-        )
+        return start.lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"<") and b"naesb.org/espi" in start
 
     def read(self, stream: IO[bytes]) -> pd.DataFrame:
         by_kind: dict[str, list[_Resource]] = {kind: [] for kind in _RESOURCES}
