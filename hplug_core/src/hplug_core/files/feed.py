@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any, Self, TypeVar
 
 import attrs
@@ -25,13 +26,14 @@ _HABITS = ("date_format", "decimal")
 _FIXED = ("timezone", "step", "resample", "cumulative")
 
 
-@attrs.frozen(eq=False)
+@attrs.frozen
 class HeldReadings:
     """Readings at the files' own step, waiting for the rest of their step, or the next register."""
 
     grid: Grid
     meters: tuple[str, ...]
-    values: Array  # (meters, steps)
+    values: Array = attrs.field(eq=attrs.cmp_using(partial(np.array_equal, equal_nan=True)))
+    """(meters, steps)"""
 
     @classmethod
     def since(
@@ -41,11 +43,6 @@ class HeldReadings:
         source = Aligned.of(native, meters, grid)
         values = source.read(np.arange(len(meters)), 0, limit or max(source.end_of_readings(), 0))
         return cls(grid, tuple(meters), values) if values.size else None
-
-    def equals(self, other: "HeldReadings | None") -> bool:
-        if other is None or (self.grid, self.meters) != (other.grid, other.meters):
-            return False
-        return np.array_equal(self.values, other.values, equal_nan=True)
 
     def before(self, new: Readings, options: ReadOptions) -> Readings:
         """These readings under the new ones, at the shorter of their steps."""
@@ -142,5 +139,4 @@ class Feed:
         if held is not None and not self.options.cumulative:
             count = counted(np.count_nonzero(~np.isnan(held.values)), "reading")
             notify(f"Holding {count} until the rest of the step from {start} arrives.")
-        same = self.held is None if held is None else held.equals(self.held)
-        return self if same else attrs.evolve(self, held=held)
+        return self if held == self.held else attrs.evolve(self, held=held)

@@ -102,7 +102,7 @@ def means_remark(name: str) -> bool:
 
 
 def means_total(name: str) -> bool:
-    return bool(_TOTAL.search(name.lower()) and _TOTAL.fullmatch(plain(name)))  # Quick to refuse.
+    return bool(_TOTAL.fullmatch(plain(name)))
 
 
 def means_nothing(name: str) -> bool:

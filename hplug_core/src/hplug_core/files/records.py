@@ -31,11 +31,6 @@ class Records:
     _frames: list[pd.DataFrame] = attrs.field(factory=list)
     _keys: dict[str, None] = attrs.field(factory=dict)
 
-    @property
-    def timezone(self) -> str | None:
-        """The zone of the load, and so of the result."""
-        return self.job.load_zone
-
     def add(
         self,
         rows: DatedRows,
@@ -86,18 +81,18 @@ class Records:
         if has_repeats(frame, [*keys, *_clocks(frame)]):
             frame = self._merge(frame, keys, cure)
         for name in _clocks(frame):
-            frame[name] = as_index(frame[name].to_numpy(), self.timezone)
+            frame[name] = as_index(frame[name].to_numpy(), self.job.load_zone)
         return frame, keys
 
     def _place(self, stamps: Stamps) -> Instants:
-        if self.timezone is None and stamps.aware.any():
+        if self.job.load_zone is None and stamps.aware.any():
             raise InputError(
                 "its times are in UTC or have an offset, and the load's have no time zone. "
                 "Set timezone to that of the load's clock."
             )
-        if self.timezone and not (self.job.options.timezone or stamps.aware.all()):
-            self.job.note("time zones", f"read its times as {self.timezone}, like the load's.")
-        return place(stamps, self.job.timezone if self.timezone else None)
+        if self.job.load_zone and not (self.job.options.timezone or stamps.aware.all()):
+            self.job.note("time zones", f"read its times as {self.job.load_zone}, like the load's.")
+        return place(stamps, self.job.timezone if self.job.load_zone else None)
 
     def _place_issues(self, stamps: Stamps) -> Instants:
         """An issue at a time that the clocks skip came when they had gone forward."""
@@ -111,9 +106,9 @@ class Records:
         time = show(stamps.ticks[at[0]])
         if self.job.options.off_grid != "skip":
             raise InputError(
-                f"it has values at {time}, a time that the clocks skip in {self.timezone}. If its "
-                'times are in UTC, put "UTC" in the name of their column. To drop such rows, set '
-                'off_grid = "skip".'
+                f"it has values at {time}, a time that the clocks skip in {self.job.load_zone}. "
+                'If its times are in UTC, put "UTC" in the name of their column. To drop such '
+                'rows, set off_grid = "skip".'
             )
         self.job.note("clock changes", f"dropped rows at times that the clocks skip, as {time}.")
 
@@ -130,10 +125,10 @@ class Records:
             first = frame[shared].iloc[row]
             series = "".join(f"{key} {quoted(first[key])} " for key in keys)
             if ISSUED in frame:
-                series += f"issued {show(first[ISSUED].to_datetime64(), self.timezone)} "
+                series += f"issued {show(first[ISSUED].to_datetime64(), self.job.load_zone)} "
             series = series or "the row "
             raise InputError(
-                f"{series}at {show(first[TIME].to_datetime64(), self.timezone)} has both "
+                f"{series}at {show(first[TIME].to_datetime64(), self.job.load_zone)} has both "
                 f"{low.to_numpy()[row, column]:.10g} and {high.to_numpy()[row, column]:.10g} for "
                 f"{quoted(columns[column])}. {cure}"
             )
@@ -170,24 +165,12 @@ def _set_times(frame: pd.DataFrame, name: str, instants: Instants, at: Indices) 
 
 
 def _ids(frame: pd.DataFrame, columns: list[str]) -> Indices:
-    """A number for each combination, made in place: there can be tens of millions of rows."""
-    ids = np.zeros(len(frame), dtype=np.intp)
-    for number, name in enumerate(columns):
-        if number > 1:
-            ids = pd.factorize(ids)[0]
-        if isinstance(frame[name].dtype, pd.CategoricalDtype):
-            codes = frame[name].cat.codes.to_numpy()
-        else:
-            codes = pd.factorize(frame[name].array, use_na_sentinel=False)[0]
-        ids *= int(codes.max(initial=0)) + 1
-        ids += codes
-    return ids
+    """A number for each combination."""
+    return np.asarray(frame.groupby(columns, observed=True, dropna=False).ngroup(), np.intp)
 
 
 def has_repeats(frame: pd.DataFrame, columns: list[str]) -> bool:
-    ids = _ids(frame, columns)
-    ids.sort()
-    return bool((ids[1:] == ids[:-1]).any())
+    return pd.MultiIndex.from_frame(frame[columns]).has_duplicates
 
 
 def _without_repeats(frame: pd.DataFrame, keys: list[str], direction: int) -> pd.DataFrame:
@@ -204,7 +187,7 @@ def _without_repeats(frame: pd.DataFrame, keys: list[str], direction: int) -> pd
         times = frame[name].to_numpy(copy=True)
         content = pd.util.hash_pandas_object(held, index=False).to_numpy()
         instants = Instants(times[rows], late[rows], (times if name == TIME else late)[rows])
-        series = _ids(held, [*keys, *(other for other in _clocks(frame) if other != name)])
+        series = _ids(held, [*keys, *_clocks(frame)])
         times[rows] = tell_apart(series, instants, content)
         frame[name] = times
     return frame

@@ -8,15 +8,14 @@ import attrs
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from hplug_core.errors import InputError, listing
 from hplug_core.files.cells.clock import Stamps, are_short
 from hplug_core.files.cells.dates import Dates, has_date, strptime
-from hplug_core.files.cells.identifiers import distinct, is_text_type, label_list, read_labels
+from hplug_core.files.cells.identifiers import distinct, label_list, read_labels
 from hplug_core.files.cells.stamps import TIME_OF_DAY, from_text, from_typed
 from hplug_core.files.cells.zones import offset_seconds, show_offset, zone_of
-from hplug_core.files.formats.table import MANY_COLUMNS, Table
+from hplug_core.files.formats.table import HEAD_CELLS, Table, is_number_type
 from hplug_core.files.headings import means_issue, means_meter, means_time, plain
 from hplug_core.files.job import Job
 from hplug_core.protocols import Indices
@@ -37,8 +36,6 @@ _HOUR = re.compile(r"(hour|hr|he|time|hhmm|stunde|heure|hora)( (ending|beginning
 _PERIOD = re.compile(r"(settlement |trading |time )?(period|slot|interval)|sp|half ?hour")
 _ZONE = re.compile(r"time ?zone|tz|(utc |gmt )?offset")
 _DECLARED = re.compile(r"(?<![a-z])(utc|gmt)(?![a-z/])( ?[-+]\d\d?(:\d\d)?)?", re.IGNORECASE)
-_TIMELESS = r"^(\D*|\s*-?\d+([.,]\d{3})*([.,]\d+)?([eE][-+]?\d+)?\s*)$"
-_HEAD_CELLS = 20
 _ISSUED = ("issued", "available at")
 _FORECASTS = ("forecasts", "weather", "weather_forecasts")
 _MIDNIGHT = re.compile(r"[T ]0?0:00(:00(\.0+)?)?(Z|[-+][\d:]+)?$")
@@ -184,7 +181,8 @@ def _issue_columns(table: Table, names: dict[int, str], job: Job) -> dict[int, s
 
 def _find(names: dict[int, str], table: Table, job: Job) -> TimeColumns:
     """The time that these columns give."""
-    texts = _worth_reading([i for i in names if not table.stores_numbers(i)], names, table)
+    texts = [i for i in names if not is_number_type(table.type_of(i))]
+    texts = [i for i in texts if i not in table.plain_numbers or _ZONE.fullmatch(names[i])]
     written = {i: _head(table, i) for i in texts if not means_meter(names[i])}
     dated = [i for i, cells in written.items() if _holds_dates(table, i, cells, job)]
     timed = [i for i, cells in written.items() if _most(cells, TIME_OF_DAY.match)]
@@ -218,17 +216,6 @@ def _find(names: dict[int, str], table: Table, job: Job) -> TimeColumns:
     elif ends is None and _START.search(words) and has_end:
         ends = False
     return attrs.evolve(time, ends=ends, offset=offset, spare=(*time.spare, *zones))
-
-
-def _worth_reading(positions: list[int], names: dict[int, str], table: Table) -> list[int]:
-    """Of many columns, leave out at once those that start with only numbers and words."""
-    texts = [i for i in positions if is_text_type(table.type_of(i))]
-    if len(texts) < MANY_COLUMNS:
-        return positions
-    cells = table.heads(texts, _HEAD_CELLS).fill_null("")
-    is_timeless = np.asarray(pc.match_substring_regex(cells, _TIMELESS)).reshape(len(texts), -1)
-    passed = set(np.array(texts)[is_timeless.all(axis=1)].tolist())
-    return [i for i in positions if i not in passed or _ZONE.fullmatch(names[i])]
 
 
 def _date_columns(
@@ -324,7 +311,7 @@ def _combinations(arrays: Sequence[pa.Array]) -> tuple[Indices, list[tuple[str, 
 
 def _head(table: Table, position: int) -> list[str]:
     sample = table.sample(position)
-    cells = [] if pa.types.is_nested(sample.type) else label_list(sample.slice(0, _HEAD_CELLS))
+    cells = [] if pa.types.is_nested(sample.type) else label_list(sample.slice(0, HEAD_CELLS))
     return list(filter(None, cells)) or [""]
 
 

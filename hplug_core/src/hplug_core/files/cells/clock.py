@@ -27,10 +27,6 @@ class Stamps:
     ends: bool | None = None
     """Whether they mark the ends of intervals, if they say so."""
 
-    @classmethod
-    def naive(cls, ticks: Ticks) -> Self:
-        return cls(ticks.astype("M8[us]"), np.zeros(len(ticks), dtype=bool))
-
     def take(self, positions: Indices) -> Self:
         return attrs.evolve(self, ticks=self.ticks[positions], aware=self.aware[positions])
 

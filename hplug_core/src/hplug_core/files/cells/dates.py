@@ -19,6 +19,7 @@ _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +", _FLAGS)
 _FORMS = [
     re.compile(form, _FLAGS)
     for form in (
+        r"(?P<y>\d{4})(?P<m>\d\d)(?P<d>\d\d)",
         r"(?P<y>\d{4})[-/.年] ?(?P<m>\d\d?)[-/.月] ?(?P<d>\d\d?)[.日]?",
         rf"(?P<d>\d\d?)(?:st|nd|rd|th)?[-/. ]*(?P<m>{_MONTH})[-/., ]*(?P<y>\d{{4}}|\d\d)",
         rf"(?P<m>{_MONTH})[-. ]+(?P<d>\d\d?)(?:st|nd|rd|th)?[-, ]+(?P<y>\d{{4}})",
@@ -135,8 +136,6 @@ def _order(matches: Iterable[re.Match[str]]) -> bool | None:
 
 
 def _unambiguous(text: str) -> dt.date | None:
-    if len(text) == 8 and text.isascii() and text.isdigit():
-        return _date(int(text[:4]), int(text[4:6]), int(text[6:]))
     match = next(filter(None, (form.fullmatch(text) for form in _FORMS)), None)
     if match is None:
         return None

@@ -20,8 +20,6 @@ _COLOUR = re.compile(r"\x1b\[[\d;]*m")
 
 def clean(text: str) -> str:
     """Remove the differences that nobody can see, so that labels match across files."""
-    if text.isascii() and text.isprintable():
-        return text.strip()
     return unicodedata.normalize("NFC", _COLOUR.sub("", text).translate(_INVISIBLE)).strip()
 
 
@@ -41,12 +39,10 @@ def note_lookalikes(labels: Iterable[str], job: Job) -> None:
 def distinct(array: pa.Array) -> tuple[Indices, pa.Array]:
     """Each row's position among the values that occur, and those values, a null included."""
     if pa.types.is_dictionary(array.type):
-        codes, values = array.indices, array.dictionary
-        if codes.null_count:
-            codes = codes.cast(pa.int32()).fill_null(len(values))
-            values = pa.concat_arrays([values, pa.nulls(1, values.type)])
-        codes, used = compact(codes.to_numpy(), len(values))
-        return codes, values.take(used)
+        if not array.null_count:
+            codes, used = compact(array.indices.to_numpy(), len(array.dictionary))
+            return codes, array.dictionary.take(used)
+        array = array.dictionary_decode()
     if pa.types.is_null(array.type) or pa.types.is_float16(array.type):
         array = array.cast(pa.float32())
     encoded = pc.dictionary_encode(array, null_encoding="encode")
@@ -89,38 +85,15 @@ class Roll:
 
     def __init__(self) -> None:
         self._labels: list[str] = []
-        self._known: pa.Array = pa.array([], pa.string())
-        self._cycle = self._known
-        self._codes = np.zeros(0, dtype=np.intp)
 
     def read(self, array: pa.Array) -> tuple[Indices, list[str]]:
         """As `read_labels`, but the labels can include some of earlier batches."""
-        if len(array) < _LONG or array.null_count or not is_text_type(array.type):
-            return read_labels(array)
-        period = pc.index(array, array[0], start=1).as_py()
-        if period < 0 or not array[period:].equals(array[:-period]):
-            self._cycle = self._cycle[:0]
-            return self._look_up(array), self._labels
-        # Comparing with a cycle is far quicker than hashing ids that outgrow the processor's cache.
-        turn, cycle = array[:period], self._cycle
-        shift = pc.index(cycle, turn[0]).as_py() if len(cycle) else -1
-        if shift < 0 or not turn.equals(pa.concat_arrays([cycle[shift:], cycle[:shift]])):
-            self._cycle = pa.concat_arrays([turn])  # A copy lets the batch go.
-            shift = 0
-            self._codes = self._look_up(turn)
-        return np.resize(np.roll(self._codes, -shift), len(array)), self._labels
-
-    def _look_up(self, array: pa.Array) -> Indices:
-        earlier = array[:0]
-        if len(self._known) >= _LONG:
-            positions = pc.index_in(array, self._known)
+        if len(self._labels) >= _LONG and is_text_type(array.type):
+            positions = pc.index_in(array, pa.array(self._labels, array.type))
             if not positions.null_count:
-                return np.asarray(positions, dtype=np.intp)
-            if 2 * positions.null_count < len(array):
-                earlier = self._known
-        codes, self._labels = read_labels(pa.concat_arrays([earlier, array]))
-        self._known = pa.array(self._labels, array.type)
-        return codes[len(earlier) :]
+                return np.asarray(positions, dtype=np.intp), self._labels
+        codes, self._labels = read_labels(array)
+        return codes, self._labels
 
 
 def label_list(array: pa.Array) -> list[str]:

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from hplug_core.errors import InputError, counted, listing
 from hplug_core.files.cells.identifiers import is_text_type
-from hplug_core.files.formats.table import MANY_COLUMNS, Table, is_number_type, joined_text
+from hplug_core.files.formats.table import Table, is_number_type
 from hplug_core.files.job import AmbiguityError, Job, quoted
 from hplug_core.protocols import Mask
 
@@ -38,7 +38,6 @@ _WITH_UNIT = (
     r"(?P<after>\p{Sc}|%|[°º] ?[CF]?|[℃℉]|mph|km/h|m/s|kts?|hPa|mb|mm|in|k?[Ww]/m[²2]"
     r"|[kM]?Wh?|)$"
 )
-_SURVEYED = 20
 _SENTINELS = (-999, -9999, -99999, -999999)
 
 
@@ -85,38 +84,19 @@ class NumberReader:
         return self._units.get(position, "")
 
     def survey(self, positions: Sequence[int], rows: Mask) -> None:
-        """Judge columns by these rows of the sample, and all at once those that start plainly.
-
-        One by one, thousands of columns would take far longer than reading them.
-        """
-        self._rows = None if rows.all() else pa.array(rows)
-        table = self._table
-        if len(positions) < MANY_COLUMNS or not rows.any():
-            return
-        positions = [
-            i for i in positions if is_text_type(table.type_of(i)) and not table.holds_labels(i)
-        ]
-        if not positions:
-            return
-        at = np.flatnonzero(rows[:_SURVEYED])
-        text = self._text(table.heads(positions, _SURVEYED)).fill_null("")
-        fits = pc.match_substring_regex(text, r"^-?\d+([.,]\d+)?([eE][-+]?\d\d?)?$")
-        blank = self._is_missing(text)
-        fits, blank = (
-            np.asarray(mask).reshape(len(positions), -1)[:, at] for mask in (fits, blank)
-        )
-        are_plain = fits.any(axis=1) & (fits | blank).all(axis=1)
-        self._shares |= dict.fromkeys(np.array(positions)[are_plain].tolist(), 1.0)
+        """Judge columns by these rows of the sample, but at a glance where that is enough."""
+        self._rows = pa.array(rows)
+        self._shares |= dict.fromkeys(self._table.plain_numbers.intersection(positions), 1.0)
 
     def _sample(self, position: int) -> pa.Array:
         sample = self._table.sample(position)
         return sample if self._rows is None else sample.filter(self._rows)
 
     def _share(self, position: int) -> float:
-        if self._table.stores_numbers(position):
-            return 1.0
         if self._table.holds_labels(position):
             return 0.0
+        if is_number_type(self._table.type_of(position)):
+            return 1.0
         sample = self._sample(position)
         if pa.types.is_nested(sample.type) or pa.types.is_temporal(sample.type):
             return 0.0
@@ -134,8 +114,6 @@ class NumberReader:
         """The cells of these columns: (columns, rows), in single precision if they all are."""
         single = all(pa.types.is_float32(array.type) for array in arrays)
         values = np.empty((len(arrays), len(arrays[0])), np.float32 if single else np.float64)
-        if self._units:
-            arrays = [self._without_unit(*pair) for pair in zip(arrays, positions, strict=True)]
         written = []
         for i, array in enumerate(arrays):
             if pa.types.is_floating(array.type):
@@ -145,7 +123,8 @@ class NumberReader:
             else:
                 written.append(i)
         if written and values.size:
-            text = pa.chunked_array([joined_text([arrays[i] for i in written])])
+            cells = [self._without_unit(arrays[i], positions[i]) for i in written]
+            text = pa.concat_arrays(list(map(_as_string, cells)))
             columns = [positions[i] for i in written]
             values[written] = self._parse(self._text(text), columns).reshape(len(written), -1)
         for code in self._codes:
@@ -177,7 +156,7 @@ class NumberReader:
         text = self._text(cells)
         return text.filter(pc.invert(self._is_missing(text))).drop_null()
 
-    def _parse(self, text: pa.ChunkedArray, positions: list[int]) -> Floats:
+    def _parse(self, text: pa.Array, positions: list[int]) -> Floats:
         if self._job.role.startswith("weather"):
             text = self._without_marks(text)
         missing = self._is_missing(text)
@@ -205,7 +184,7 @@ class NumberReader:
         except pa.ArrowInvalid:
             raise InputError("its numbers mix decimal points and decimal commas.") from None
 
-    def _without_marks(self, text: pa.ChunkedArray) -> pa.ChunkedArray:
+    def _without_marks(self, text: pa.Array) -> pa.Array:
         given = self._is_missing(text)
         for pattern, (value, meaning) in _WEATHER_MARKS.items():
             marked = pc.and_not(pc.match_substring_regex(text, pattern), given)
@@ -215,7 +194,7 @@ class NumberReader:
                 text = pc.if_else(marked, pc.replace_substring_regex(text, pattern, value), text)
         return text
 
-    def _find_mark(self, text: pa.ChunkedArray) -> str | None:
+    def _find_mark(self, text: pa.Array) -> str | None:
         """Let the cells that fit only one convention vote. None until a cell has a mark."""
         for cells in (text.slice(0, 2000), text):
             marked = _normalized(cells.filter(pc.match_substring_regex(cells, "[.,]")))
@@ -262,6 +241,10 @@ class NumberReader:
             )
 
 
+def _as_string(cells: pa.Array) -> pa.Array:
+    return cells if pa.types.is_string(cells.type) else cells.cast(pa.string())
+
+
 def _split_units(text: pa.Array) -> tuple[pa.Array, pa.Array]:
     """Each cell's number and its unit, or null where it is not of that form."""
     fits = pc.match_substring_regex(text, _WITH_UNIT)
@@ -283,8 +266,5 @@ def _share_of_numbers(text: pa.Array) -> float:
 
 def _normalized(text: pa.Array) -> pa.Array:
     """Turn full-width digits, thin spaces, and the negatives "−1", "(1)" and "1-" into ASCII."""
-    if pc.all(pc.string_is_ascii(text)).as_py() is False:
-        text = pc.replace_substring(pc.utf8_normalize(text, "NFKC"), "−", "-")
-    if any(pc.any(pc.ends_with(text, mark)).as_py() for mark in ")-"):
-        text = pc.replace_substring_regex(text, r"^\((.+)\)$|^(.+)-$", r"-\1\2")
-    return text
+    text = pc.replace_substring(pc.utf8_normalize(text, "NFKC"), "−", "-")
+    return pc.replace_substring_regex(text, r"^\((.+)\)$|^(.+)-$", r"-\1\2")

@@ -14,8 +14,6 @@ def from_frame(name: str, frame: Frame) -> Table:
     """Index levels become the first columns, unless they only number the rows."""
     if not isinstance(frame, pd.DataFrame):
         table = as_arrow(frame)
-        if not table.num_columns:
-            raise InputError("it has no columns.")
         arrays = [column.combine_chunks() for column in table.columns]
         return MemoryTable(name, table.column_names, arrays, format="Arrow")
     if frame.columns.nlevels > 1:
@@ -28,8 +26,6 @@ def from_frame(name: str, frame: Frame) -> Table:
         and level.name not in frame.columns
     ]
     columns += frame.items()
-    if not columns:
-        raise InputError("it has no columns.")
     arrays = [_to_arrow(values) for _, values in columns]
     return MemoryTable(name, [label for label, _ in columns], arrays, format="DataFrame")
 

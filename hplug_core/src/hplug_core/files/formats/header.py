@@ -1,13 +1,12 @@
-"""Finding the row that names the columns, below titles, export details and group names."""
+"""Finding the row that names the columns, and what the titles above it say about the clock."""
 
 import re
-from collections.abc import Sequence
-from itertools import chain
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from itertools import chain, takewhile
 
 from hplug_core.errors import InputError, counted
 from hplug_core.files.cells.dates import has_date
-from hplug_core.files.formats.titles import declared_offset
+from hplug_core.files.cells.zones import offset_seconds
 from hplug_core.files.headings import means_meter, means_time, plain
 from hplug_core.files.job import Job, quoted
 
@@ -16,20 +15,19 @@ HEAD_ROWS = 100
 
 Row = Sequence[str]
 _EDGE = 12
+_UTC = r"(?:UTC|GMT)(?: ?[-+] ?\d\d?(?::?\d\d)?)?"
+_SENTENCE = re.compile(
+    rf"(?:time ?zone|time ?stamps?|times?)(?: are| is)?(?: given)?(?: in)?[ :=(]+({_UTC})\)?\.?$",
+    re.IGNORECASE,
+)
+_PLACE = re.compile(r"\b(?:Africa|America|Asia|Atlantic|Australia|Europe|Indian|Pacific)/[\w/-]+")
 
 
-class Header(NamedTuple):
-    """Where a table's data begin, and what its columns are called."""
+def find_header(rows: Sequence[Row], job: Job) -> tuple[int, list[str], int | None]:
+    """The number of rows above the data, the columns' names, and any seconds ahead of UTC.
 
-    top: int
-    """The number of rows above the data."""
-    names: list[str]
-    offset: int | None = None
-    """The seconds ahead of UTC that the lines above it declare."""
-
-
-def find_header(rows: Sequence[Row], job: Job) -> Header:
-    """The fullest row that has no date in it, preferring one with a familiar column name."""
+    The header is the fullest row with no date in it, preferring one with a familiar column name.
+    """
     head = _Head(rows, has_times=job.role not in ("meters", "matrix"))
     if not head.widest:
         raise InputError("the file is empty.")
@@ -37,14 +35,14 @@ def find_header(rows: Sequence[Row], job: Job) -> Header:
     if header is None:
         header = head.find()
     if job.role == "holidays" and (header is None or any(map(has_date, chain(*rows[:header])))):
-        return Header(0, [f"column {i + 1}" for i in range(max(map(len, rows)))])
+        return 0, [f"column {i + 1}" for i in range(max(map(len, rows)))], None
     if header is None:
         raise InputError("no row names the columns. Add a first row such as timestamp,meter,value.")
     if above := [cells for cells in head.filled[:header] if cells]:
         lines = counted(len(above), "line")
         job.note("titles", f"skipped {lines} above the header, from {quoted(above[0][0])}.")
-    offset = declared_offset(rows[:header], job) if head.has_times else None
-    return Header(header + 1, list(rows[header]), offset)
+    offset = _declared_offset(rows[:header], job) if head.has_times else None
+    return header + 1, list(rows[header]), offset
 
 
 def familiarity(cells: Row) -> int:
@@ -148,3 +146,35 @@ def _has_number(cells: Row) -> bool:
 def ends(cells: Row) -> Row:
     """Times and ids sit at one end of a row, which can have many thousands of cells."""
     return cells if len(cells) <= 2 * _EDGE else [*cells[:_EDGE], *cells[-_EDGE:]]
+
+
+def _declared_offset(lines: Sequence[Row], job: Job) -> int | None:
+    """Open-Meteo keeps one offset all through a file, whatever zone it names beside it."""
+    seconds = _values(lines, "utc offset seconds")
+    offsets = {int(cell) for cell in seconds if re.fullmatch(r"-?\d{1,5}", cell)}
+    if not offsets:
+        zones = [*_values(lines, "timezone"), *_values(lines, "time zone")]
+        zones += [match[1] for line in lines for cell in line if (match := _SENTENCE.search(cell))]
+        zones = [zone.replace(" ", "") for zone in zones if re.fullmatch(_UTC, zone, re.IGNORECASE)]
+        offsets = {offset_seconds(zone, None) or 0 for zone in zones}
+    if len(offsets) > 1:
+        raise InputError("its title lines give several offsets from UTC. Export it all in UTC.")
+    place = _PLACE.search(" ".join(cell for line in lines for cell in line))
+    if place and not offsets and job.timezone not in (None, place[0]):
+        job.note(
+            "time zones",
+            f"its title lines name {place[0]}, but stamps with no offset are read as "
+            f"{job.timezone}. If those clocks differ, export it in UTC.",
+        )
+    return next((offset for offset in offsets if abs(offset) <= 18 * 3600), None)
+
+
+def _values(lines: Sequence[Row], key: str) -> Iterator[str]:
+    """The cells below a key in a table of details, or the one beside it in a list of them."""
+    for row, line in enumerate(lines):
+        for column in (i for i, cell in enumerate(line[:20]) if plain(cell) == key):
+            if sum(1 for cell in line if cell.strip()) > 2:
+                below = takewhile(any, lines[row + 1 :])
+                yield from (cells[column].strip() for cells in below if len(cells) > column)
+            else:
+                yield from (cell.strip() for cell in line[column + 1 : column + 2])

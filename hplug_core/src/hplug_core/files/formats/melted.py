@@ -62,6 +62,6 @@ class MeltedTable(Table):
         rows, columns = np.divmod(np.arange(count * len(cells)), len(cells))
         return [
             *(array.take(rows) for array in labels),
-            pa.DictionaryArray.from_arrays(columns, self._stamps),
+            self._stamps.take(columns),
             pa.concat_arrays(cells).take(columns * count + rows),
         ]

@@ -3,7 +3,6 @@
 import json
 from collections.abc import Iterator, Mapping, Sequence
 
-import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -84,9 +83,7 @@ class ParquetTable(Table):
 
     def _columns(self, table: pa.Table, names: list[str]) -> list[pa.Array]:
         for key in self._folders.keys() & set(names):
-            codes = np.zeros(len(table), dtype=np.int32)
-            labels = pa.DictionaryArray.from_arrays(codes, [self._folders[key]])
-            table = table.append_column(key, labels)
+            table = table.append_column(key, pa.repeat(self._folders[key], len(table)))
         return [_as_array(table.column(name)) for name in names]
 
 

@@ -3,17 +3,20 @@
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
+from functools import cached_property
 
 import pyarrow as pa
 
 from hplug_core.errors import InputError, suggestion
-from hplug_core.files.cells.identifiers import clean
+from hplug_core.files.cells.identifiers import clean, is_text_type
 from hplug_core.files.headings import plain
 
 BATCH_CELLS = 8_000_000
 SAMPLE_ROWS = 100_000
 MANY_COLUMNS = 100
-"""From this many on, columns are judged together."""
+HEAD_CELLS = 20
+
+_NUMBERS = re.compile(r"(-?\d+([.,]\d+)?([eE][-+]?\d\d?)?(\0|$))+", re.ASCII)
 
 
 class Table(ABC):
@@ -46,16 +49,24 @@ class Table(ABC):
     def type_of(self, position: int) -> pa.DataType:
         return self.sample(position).type
 
-    def stores_numbers(self, position: int) -> bool:
-        return is_number_type(self.type_of(position))
+    @cached_property
+    def plain_numbers(self) -> set[int]:
+        """Of many columns, those of text that start with nothing but numbers and blanks.
+
+        A close look at each of thousands would take far longer than reading them.
+        """
+        if len(self.columns) < MANY_COLUMNS:
+            return set()
+        return {
+            i
+            for i in range(len(self.columns))
+            if is_text_type(self.type_of(i)) and not self.holds_labels(i)
+            if _NUMBERS.fullmatch("\0".join(filter(None, self.sample(i)[:HEAD_CELLS].tolist())))
+        }
 
     def whole(self, positions: Sequence[int]) -> list[pa.Array]:
         parts = zip(*self.batches(positions), strict=True)
         return [pa.chunked_array(part).combine_chunks() for part in parts]
-
-    def heads(self, positions: Sequence[int], rows: int) -> pa.Array:
-        """The first rows of these columns as text, end to end, to judge thousands at once."""
-        return joined_text([self.sample(position).slice(0, rows) for position in positions])
 
     def holds_labels(self, position: int) -> bool:
         """Whether the column is known to hold labels, whatever they look like."""
@@ -105,6 +116,8 @@ class MemoryTable(Table):
     def __init__(
         self, name: str, columns: Iterable[object], arrays: list[pa.Array], **details: str
     ) -> None:
+        if not arrays:
+            raise InputError("it has no columns.")
         super().__init__(name, columns, **details)
         self._arrays = arrays
 
@@ -115,16 +128,6 @@ class MemoryTable(Table):
 
     def sample(self, position: int) -> pa.Array:
         return self._arrays[position].slice(0, SAMPLE_ROWS)
-
-    def whole(self, positions: Sequence[int]) -> list[pa.Array]:
-        return [self._arrays[position] for position in positions]
-
-
-def joined_text(arrays: Sequence[pa.Array]) -> pa.Array:
-    """A call to Arrow costs as much as hundreds of cells, so columns of one type share a cast."""
-    if len(arrays) >= MANY_COLUMNS and all(array.type == arrays[0].type for array in arrays):
-        return pa.concat_arrays(arrays).cast(pa.large_string())
-    return pa.concat_arrays([array.cast(pa.large_string()) for array in arrays])
 
 
 def batch_rows(columns: int) -> int:
