@@ -51,7 +51,7 @@ def differences(registers: Readings, coarse: Readings, bounds: Indices, job: Job
     """The advance over each step of `coarse`, which start and end at these registers' positions."""
     faults = Counter[str]()
 
-    def differences(rows: Indices) -> Array:
+    def of_meters(rows: Indices) -> Array:
         levels = registers.read(rows, 0, registers.steps)
         turns, restarts = _mend(levels, faults)
         inside = bounds.clip(0, registers.steps - 1)
@@ -62,7 +62,7 @@ def differences(registers: Readings, coarse: Readings, bounds: Indices, job: Job
         load = np.where(is_whole, np.round(np.diff(levels) * scale) / scale, np.nan)
         return load / np.diff(bounds) if job.options.resample == "mean" else load
 
-    load = coarse.filled_by(differences, registers.steps)
+    load = coarse.filled_by(of_meters, registers.steps)
     for fault, text in _FAULTS.items():
         if faults[fault]:
             job.note(fault, text.format(counted(faults[fault], _NOUNS[fault])) + ".")
