@@ -162,12 +162,16 @@ def _spreads(smoothed: Array, trends: Array, doubt: float) -> Array:
     """Widen the spreads in a rough spell, and narrow them in a calm one: (steps, nodes)."""
     fast, slow = trends[:, 0], trends[:, 1]
     roughness = np.sqrt(np.divide(fast, slow, out=np.ones(slow.shape), where=slow > 0))
-    return np.asarray(smoothed * (roughness * np.maximum(roughness, 1) ** doubt))
+    if doubt:
+        roughness *= np.maximum(roughness, 1) ** doubt
+    return np.asarray(smoothed * roughness)
 
 
 def _margins(multiples: Array, spreads: Array) -> Array:
     """(steps, 2, levels, nodes). A higher level is never the narrower."""
-    return np.asarray(np.maximum.accumulate(multiples, axis=2) * spreads[:, None, None])
+    if multiples.shape[2] > 1:
+        multiples = np.maximum.accumulate(multiples, axis=2)
+    return np.asarray(multiples * spreads[:, None, None])
 
 
 def _tails(levels: Sequence[float]) -> Array:
