@@ -1,1 +1,1 @@
-"""The engine, and its stages in the order that the data pass through them."""
+"""The one loop: `generators` make base forecasts, and `lane` passes them through the stages."""

@@ -37,7 +37,13 @@ class LaneStages:
 
     @property
     def stages(self) -> list[Stage]:
-        """In the order in which a block passes them."""
+        """In the order in which a block passes them.
+
+        The place of a stage that changes the forecast matters. The rule learns the errors of the
+        forecast as `features` finds it. `reconciliation` may move any node's forecast, and a
+        change after it must keep the nodes adding up, which nothing checks. `marginals` learns
+        the errors of the final forecast, so it comes last.
+        """
         stages = self.shifts, self.features, self.aggregation, self.reconciliation, self.marginals
         return [stage for stage in stages if stage is not None]
 

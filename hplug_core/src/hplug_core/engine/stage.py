@@ -92,11 +92,14 @@ class Block:
 class Stage(Protocol):
     """One step of a lane, from following shifts to setting intervals.
 
-    Its fields are what it has learned, as plain data that `state.schema` describes.
+    Its fields are what it has learned, as plain data that `state.schema` describes. Each lane has
+    its own, which `training.fit_stages` starts and `LaneStages.stages` puts in order.
     """
 
     def advance(self, context: Context, block: Block) -> Block:
         """Learn from the block's steps, and give it back with this stage's part done.
 
         A row may depend only on the load up to its cutoff, and not on where the blocks were cut.
+        The block holds later load too, so it is for the stage to hold that back. A new forecast
+        is given as ``block.with_outputs(forecast=...)``, (rows, nodes).
         """

@@ -77,7 +77,12 @@ class Trainer:
 def fit_stages(
     context: Context, band: Band, lane: Lane, training: Stretch, rows: TrainingRows, position: int
 ) -> LaneStages:
-    """Set the scales from the training period, and wait for step `position`."""
+    """Start each of a lane's stages from the training period. Their next step is `position`.
+
+    `training.y` is the nodes' load at the lane's own rows, which may leave out some times of day.
+    It is NaN where unobserved. The warm start then passes the steps from `position` to the end
+    of training through the stages.
+    """
     recipe, timeline = context.recipe, context.timeline
     reconciliation = Reconciliation.fit(
         context, training.y, np.where(rows.modelled, training.base.mean(axis=2), np.nan)

@@ -1,4 +1,4 @@
-"""Summing one partition of the meters, wherever its readings are."""
+"""Screening, filling and summing one partition of the meters, wherever its readings are."""
 
 import copy
 from typing import Self

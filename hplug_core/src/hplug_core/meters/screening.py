@@ -3,7 +3,8 @@
 A series has three habits: its `high`, its `low`, and its longest run of one value. Each is the most
 extreme that it has ever reached on five days out of 35. Its `size` is the larger of |high| and
 |low|. It is steady if it stays positive and its high is under eight times its low, as a substation
-does and a home does not.
+does and a home does not. A training reading is judged by the habits at the end of training, and a
+later one by those of the days before it.
 
 A reading is set aside for the first of these reasons that holds:
 
@@ -12,7 +13,10 @@ sentinel
     habits. Until there are habits, it must be 99999 or more, or -999 or less. See `_sentinels`.
 too high, too low
     It lies over ten times the size outside the habits. Or the series is steady, left them at a
-    stroke, and has not come back. See `Screen._off_scale`.
+    stroke, and has not come back: so after a spike, even a reading just over the high is set
+    aside. A stroke up is to over three times the high, or to over both twice the high and four
+    times the reading before. A stroke down is to under minus the high, or to under both 0.4 of
+    the low and a quarter of the reading before. See `Screen._off_scale`.
 stuck
     Its value has lasted over three times the longest habitual run, and over three hours. After a
     day it is believed, or after four if the series is steady. See `Screen._stuck`.

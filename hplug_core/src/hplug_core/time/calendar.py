@@ -17,7 +17,7 @@ from hplug_core.time.grid import Grid
 
 _DAY = np.timedelta64(1, "D")
 OF_HOLIDAYS = ("holiday", "day_off", "bridge", "year_end_workday")
-"""The variables that depend on the holidays."""
+"""The variables that depend on the holidays. Only these follow each region's own holidays."""
 
 
 @attrs.frozen
@@ -37,7 +37,11 @@ class Calendar:
 
     @property
     def names(self) -> tuple[str, ...]:
-        """The variables that mean something at this step and in this country."""
+        """The variables that mean something at this step and in this country.
+
+        A generator may ask for any of them, and `_values` computes each. No covariate may share
+        a name with one, so a new name refuses the studies that have such a covariate.
+        """
         seconds = self.grid.step.mean_seconds
         names = ["year_position", "month", "trend"]
         if seconds < DAY:
