@@ -1,4 +1,4 @@
-"""The saved form of format 2: every key, with its type and its shape.
+"""The saved form of format 3: every key, with its type and its shape.
 
 A change to a key is a new format: raise `FORMAT`, and add a step to `migrations`. An attribute can
 be renamed with `SavedAs`, or moved into an object of its own with `Inline`, and needs neither.
@@ -73,7 +73,7 @@ from hplug_core.time.lanes import Band, Lane, Rows
 from hplug_core.time.schedule import Schedule
 from hplug_core.time.timeline import Timeline
 
-FORMAT = 2
+FORMAT = 3
 
 TEXT, FLAG, NUMBER, LEARNED = Value((str,)), Value((bool,)), Value((float, int)), Value((dict,))
 WHOLE, COUNT, POSITIVE = Value((int,)), Value((int,), 0), Value((int,), 1)

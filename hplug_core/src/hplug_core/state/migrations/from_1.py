@@ -1,7 +1,6 @@
-"""From each released format to the next, on plain data. No class of today's is used here."""
+"""From format 1 to format 2."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,7 @@ Data = dict[str, Any]
 _NEVER = 2**62
 
 
-def _from_1(old: Data) -> Data:
+def from_1(old: Data) -> Data:
     """One lane of one fixed delay. It screens nothing and retires nobody, as when it was fitted."""
     _exactly(old, "generators rules reconciler method reception engine")
     engine = old["engine"]
@@ -156,7 +155,3 @@ def _exactly(table: Data, keys: str) -> Data:
     if unmatched := table.keys() ^ set(keys.split()):
         raise ValueError(f"the keys {sorted(unmatched)} are unknown or missing")
     return table
-
-
-MIGRATIONS: dict[int, Callable[[Data], Data]] = {1: _from_1}
-"""By the format that each starts from."""
