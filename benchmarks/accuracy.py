@@ -31,7 +31,13 @@ PARTS: dict[str, dict[str, Any]] = {
     "the whole recipe": {},
     "without `like-days`": {"features": GAM},
     "without the GAM": {"features": LIKE_DAYS},
-    "without the rule": {"aggregator": "none"},
+    "without the rule": {
+        "aggregator": "none",
+        # With no rule, these two would have other defaults.
+        "reconciler": {"use": "wls", "weights": "auto"},
+        "method.follow_shifts": True,
+    },
+    "without following shifts": {"method.follow_shifts": False},
     "without refits": {"method.refit": "0d"},
     "with the plain projection": {"reconciler": "projection"},
     "with `kalman` as the rule": {"aggregator": "kalman"},
