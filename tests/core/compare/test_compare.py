@@ -2,6 +2,7 @@
 
 import gc
 import importlib
+import re
 import sys
 
 import attrs
@@ -14,6 +15,7 @@ from hplug_core import Backtest, InputError, Study, compare
 from hplug_core.cli import main
 from hplug_core.compare.variants import parse_vary
 from hplug_core.engine.generators import fitting
+from hplug_core.report import wording
 from hplug_core.study.sources import Sources
 
 LOAD = simulated_load(4)
@@ -273,3 +275,51 @@ def test_the_command_sweeps_segmentations_and_compares_only_their_total(study, t
     assert table.groupby("level")["group"].max().to_dict() == {"all": 2, "total": 1, "leaves": 2}
     assert table["projection"].equals(table["bottom_up"])
     assert len(list((out / "cache").iterdir())) == 2 * NODES - 1
+
+
+def test_dropping_the_rule_drops_nothing_else(tmp_path):
+    study = attrs.evolve(study_of(LOAD), aggregator=None, method={})
+    comparison = compare(study, variants={"whole": {}, "no rule": {"aggregator.use": "none"}})
+    assert {key.partition(".")[0] for key in comparison.differences} == {"variant", "aggregator"}
+    assert any('"reconciler"' in notice for notice in comparison.notices)
+    whole = comparison.studies["whole"]
+    assert (whole["reconciler"]["use"], whole["method"]["follow_shifts"]) == ("wls", True)
+    alone = attrs.evolve(
+        study, aggregator="none", method=whole["method"], reconciler=whole["reconciler"]
+    )
+    assert_scores_equal(comparison, "no rule", hplug_core.backtest(alone))
+
+
+def test_a_variant_may_set_a_key_of_the_reconciler_that_is_held():
+    study = attrs.evolve(study_of(LOAD), aggregator=None)
+    variants = {"whole": {}, "no rule": {"aggregator.use": "none", "reconciler.weights": "auto"}}
+    whole, no_rule = compare(study, variants=variants).studies.values()
+    assert whole["reconciler"] == no_rule["reconciler"]
+
+
+def test_frames_that_differ_are_shown_to():
+    comparison = compare(study_of(LOAD), variants={"a": {}, "b": {"data.load": 2 * LOAD}})
+    assert comparison.differences.to_dict("list") == {
+        "variant": ["a", "b"],
+        "data.load": ["<DataFrame 1>", "<DataFrame 2>"],
+    }
+
+
+def test_every_output_shows_what_differs_and_says_gains_in_words(study, tmp_path, capsys):
+    out = tmp_path / "out"
+    assert run(study, "--out", out, "--vary", "aggregator.use=none,ridge") == 0
+    differences = pd.read_csv(out / "comparison_differences.csv")
+    assert differences["aggregator.use"].tolist() == ["none", "ridge"]
+    assert "aggregator.penalty" in differences
+    gain = pd.read_csv(out / "comparison.csv")["gain_on_first"][1]
+    for text in (capsys.readouterr().out, Page(out / "comparison.html").text):
+        assert all(key in text for key in differences.columns[1:])
+        assert f"{abs(gain):.1%} {'better' if gain > 0 else 'worse'}" in text
+        assert not re.search(r"[-+−][\d.]+%", text)
+
+
+@pytest.mark.parametrize(
+    ("share", "words"), [(0.004, "0.4% better"), (-0.004, "0.4% worse"), (-1e-5, "no change")]
+)
+def test_a_gain_is_said_in_words(share, words):
+    assert wording.gain(share) == words

@@ -9,7 +9,7 @@ from click import command, option
 import hplug_core
 from hplug_core.cli import arguments as shared
 from hplug_core.cli.arguments import FILE
-from hplug_core.cli.terminal import number, percent, plain, say, say_json, say_table
+from hplug_core.cli.terminal import gain, number, percent, plain, say, say_json, say_table
 from hplug_core.errors import InputError, listing
 
 NOW = option("--now", metavar="TIME", help="Judge the feed's age at this time, not the clock's.")
@@ -88,7 +88,7 @@ def _show(state: Path, now: "hplug_core.Status") -> None:
     rows += [["recent steps scored", f"{now.recent_steps:,}"]]
     rows += [[f"recent error, {name}", number(error)] for name, error in now.errors.items()]
     if now.errors.get("benchmark"):
-        rows += [["gain", number(1 - now.errors["forecast"] / now.errors["benchmark"], "+.1%")]]
+        rows += [["against benchmark", gain(1 - now.errors["forecast"] / now.errors["benchmark"])]]
     rows += [[f"coverage at {level:g}%", f"{share:.1%}"] for level, share in now.coverage.items()]
     rows += [[f"calibrated {key}", str(value)] for key, value in now.calibrated.items()]
     rows += [["silent meters", f"{len(now.silent_meters):,}"]]

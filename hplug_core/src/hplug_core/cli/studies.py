@@ -8,7 +8,7 @@ from click import IntRange, argument, command, get_current_context, option
 import hplug_core
 from hplug_core.cli import arguments as shared
 from hplug_core.cli.arguments import FILE, FOLDER, Settings, overrides_of, refuse_flags
-from hplug_core.cli.terminal import number, say, say_table
+from hplug_core.cli.terminal import gain, number, say, say_table
 
 
 @command
@@ -127,8 +127,21 @@ def compare(
         progress=True,
     )
     comparison.write(out, report=report)
+    _show_differences(comparison)
     _show_table(comparison)
     say(f"The results are in {out}.")
+
+
+def _show_differences(comparison: "hplug_core.Comparison") -> None:
+    differences = comparison.differences.set_index("variant")
+    if differences.columns.empty:
+        say("No key differs between the variants.\n")
+        return
+    rows = [
+        [name, "\n".join(f"{key} = {value}" for key, value in values.items() if value)]
+        for name, values in differences.iterrows()
+    ]
+    say_table(["variant", "keys"], rows, "All that differs, with the defaults written out", 2)
 
 
 def _show_table(comparison: "hplug_core.Comparison") -> None:
@@ -141,13 +154,19 @@ def _show_table(comparison: "hplug_core.Comparison") -> None:
             row["variant"],
             f"{row['nodes']:,}",
             *(number(row[strategy]) for strategy in STRATEGIES),
-            number(row["gain"], "+.1%"),
+            gain(row["gain"]),
             probability(row["p_value"]),
+            gain(row["gain_on_first"]),
+            probability(row["p_on_first"]),
         ]
         for row in comparison.table.to_dict("records")
     ]
-    title = "Mean squared error, summed over nodes, and the final forecast's gain on the benchmark"
-    say_table(["level", "variant", "nodes", *STRATEGIES, "gain", "p"], rows, title, labels=2)
+    title = (
+        "Mean squared error, summed over nodes. Then the final forecast against its own benchmark, "
+        "and against the first variant's"
+    )
+    tests = ["against benchmark", "p", "against first", "p"]
+    say_table(["level", "variant", "nodes", *STRATEGIES, *tests], rows, title, labels=2)
     if comparison.comparable_levels == ["total"]:
         say("The hierarchies differ, so only the total is comparable between variants.")
     elif len(comparison.comparable_levels) < comparison.table["level"].nunique():

@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from hplug_core.cli.terminal import number, percent, say, say_table
+from hplug_core.cli.terminal import gain, number, percent, say, say_table
 from hplug_core.results.results import Results
 from hplug_core.scores.accuracy import naive_name
 from hplug_core.scores.strategies import distinct_rows, shown
@@ -79,6 +79,6 @@ def _show_strategies(result: Results) -> None:
     for level, scores in table.groupby("level", sort=False):
         base, *others = scores.to_dict("records")
         error = f"{number(base['error'])} ± {number(base['standard_error'])}"
-        rows.append([level, error, *(percent(other["gain"], "+") for other in others)])
+        rows.append([level, error, *(gain(other["gain"]) for other in others)])
     title = "What each step adds to hplug's base forecasts (benchmark), in summed squared error"
     say_table(["level", *table["strategy"].unique()], rows, title)

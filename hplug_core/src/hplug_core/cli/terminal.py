@@ -12,6 +12,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from hplug_core.errors import WriteError
+from hplug_core.report import wording
 
 
 def plain(value: object) -> str:
@@ -55,6 +56,10 @@ def number(value: float | None, pattern: str = ",.4g") -> str:
 
 def percent(share: float | None, sign: str = "") -> str:
     return number(share, f"{sign}z.1%")
+
+
+def gain(share: float) -> str:
+    return "-" if math.isnan(share) else wording.gain(share)
 
 
 def say_table(

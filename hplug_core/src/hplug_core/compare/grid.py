@@ -12,16 +12,16 @@ import attrs
 import pandas as pd
 
 from hplug_core.backtest.run import Backtest, evaluated_steps, run_backtest
+from hplug_core.compare.holding import hold_method, hold_reconciler
 from hplug_core.compare.result import Comparison
 from hplug_core.compare.variants import Named, Variant, make_variants, outermost_first
 from hplug_core.engine.cache import ForecastCache
-from hplug_core.engine.recipe import Method
 from hplug_core.errors import HplugError
 from hplug_core.frames import is_frame
 from hplug_core.plugins.registry import Registry
 from hplug_core.report.wording import setting
 from hplug_core.runtime.atomic import check_folder
-from hplug_core.runtime.notices import collect_notices, notify
+from hplug_core.runtime.notices import collect_notices
 from hplug_core.runtime.progress import track, watching
 from hplug_core.runtime.workers import open_workers
 from hplug_core.scores.significance import Gain, diebold_mariano, significance_table
@@ -52,6 +52,8 @@ def compare(
     `vary` maps dotted keys to the values to try, in every combination. `variants` maps names to
     overrides, or is a TOML file that does; they are crossed with `vary`. `overrides` hold in every
     variant. `cache` keeps the base forecasts for later runs; without it they last for this one.
+
+    A default that follows from a varied key is held at the study's own value.
     """
     grid = make_variants(vary or {}, variants)
     if cache:
@@ -80,7 +82,7 @@ def compare(
         for variant in grid
     ]
     scores = pd.concat(scoreboard.scores, ignore_index=True)
-    studies = {name: loaded.resolved() for name, loaded in loads.items()}
+    studies = _resolved(loads)
     return Comparison(pd.DataFrame(rows), scores, studies, tuple(scoreboard.weather), notices)
 
 
@@ -96,37 +98,44 @@ def _load_variants(
 
     base = changed(shared)
     studies = {}
-    defaults = set()
     for variant in grid:
         with _blame(variant.name):
             studies[variant.name] = varied = changed({**shared, **variant.overrides})
             with about(varied):
-                for spec in varied.segmentation:
-                    registry.build("segmenter", spec, seed=varied.seed)
-                bare = attrs.evolve(varied, method=Method(), periods=base.periods)
-                defaults.add(recipe_of(bare, Duration(HOUR), registry).method)
+                _check_names(attrs.evolve(varied, reconciler=None), registry)
+    studies = hold_reconciler(base, studies, registry)
+    for name, varied in studies.items():
+        with _blame(name), about(varied):
+            _check_names(varied, registry)
 
     loads = {}
     read: dict[str, Sources] = {}
     for name, varied in studies.items():
         with _blame(name):
-            loaded = load_study(varied, registry, read.get(_files_of(varied.data)))
-            read[_files_of(varied.data)] = loaded.sources
-            loads[name] = loaded if len(defaults) == 1 else _with_method_of(base, loaded, registry)
-    if len(defaults) > 1:
-        notify(
-            "Naming both the features and the aggregator changes the defaults of [method], and "
-            "only some variants do. So that they differ in what is varied alone, all take the "
-            "defaults of the study itself."
-        )
-    return loads
+            loads[name] = load_study(varied, registry, read.get(_files_of(varied.data)))
+            read[_files_of(varied.data)] = loads[name].sources
+    return hold_method(base, loads, registry)
 
 
-def _with_method_of(base: Study, loaded: LoadedStudy, registry: Registry) -> LoadedStudy:
-    """Fill the variant's ``[method]`` with the defaults that the base study gets."""
-    alike = attrs.evolve(loaded.study, features=base.features, aggregator=base.aggregator)
-    method = recipe_of(alike, loaded.timeline.grid.step, registry).method
-    return load_study(attrs.evolve(loaded.study, method=method), registry, loaded.sources)
+def _check_names(study: Study, registry: Registry) -> None:
+    """Build every component, which needs no file."""
+    for spec in study.segmentation:
+        registry.build("segmenter", spec, seed=study.seed)
+    recipe_of(study, Duration(HOUR), registry)
+
+
+def _resolved(loads: Mapping[str, LoadedStudy]) -> dict[str, dict[str, Any]]:
+    """Each variant's study. Frames have no names, so those that differ under a key are numbered."""
+    studies = {name: loaded.resolved() for name, loaded in loads.items()}
+    for table, keys in FILE_KEYS.items():
+        for key in keys:
+            given = {name: getattr(getattr(loads[name].study, table), key) for name in loads}
+            frames = {name: id(source) for name, source in given.items() if is_frame(source)}
+            distinct = list(dict.fromkeys(frames.values()))
+            if len(distinct) > 1:
+                for name, frame in frames.items():
+                    studies[name][table][key] = f"<DataFrame {distinct.index(frame) + 1}>"
+    return studies
 
 
 def _files_of(data: Data) -> str:

@@ -22,6 +22,7 @@ class Comparison(Ranking):
         with replacing_files(folder, ["comparison.html"]) as draft:
             write_csv(self.table.merge(self.variants, on="variant"), draft / "comparison.csv")
             write_csv(self.scores, draft / "comparison_scores.csv")
+            write_csv(self.differences, draft / "comparison_differences.csv")
             content = {"studies": self.studies, "notices": self.notices}
             text = json.dumps(content, indent=2, default=str, ensure_ascii=False)
             (draft / "comparison.json").write_text(text + "\n", encoding="utf-8")

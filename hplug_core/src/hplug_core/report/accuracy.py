@@ -43,6 +43,7 @@ def plot_gains(result: Results) -> Figure:
             axes.plot(np.where(beyond, edge, np.nan), below, "<", c=colour, mfc="none", ms=5)
     axes.axvline(0, color=canvas.MUTED, lw=0.8, zorder=1)
     axes.xaxis.set_major_formatter(PercentFormatter(1))
+    axes.set_xlabel("worse below zero, better above")
     canvas.legend(figure)
     return figure
 

@@ -32,7 +32,7 @@ class Column:
     key: str
     title: str
     kind: str = "share"
-    """Or "signed" (a share), "number", "text", or "error" (a share with its measure)."""
+    """Or "signed" or "gain" (shares), "number", "text", or "error" (a share with its measure)."""
     spare: bool = False
     """Whether a phone leaves it out."""
 

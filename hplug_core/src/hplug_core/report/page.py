@@ -114,7 +114,7 @@ def _explorer(result: Results, curves: pd.DataFrame, unlearned: "pd.Index[int]")
             Column(f"coverage-{n:g}", f"In {n:g}% interval", spare=True)
             for n in result.interval_levels[:1]
         ),
-        Column("gain", "Gain on base", "signed", spare=True),
+        Column("gain", "Against base", "gain", spare=True),
     ]
     gains = result.node_scores["gain"]
     named = [

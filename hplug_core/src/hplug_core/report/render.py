@@ -30,6 +30,7 @@ _SVG: dict[Any, Any] = {
     "font.family": "DejaVu Sans",
 }
 _FILTERS = (
+    "gain",
     "lead",
     "minute",
     "number",

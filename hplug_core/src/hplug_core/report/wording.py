@@ -71,6 +71,14 @@ def percent(value: float, sign: str = "+") -> str:
     return "–" if math.isnan(value) else _signed(format(value, f"{sign}z,.1%"))
 
 
+def gain(share: float) -> str:
+    """A gain in words, since a sign can be read either way."""
+    if math.isnan(share):
+        return "–"
+    size = percent(abs(share), "")
+    return "no change" if size == "0.0%" else f"{size} {'better' if share > 0 else 'worse'}"
+
+
 def probability(value: float) -> str:
     if math.isnan(value):
         return "–"

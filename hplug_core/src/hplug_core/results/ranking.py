@@ -1,5 +1,6 @@
 """What a comparison of variants found."""
 
+import json
 from functools import cached_property
 from typing import Any
 
@@ -42,8 +43,38 @@ class Ranking:
         tests = final[["gain", "p_value", "gain_on_first", "p_on_first"]]
         return final[["nodes", "group"]].join(errors[list(STRATEGIES)]).join(tests).reset_index()
 
+    @cached_property
+    def differences(self) -> pd.DataFrame:
+        """One row per variant, and a column for each resolved key in which any two differ.
+
+        Values are text. One is empty where the variant has no such key.
+        """
+        studies = [_dotted(study) for study in self.studies.values()]
+        columns = {"variant": list(self.studies)}
+        for key in dict.fromkeys(key for study in studies for key in study):
+            values = [_as_text(study[key]) if key in study else "" for study in studies]
+            if len(set(values)) > 1:
+                columns[key] = values
+        return pd.DataFrame(columns)
+
     @property
     def comparable_levels(self) -> list[str]:
         """Those levels of `table` at which all variants are scored on the same observations."""
         first = self.table.loc[self.table["group"] == 1, "level"].value_counts()
         return [level for level in LEVELS if first.get(level) == len(self.variants)]
+
+
+def _dotted(study: dict[str, Any]) -> dict[str, Any]:
+    """A resolved study by keys such as ``method.refit``."""
+    keys = {}
+    for name, table in study.items():
+        if isinstance(table, dict):
+            keys |= {f"{name}.{key}": value for key, value in table.items()}
+        else:
+            keys[name] = table
+    return keys
+
+
+def _as_text(value: Any) -> str:
+    """Unrounded, so that no difference is hidden."""
+    return value if isinstance(value, str) else json.dumps(value, default=str, ensure_ascii=False)

@@ -50,6 +50,7 @@
     text: value => value,
     share: value => share(value),
     signed: value => share(value, "exceptZero"),
+    gain: value => Math.abs(value) < 0.0005 ? "no change" : `${share(Math.abs(value))} ${value > 0 ? "better" : "worse"}`,
     number: value => number(value, Math.abs(value) >= 1000 ? String(Math.round(Math.abs(value))).length : 4),
     error: (value, row) => `${share(value)} ${row.at(-1)}`,
   };
