@@ -3,7 +3,7 @@ BIN := .venv/bin
 INSTALLED := .venv/.installed
 BENCHMARKS := accuracy distributions schedule feeds rules gam reconcilers pipeline daily reading scale cluster
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test lint reference benchmark
 
 demo: $(INSTALLED)
 	$(BIN)/hplug demo --out demo
@@ -16,6 +16,9 @@ lint: $(INSTALLED)
 	$(BIN)/ruff format --check .
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy
+
+reference: $(INSTALLED)
+	$(BIN)/python docs/make_reference.py
 
 benchmark: $(INSTALLED)
 	set -e; for name in $(BENCHMARKS); do $(BIN)/python benchmarks/$$name.py; done
