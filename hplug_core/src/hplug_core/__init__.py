@@ -8,5 +8,7 @@ import lazy_loader
 
 from hplug_core import _moved
 
+__version__ = "0.1.0"
+
 _moved.forward_old_paths()
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

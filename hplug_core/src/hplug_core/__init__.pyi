@@ -22,11 +22,14 @@ from .files import inspect_load as inspect_load
 from .hierarchy import Hierarchy as Hierarchy
 from .plugins.hooks import hookimpl as hookimpl
 from .plugins.registry import Registry as Registry
+from .plugins.version import require_version as require_version
 from .protocols import Array as Array
 from .protocols import FeatureGenerator as FeatureGenerator
 from .protocols import Fitted as Fitted
 from .protocols import History as History
+from .protocols import Metric as Metric
 from .protocols import OnlineAggregator as OnlineAggregator
+from .protocols import Outcome as Outcome
 from .protocols import Population as Population
 from .protocols import Reader as Reader
 from .protocols import Reconciler as Reconciler
@@ -49,3 +52,5 @@ from .simulation.demo import write_demo as write_demo
 from .simulation.households import Simulation as Simulation
 from .simulation.households import simulate as simulate
 from .study.study import Study as Study
+
+__version__: str

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 Array: TypeAlias = NDArray[np.float64]
+"""A NumPy array of float64."""
 Indices: TypeAlias = NDArray[np.intp]
 Mask: TypeAlias = NDArray[np.bool_]
 
@@ -196,3 +197,69 @@ class Reader(Protocol):
         Raises `InputError` if the file is faulty. If the format fixes the clock of stamps that
         have no zone, the frame's ``attrs["utc_offset"]`` is its seconds ahead of UTC.
         """
+
+
+def _read_only(values: NDArray[Any]) -> NDArray[Any]:
+    view = values.view()
+    view.flags.writeable = False
+    return view
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class Outcome:
+    """One strategy's scored forecasts of one level's nodes, and the load that came.
+
+    A row is one issue's forecast of one step. Rows are in the order of their issues, and then of
+    their steps. The arrays are read-only, and load is NaN where it was not observed.
+    """
+
+    y: Array = attrs.field(converter=_read_only)
+    """The load: (rows, nodes)."""
+    forecast: Array = attrs.field(converter=_read_only)
+    """(rows, nodes)."""
+    quantiles: Array = attrs.field(converter=_read_only)
+    """(rows, nodes, levels). Only the final forecast has any."""
+    levels: Array = attrs.field(converter=_read_only)
+    """The quantiles' levels, rising between 0 and 1: (levels,)."""
+    history: Array = attrs.field(converter=_read_only)
+    """The load from the start of training to the end of the evaluation: (steps, nodes)."""
+    history_days: NDArray[np.datetime64] = attrs.field(converter=_read_only)
+    """The local date of each step of `history`: (steps,)."""
+    targets: Indices = attrs.field(converter=_read_only)
+    """The step of `history` that each row forecasts: (rows,)."""
+    cutoffs: Indices = attrs.field(converter=_read_only)
+    """The last step of `history` that each row knew: (rows,)."""
+    training_steps: int
+    step_seconds: float
+
+    @property
+    def training(self) -> Array:
+        """The training load: (training_steps, nodes)."""
+        return self.history[: self.training_steps]
+
+    @property
+    def training_days(self) -> NDArray[np.datetime64]:
+        """The local date of each step of `training`."""
+        return self.history_days[: self.training_steps]
+
+    @property
+    def days(self) -> NDArray[np.datetime64]:
+        """The local date that each row forecasts: (rows,)."""
+        return self.history_days[self.targets]
+
+    @property
+    def day_numbers(self) -> Indices:
+        """Groups the rows by local day: (rows,). A day that is forecast twice counts twice."""
+        starts = (self.days[1:] != self.days[:-1]) | (np.diff(self.targets) <= 0)
+        return np.cumsum(np.r_[False, starts])
+
+
+@runtime_checkable
+class Metric(Protocol):
+    """Scores forecasts, and so adds columns to a backtest's scores.
+
+    Optional member: ``needs_quantiles``. If it is true, only the final forecast is scored.
+    """
+
+    def score(self, outcome: Outcome) -> float | Mapping[str, float]:
+        """One number for all the rows and nodes, or several by name. NaN if there is none."""

@@ -7,7 +7,7 @@ import io
 import os
 import signal
 import sys
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -15,6 +15,9 @@ from hplug_core.cli import daily, inspect, monitoring, plugins, studies
 from hplug_core.cli.terminal import NoticeHandler, guarded_output, plain
 from hplug_core.errors import HplugError
 from hplug_core.runtime.notices import logger
+
+if TYPE_CHECKING:
+    from hplug_core.cli.offered import OfferedCommand
 
 _COMMANDS = (
     studies.demo,
@@ -42,8 +45,24 @@ class _Commands(click.Group):
             (name, command.get_short_help_str(sys.maxsize))
             for name, command in self.commands.items()
         ]
+        rows += [(name, command.summary) for name, command in sorted(self._offered().items())]
         with formatter.section("Commands"):
             formatter.write_dl(rows)
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return [*super().list_commands(ctx), *self._offered()]
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name in self.commands:
+            return self.commands[cmd_name]
+        offered = self._offered().get(cmd_name)
+        return offered.load() if offered else None
+
+    def _offered(self) -> "dict[str, OfferedCommand]":
+        """The plugins' commands, which hplug's own do not wait for."""
+        from hplug_core.cli.offered import offered_commands
+
+        return offered_commands(taken=set(self.commands))
 
     def invoke(self, ctx: click.Context) -> Any:
         try:

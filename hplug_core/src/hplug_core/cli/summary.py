@@ -15,6 +15,7 @@ def show_summary(result: Results, each_meter: pd.DataFrame | None = None) -> Non
     _show_outside(result)
     _show_days(result)
     _show_strategies(result)
+    _show_metrics(result)
     if observed := [name for name, kind in result.weather_sources.items() if kind == "observed"]:
         say(f"Observed {', '.join(observed)} stood in for forecasts: live errors will be larger.")
 
@@ -82,3 +83,14 @@ def _show_strategies(result: Results) -> None:
         rows.append([level, error, *(gain(other["gain"]) for other in others)])
     title = "What each step adds to hplug's base forecasts (benchmark), in summed squared error"
     say_table(["level", *table["strategy"].unique()], rows, title)
+
+
+def _show_metrics(result: Results) -> None:
+    if columns := result.metric_columns:
+        scores = shown(result.scores, result.days_ahead).query("strategy == 'forecast'")
+        table = distinct_rows(scores, result.hierarchy, with_all=True)
+        rows = [
+            [row["level"], *(number(row[column]) for column in columns)]
+            for row in table.to_dict("records")
+        ]
+        say_table(["level", *columns], rows, "The study's metrics, of the final forecast")

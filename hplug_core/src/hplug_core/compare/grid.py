@@ -27,7 +27,7 @@ from hplug_core.runtime.workers import open_workers
 from hplug_core.scores.significance import Gain, diebold_mariano, significance_table
 from hplug_core.scores.strategies import node_sets, shown
 from hplug_core.study.defaults import recipe_of
-from hplug_core.study.loading import LoadedStudy, about, load_study
+from hplug_core.study.loading import LoadedStudy, about, load_study, metrics_of
 from hplug_core.study.preparation import prepare
 from hplug_core.study.sources import Sources
 from hplug_core.study.study import Study, StudyLike
@@ -121,6 +121,7 @@ def _check_names(study: Study, registry: Registry) -> None:
     """Build every component, which needs no file."""
     for spec in study.segmentation:
         registry.build("segmenter", spec, seed=study.seed)
+    metrics_of(study, registry)
     recipe_of(study, Duration(HOUR), registry)
 
 

@@ -50,6 +50,9 @@ class Capabilities:
     nonnegative: bool = False
     fixed: tuple[str, ...] = ()
 
+    # Metrics.
+    needs_quantiles: bool = False
+
     # Segmenters.
     name: str | None = None
 

@@ -16,12 +16,14 @@ from hplug_core.errors import listing, suggestion
 from hplug_core.plugins import hooks
 from hplug_core.plugins.component import Entry, Kind, describe
 from hplug_core.plugins.parameters import REQUIRED, parameters_of
+from hplug_core.plugins.version import TooOldError
 
 HOOKS: dict[str, Kind] = {
     "hplug_feature_generators": "features",
     "hplug_aggregators": "aggregator",
     "hplug_reconcilers": "reconciler",
     "hplug_segmenters": "segmenter",
+    "hplug_metrics": "metric",
     "hplug_readers": "reader",
 }
 PROTOCOLS: dict[Kind, type] = {
@@ -29,6 +31,7 @@ PROTOCOLS: dict[Kind, type] = {
     "aggregator": protocols.OnlineAggregator,
     "reconciler": protocols.Reconciler,
     "segmenter": protocols.Segmenter,
+    "metric": protocols.Metric,
     "reader": protocols.Reader,
 }
 
@@ -92,6 +95,8 @@ def installed() -> Iterator[Entry | Fault]:
         version = point.dist.version if point.dist else ""
         try:
             plugin = point.load()
+        except TooOldError as error:
+            yield Fault(name, f"The plugin {name} cannot be used. {error}")
         except (Exception, SystemExit) as error:
             yield Fault(name, f'The plugin {name} cannot import "{point.value}": {describe(error)}')
         else:
@@ -132,8 +137,10 @@ def _offered(plugin: object, distribution: str, version: str) -> Iterator[Entry 
     if not callers and not unmarked:
         yield f"{culprit} has no hook. Define one of {listing(HOOKS)} under @hookimpl."
     for caller in callers:
+        if caller.name == "hplug_commands":
+            continue  # It offers no component, and the command line calls it.
         if caller.name not in HOOKS:
-            hint = suggestion(caller.name, HOOKS)
+            hint = suggestion(caller.name, [*HOOKS, "hplug_commands"])
             yield f'{culprit} has an unknown hook "{caller.name}". {hint}'
             continue
         try:

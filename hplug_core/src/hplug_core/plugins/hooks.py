@@ -7,6 +7,7 @@ import pluggy
 PROJECT = "hplug"
 hookspec = pluggy.HookspecMarker(PROJECT)
 hookimpl = pluggy.HookimplMarker(PROJECT)
+"""The decorator of a plugin's hooks."""
 
 
 @hookspec
@@ -32,3 +33,16 @@ def hplug_segmenters() -> Mapping[str, type] | None:
 @hookspec
 def hplug_readers() -> Mapping[str, type] | None:
     """Return ``{name: class}`` for classes that implement `Reader`."""
+
+
+@hookspec
+def hplug_metrics() -> Mapping[str, type] | None:
+    """Return ``{name: class}`` for classes that implement `Metric`."""
+
+
+@hookspec
+def hplug_commands() -> Mapping[str, object] | None:
+    """Return ``{name: click command}``, to be run as ``hplug NAME``.
+
+    In a command's place, ``("module:command", "summary")`` is imported only when it is run.
+    """

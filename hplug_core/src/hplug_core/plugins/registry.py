@@ -19,6 +19,7 @@ TABLES: dict[Kind, str] = {
     "aggregator": "[aggregator]",
     "reconciler": "[reconciler]",
     "segmenter": "[[segmentation]]",
+    "metric": "[scores] metrics:",
     "reader": "[data]",
 }
 BUILT_IN: dict[Kind, tuple[str, str]] = {

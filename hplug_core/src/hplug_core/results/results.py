@@ -21,6 +21,7 @@ from hplug_core.results.step_tables import EVERY_COLUMN, column_values, issued_t
 from hplug_core.results.weather import weather_sources
 from hplug_core.scores.accuracy import score_outside
 from hplug_core.scores.distributions import score_days, score_paths, score_quantiles
+from hplug_core.scores.metric_table import metric_scores
 from hplug_core.scores.node_record import CURVES, curves_of
 from hplug_core.scores.scorecard import Scorecard
 from hplug_core.scores.significance import significance_table
@@ -163,8 +164,28 @@ class Results:
 
     @cached_property
     def scores(self) -> pd.DataFrame:
-        """Per strategy and level: errors, the gain on the benchmark, and skill on the naive."""
-        return self._by_day(Scorecard.strategies)
+        """Per strategy and level: errors, the gain on the benchmark, and skill on the naive.
+
+        The columns of ``[scores] metrics`` come last.
+        """
+        table = self._by_day(Scorecard.strategies)
+        return table.join(self._metric_scores) if self._loaded.metrics else table
+
+    @property
+    def metric_columns(self) -> list[str]:
+        """The columns of `scores` that ``[scores] metrics`` adds."""
+        return list(self._metric_scores) if self._loaded.metrics else []
+
+    @cached_property
+    def _metric_scores(self) -> pd.DataFrame:
+        history, loaded = self._trained.history, self._loaded
+        assert history is not None
+        table = self._by_day(
+            lambda card: metric_scores(
+                card, loaded.metrics, self.quantile_levels, history, loaded.timeline.training
+            )
+        )
+        return table.drop(columns="days_ahead", errors="ignore")
 
     @cached_property
     def accuracy(self) -> pd.DataFrame:
@@ -324,7 +345,11 @@ class Results:
     @property
     def run(self) -> dict[str, Any]:
         """What ``run.json`` holds: the resolved study, plugins, cleaning counts and timings."""
-        components = (*self._loaded.segmenters, *self._loaded.recipe.components)
+        components = (
+            *self._loaded.segmenters,
+            *self._loaded.recipe.components,
+            *self._loaded.metrics,
+        )
         return {
             "study": self._loaded.resolved(),
             "plugins": {part.entry.distribution: part.entry.version for part in components},

@@ -50,11 +50,10 @@ def new_plugin(
         "sample_argument": ", sample=SAMPLE" if is_reader else "",
     }
     module = Path("src", names.module, "__init__.py")
+    usage = {"reader": "offered.md", "metric": "scored.md"}.get(kind, "named.md")
     files = {
         Path("pyproject.toml"): _fill(values, "pyproject.toml"),
-        Path("README.md"): _fill(
-            values, "README.md", "offered.md" if is_reader else "named.md", gap=1
-        ),
+        Path("README.md"): _fill(values, "README.md", usage, gap=1),
         module: _fill(values, f"{kind}.py", "hook.py"),
         Path("tests", f"test_{names.module}.py"): _fill(values, f"test_{kind}.py", "conforms.py"),
     }

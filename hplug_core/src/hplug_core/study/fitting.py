@@ -21,6 +21,7 @@ from hplug_core.meters.as_sent import AsSent
 from hplug_core.meters.node_load import NodeLoad, report_incoherence
 from hplug_core.meters.sums import Tally
 from hplug_core.meters.suspects import Suspects, announce, join_flagged
+from hplug_core.protocols import Array
 from hplug_core.runtime.notices import notify
 from hplug_core.runtime.progress import timed
 from hplug_core.runtime.workers import current_workers
@@ -44,6 +45,8 @@ class Trained:
     cleaning: dict[str, Any]
     flagged: pd.DataFrame
     as_sent: list[AsSent]
+    history: Array | None = attrs.field(default=None, kw_only=True)
+    """The nodes' observed load, (steps, nodes). It is kept only for a study's metrics."""
 
 
 def fit_engine(
@@ -92,6 +95,7 @@ def fit_engine(
         cleaning=counts,
         flagged=flagged,
         as_sent=tally.as_sent,
+        history=load.observed if problem.metrics else None,
     )
 
 

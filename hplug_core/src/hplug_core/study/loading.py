@@ -13,7 +13,7 @@ from hplug_core.files.formats.offered import readers_of
 from hplug_core.frames import is_frame
 from hplug_core.plugins.component import Component
 from hplug_core.plugins.registry import Registry
-from hplug_core.protocols import Segmenter
+from hplug_core.protocols import Metric, Segmenter
 from hplug_core.runtime.notices import notify
 from hplug_core.runtime.progress import timed
 from hplug_core.study.defaults import recipe_of
@@ -36,6 +36,7 @@ class Problem:
     structure: Structure
     cleaning: Cleaning
     segmenters: Sequence[Component[Segmenter]] = ()
+    metrics: Sequence[Component[Metric]] = attrs.field(default=(), kw_only=True)
 
     @property
     def short_gap(self) -> int:
@@ -69,6 +70,8 @@ class LoadedStudy(Problem):
         if study.schedule:
             tables["schedule"] = _keys(study.schedule)
             del tables["periods"]["delay"]
+        if self.metrics:
+            tables["scores"] = {"metrics": [metric.table for metric in self.metrics]}
         return {
             "seed": study.seed,
             **tables,
@@ -91,6 +94,7 @@ def load_study(
         segmenters = [
             registry.build("segmenter", spec, seed=study.seed) for spec in study.segmentation
         ]
+        metrics = metrics_of(study, registry)
         # The defaults depend on the step, but a wrong name should not wait for a large file.
         recipe_of(study, Duration(HOUR), registry)
     for problem in registry.problems:
@@ -111,8 +115,20 @@ def load_study(
             study.hierarchy,
             study.cleaning,
             segmenters,
+            metrics=metrics,
             study=study,
         )
+
+
+def metrics_of(study: Study, registry: Registry) -> list[Component[Metric]]:
+    metrics = [registry.build("metric", spec, seed=study.seed) for spec in study.scores.metrics]
+    for metric in metrics:
+        if metric.capabilities.needs_quantiles and not study.intervals.quantiles:
+            raise InputError(
+                f'[scores] metrics: "{metric.entry.name}" needs quantiles. '
+                "Ask for some, as in [intervals] quantiles = [0.1, 0.5, 0.9]."
+            )
+    return metrics
 
 
 @contextmanager

@@ -25,6 +25,7 @@ from hplug_core.study.tables import (
     IntervalLevels,
     Issuing,
     Periods,
+    Scoring,
     Structure,
 )
 
@@ -66,6 +67,7 @@ class Study:
     reconciler: Any
     method: Method
     intervals: IntervalLevels
+    scores: Scoring
     seed: int
     name: str
     """What messages call the study."""
@@ -84,6 +86,7 @@ class Study:
         reconciler: Any = None,
         method: Any = None,
         intervals: Any = None,
+        scores: Any = None,
         seed: int = 0,
         name: str = "",
     ) -> None:
@@ -99,6 +102,7 @@ class Study:
             reconciler=reconciler,
             method=_table(Method, "method", method or {}),
             intervals=_table(IntervalLevels, "intervals", intervals or {}),
+            scores=_table(Scoring, "scores", scores or {}),
             seed=seed,
             name=name,
         )
@@ -148,7 +152,8 @@ class Study:
         tables: dict[str, Any] = {}
         for name, value in attrs.asdict(self, recurse=False).items():
             is_table = isinstance(
-                value, Data | Periods | Issuing | Structure | Cleaning | Method | IntervalLevels
+                value,
+                Data | Periods | Issuing | Structure | Cleaning | Method | IntervalLevels | Scoring,
             )
             tables[name] = attrs.asdict(value, recurse=False) if is_table else value
         for key, value in overrides.items():

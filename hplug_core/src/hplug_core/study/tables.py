@@ -197,3 +197,10 @@ class IntervalLevels:
             raise ValueError(f"quantiles must lie strictly between 0 and 1{hint} {wrong[0]:g}.")
         if len({f"{100 * share:g}" for share in self.quantiles}) < len(set(self.quantiles)):
             raise ValueError("quantiles must differ within six digits, which name their columns.")
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class Scoring:
+    """The ``[scores]`` table."""
+
+    metrics: tuple[Any, ...] = ()
