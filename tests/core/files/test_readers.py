@@ -8,8 +8,8 @@ import pytest
 from hplug_core import InputError, PluginError, Registry, hookimpl, inspect_load
 
 
-def channel(suffix, unit="kWh", site="NMI0000001", minutes=720):
-    return f"200,{site},E1E2B1,1,{suffix},N1,S1,{unit},{minutes},\n"
+def channel(suffix, unit="kWh", site="NMI0000001", minutes=720, listed="E1B1"):
+    return f"200,{site},{listed},1,{suffix},N1,S1,{unit},{minutes},\n"
 
 
 def day(date, *values, flag="A", updated="20240110000000"):
@@ -22,7 +22,8 @@ def nem12(*records):
 
 def test_nem12_sums_the_import_channels_in_kwh(load, notices):
     text = nem12(
-        *(channel("E1"), day(1, 1, 2), day(2, 0, 4, flag="V"), "400,1,1,N,,\n400,2,2,S14,9,\n"),
+        channel("E1", listed="E1E2B1"),
+        *(day(1, 1, 2), day(2, 0, 4, flag="V"), "400,1,1,N,,\n400,2,2,S14,9,\n"),
         *(day(3, 5, 6), channel("E2", "WH"), day(1, 500, 250), day(2, 0, 0)),
         *(channel("B1"), day(1, 7, 8), "500,O,S01,20240103000000,\n"),
     )

@@ -6,8 +6,10 @@ import sys
 import time
 import uuid
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+
+import filelock
 
 from hplug_core.errors import InputError, WriteError
 
@@ -62,8 +64,13 @@ def replacing_files(folder: Path, owned: Iterable[str] = ()) -> Iterator[Path]:
     owned = set(owned)
     # On Windows, files from a folder of `tempfile`'s would stay closed to other users.
     draft = folder / f".draft-{uuid.uuid4().hex[:8]}"
+    claim = ExitStack()
     try:
-        draft.mkdir(parents=True)
+        folder.mkdir(parents=True, exist_ok=True)
+        _remove_abandoned(folder)
+        with suppress(NotImplementedError):  # With no locks here, no other run can take it either.
+            claim.enter_context(_claimed(draft))
+        draft.mkdir()
         yield draft
         written = {path.name for path in draft.iterdir()}
         for old in (folder / file for file in {*written, *owned}):
@@ -80,9 +87,31 @@ def replacing_files(folder: Path, owned: Iterable[str] = ()) -> Iterator[Path]:
         raise WriteError(f"{folder} cannot be written: {error}") from error
     finally:
         shutil.rmtree(draft, ignore_errors=True)
+        claim.close()
         if is_new:
             with suppress(OSError):  # It goes only if it is empty, as after a failure.
                 folder.rmdir()
+
+
+@contextmanager
+def _claimed(draft: Path) -> Iterator[None]:
+    """Hold a draft folder's lock, which the system frees if its holder is killed."""
+    path = draft.with_name(f"{draft.name}.lock")
+    lock = filelock.FileLock(path, mode=0o666)
+    lock.acquire(timeout=0)
+    try:
+        yield
+    finally:
+        lock.release()
+        with suppress(OSError):
+            path.unlink()
+
+
+def _remove_abandoned(folder: Path) -> None:
+    """A run locks its draft before making it, so a draft that can be locked is a dead run's."""
+    for draft in folder.glob(".draft-" + "[0-9a-f]" * 8):
+        with suppress(OSError, NotImplementedError), _claimed(draft):  # A Timeout is an OSError.
+            shutil.rmtree(draft)
 
 
 def check_folder(folder: Path) -> None:

@@ -1,19 +1,21 @@
 """The formats that plugins offer through the hook ``hplug_readers``."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache
+from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
-from hplug_core.errors import PluginError
+from hplug_core.errors import PluginError, counted, listing
 from hplug_core.files.formats.frames import from_frame
 from hplug_core.files.formats.streams import File
-from hplug_core.files.formats.table import Table
+from hplug_core.files.formats.table import MemoryTable
 from hplug_core.files.job import Job
 from hplug_core.frames import is_frame
-from hplug_core.plugins.component import Component
+from hplug_core.plugins.component import Component, Entry
 from hplug_core.plugins.registry import Registry
 from hplug_core.protocols import Reader
 
@@ -34,7 +36,7 @@ def readers_of(registry: Registry | None) -> Iterator[None]:
         _chosen.reset(token)
 
 
-def read_offered(file: File, job: Job) -> Table | None:
+def read_offered(file: File, job: Job) -> "OfferedTable | None":
     """The file's table, if a reader recognizes it."""
     start = file.start(START_BYTES)
     willing = [reader for reader in _readers() if _recognizes(reader, start)]
@@ -49,18 +51,75 @@ def read_offered(file: File, job: Job) -> Table | None:
             pass
     with file.open() as stream, reader.blamed() as instance:
         frame = instance.read(stream)
-    offset = getattr(frame, "attrs", {}).get("utc_offset")
-    if not is_frame(frame) or not isinstance(offset, int | np.integer | None):
-        raise PluginError(
-            f"The {reader.entry} must return a DataFrame, with any utc_offset in whole seconds."
+    return OfferedTable(file.name, frame, reader.entry, job)
+
+
+class OfferedTable(MemoryTable):
+    """A plugin's table, with what its ``attrs`` say of its clock and its columns."""
+
+    def __init__(self, name: str, frame: Any, origin: Entry, job: Job) -> None:
+        said = getattr(frame, "attrs", {})
+        offset = said.get("utc_offset")
+        if not is_frame(frame) or not isinstance(offset, int | np.integer | None):
+            raise PluginError(
+                f"The {origin} must return a DataFrame, with any utc_offset in whole seconds."
+            )
+        table = from_frame(name, frame)
+        arrays = table.whole(range(len(table.columns)))
+        super().__init__(name, table.columns, arrays, format=origin.name)
+        self.offset = None if offset is None else int(offset)
+        zones = {getattr(array.type, "tz", None) for array in arrays}
+        if "UTC" in zones and job.role == "load" and not job.options.timezone:
+            job.note("time zones", "its times are in UTC. For local days and hours, set timezone.")
+        has_register = job.options.cumulative and said.get("register") in self.columns
+        self._value: str | None = said.get("register" if has_register else "value")
+        self._ids = [self.require(column, "ids") for column in said.get("ids", ())]
+        self._job = job
+
+    def id_pairs(self) -> set[tuple[str, str]]:
+        """Each meter's short id and its long one, if the format has both."""
+        if not self._ids:
+            return set()
+        pairs = pa.table(self.whole(self._ids), ["short", "long"]).to_pandas().drop_duplicates()
+        return set(zip(pairs["short"], pairs["long"], strict=True))
+
+    def choose_ids(self, short_ids_clash: Callable[[], bool]) -> None:
+        """Leave one column of ids at most."""
+        if not self._ids:
+            return
+        short, long = self._ids
+        if given := self._job.options.meter:
+            self.dropped |= {short, long} - set(self.find_all(given))
+            return
+        if not short_ids_clash():
+            self.dropped |= {long}
+            return
+        self._job.note(
+            "ids",
+            f'different meters share an id, so all go by their "{self.columns[long]}". Set meter = '
+            f'"{self.columns[long]}" to name them so in every later file too, or meter = '
+            f'"{self.columns[short]}" if they are the same meter.',
         )
-    table = from_frame(file.name, frame)
-    table.details["format"] = reader.entry.name
-    table.offset = None if offset is None else int(offset)
-    zones = {getattr(table.sample(i).type, "tz", None) for i in range(len(table.columns))}
-    if "UTC" in zones and job.role == "load" and not job.options.timezone:
-        job.note("time zones", "its times are in UTC. For local days and hours, set timezone.")
-    return table
+        self._arrays[short] = self._arrays[long]
+        self.dropped |= {long}
+
+    def choose_load(self) -> str | None:
+        """Leave only the channel that is the load. If there is none, say so."""
+        if self._value is None or self._job.options.value:
+            return None
+        load = self.find_all(self._value)
+        if self.dropped.intersection(load):
+            return None
+        others = [i for i in self.kept() if pa.types.is_floating(self.type_of(i)) and i not in load]
+        names = [self.columns[i] for i in others]
+        if not load:
+            return f"no imported electricity, only {listing(names)}. To read that, set value to it."
+        self.dropped |= set(others)
+        if others:
+            self._job.note(
+                "columns", f"left out {counted(len(names), 'column')}: {listing(names)}."
+            )
+        return None
 
 
 def _readers() -> Iterator[Component[Reader]]:

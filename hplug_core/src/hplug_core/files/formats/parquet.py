@@ -1,5 +1,6 @@
 """Parquet, read by columns or by rows without ever loading the whole."""
 
+import base64
 import json
 from collections.abc import Iterator, Mapping, Sequence
 
@@ -11,13 +12,17 @@ from hplug_core.errors import InputError, listing
 from hplug_core.files.cells.identifiers import is_text_type
 from hplug_core.files.formats.streams import File
 from hplug_core.files.formats.table import MANY_COLUMNS, SAMPLE_ROWS, Table, batch_rows
+from hplug_core.files.job import Job
 from hplug_core.runtime.workers import thread_count
+
+_NO_ZONE = pa.timestamp("ns")
+_IN_UTC = pa.timestamp("ns", "UTC")
 
 
 class ParquetTable(Table):
     """A Parquet file, of which only the columns and rows asked for are read."""
 
-    def __init__(self, file: File, folders: Mapping[str, str]) -> None:
+    def __init__(self, file: File, folders: Mapping[str, str], job: Job) -> None:
         """`folders` are further columns, each with one label for the whole file."""
         source = file.seekable()
         with pq.ParquetFile(source, buffer_size=2**18, pre_buffer=False) as plain:
@@ -32,6 +37,16 @@ class ParquetTable(Table):
         self._file = pq.ParquetFile(
             source, metadata=metadata, read_dictionary=texts, buffer_size=2**18, pre_buffer=False
         )
+        instants = _instants(self._file)
+        if instants and job.timezone:
+            job.note("time zones", "read its INT96 times as UTC, as Spark and Hive write them.")
+        elif instants:
+            job.note("time zones", "its times are in UTC. For local days and hours, set timezone.")
+        self._instants = instants if job.timezone else set()
+        self._types = [
+            _IN_UTC if name in self._instants else kind
+            for name, kind in zip(self._names, self._types, strict=True)
+        ]
         self._folders = {key: label for key, label in folders.items() if key not in self._names}
         self._names += list(self._folders)
         self._types += [pa.string()] * len(self._folders)
@@ -84,7 +99,28 @@ class ParquetTable(Table):
     def _columns(self, table: pa.Table, names: list[str]) -> list[pa.Array]:
         for key in self._folders.keys() & set(names):
             table = table.append_column(key, pa.repeat(self._folders[key], len(table)))
-        return [_as_array(table.column(name)) for name in names]
+        return [
+            _as_array(table[name].cast(_IN_UTC) if name in self._instants else table[name])
+            for name in names
+        ]
+
+
+def _instants(file: pq.ParquetFile) -> set[str]:
+    """The columns of the old type INT96 that hold UTC, which Arrow reads with no zone.
+
+    Impala writes the local clock there. So does Arrow, if the schema that it stores has no zone.
+    """
+    if (file.metadata.created_by or "").startswith("impala"):
+        return set()
+    # Asking each of thousands of columns for its physical type is slow.
+    if _NO_ZONE not in file.schema_arrow.types:
+        return set()
+    columns = map(file.schema.column, range(file.metadata.num_columns))
+    names = {column.path for column in columns if column.physical_type == "INT96"}
+    if names and (stored := (file.metadata.metadata or {}).get(b"ARROW:schema")):
+        schema = pa.ipc.read_schema(pa.py_buffer(base64.b64decode(stored)))
+        names &= {field.name for field in schema if getattr(field.type, "tz", None)}
+    return names
 
 
 def _repeating(file: pq.ParquetFile, texts: list[str]) -> list[str]:

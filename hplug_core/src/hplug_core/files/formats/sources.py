@@ -4,6 +4,7 @@ import copy
 import glob
 import os
 from collections.abc import Iterator, Sequence
+from functools import cached_property, partial
 from itertools import takewhile
 from pathlib import Path
 from typing import Any, Self, TypeAlias, cast
@@ -14,19 +15,22 @@ import pandas as pd
 from hplug_core.errors import InputError
 from hplug_core.files.cells.identifiers import clean
 from hplug_core.files.formats.delimited import DelimitedTable
+from hplug_core.files.formats.delta import current_files
 from hplug_core.files.formats.encoding import check_file
 from hplug_core.files.formats.excel import read_workbook
 from hplug_core.files.formats.frames import from_frame
 from hplug_core.files.formats.melted import with_dates_down
-from hplug_core.files.formats.offered import read_offered
+from hplug_core.files.formats.offered import OfferedTable, read_offered
 from hplug_core.files.formats.parquet import ParquetTable
-from hplug_core.files.formats.remote import Remote, find, is_url
+from hplug_core.files.formats.remote import Remote, find
 from hplug_core.files.formats.streams import File, files_in
 from hplug_core.files.formats.table import Table
 from hplug_core.files.headings import means_meter, means_time
 from hplug_core.files.job import Job, about
 from hplug_core.files.options import ReadOptions
 from hplug_core.frames import Frame, as_arrow, is_frame
+from hplug_core.runtime.notices import muted
+from hplug_core.urls import is_url, shown
 
 Source: TypeAlias = str | Path | Frame | Sequence[str | Path | Frame]
 """A file, a glob pattern, a URL of either, a DataFrame, or a list of those."""
@@ -42,7 +46,7 @@ class SourceTables:
         are_valid = all(isinstance(item, str | os.PathLike) or is_frame(item) for item in given)
         if not given or not are_valid:
             raise InputError(f"{role}: give a file, a pattern, a DataFrame or a list of them.")
-        name = f"the {role} table" if is_frame(given[0]) else str(given[0])
+        name = f"the {role} table" if is_frame(given[0]) else shown(str(given[0]))
         more = f" and {len(given) - 1:,} more" if len(given) > 1 else ""
         self.job = Job(name + more, role, options, load_zone)
         self.unmatched = set(options.drop)
@@ -71,17 +75,42 @@ class SourceTables:
         return len(self._parts)
 
     def __iter__(self) -> Iterator[Table]:
+        without_load = 0
         for part in self._parts:
             name = part.name if isinstance(part, File) else f"the {self.job.role} table"
             with about(name):
                 table = self._open(part) if isinstance(part, File) else from_frame(name, part)
                 _apply_options(table, self.job.options, self.job.role)
                 self.unmatched -= {name for name in self.unmatched if table.find_all(name)}
+                if self.job.role == "load" and isinstance(table, OfferedTable):
+                    if lack := table.choose_load():
+                        without_load += 1
+                        if without_load == len(self):
+                            raise InputError(f"it holds {lack}")
+                        self.job.note("files with no load", f"left out {name}, which holds {lack}")
+                        continue
+                    table.choose_ids(partial(self._ids_clash, table))
                 if self.job.role == "load":
                     table = with_dates_down(table)
             yield table
 
+    def _ids_clash(self, table: OfferedTable) -> bool:
+        """Whether a short id stands for several meters, in any of the source's files."""
+        pairs = table.id_pairs() | (self._id_pairs if len(self) > 1 else set())
+        return len(dict(pairs)) < len(pairs)
+
+    @cached_property
+    def _id_pairs(self) -> set[tuple[str, str]]:
+        pairs = set()
+        quiet = Job(self.job.name, self.job.role, self.job.options)
+        for file in self.files:
+            with about(file.name), muted():
+                if table := read_offered(file, quiet):
+                    pairs |= table.id_pairs()
+        return pairs
+
     def _open(self, file: File) -> Table:
+        table: Table
         start = file.start(4)
         if offered := read_offered(file, self.job):
             table = offered
@@ -89,7 +118,7 @@ class SourceTables:
             folders = {
                 key: label for key, label in _folders(file).items() if key in self._partitions
             }
-            table = ParquetTable(file, folders)
+            table = ParquetTable(file, folders, self.job)
         elif start in (b"PK\3\4", b"\xd0\xcf\x11\xe0"):
             table = read_workbook(file, self.job)
         else:
@@ -109,7 +138,7 @@ def _apply_options(table: Table, options: ReadOptions, role: str) -> None:
 
 
 def _expand(pattern: str) -> list[File]:
-    with about(pattern):
+    with about(shown(pattern)):
         paths = _remote(pattern) if is_url(pattern) else _local(pattern)
     files = []
     for path in paths:
@@ -118,14 +147,13 @@ def _expand(pattern: str) -> list[File]:
     return files
 
 
-def _local(pattern: str) -> Sequence[Path]:
+def _local(pattern: str) -> Sequence[Path | Remote]:
     paths = [Path(os.path.expanduser(pattern))]  # noqa: PTH111 (Path's raises on a bad user)
     if not os.path.exists(paths[0]) and any(mark in pattern for mark in "*?["):  # noqa: PTH110
-        paths = _matches(paths[0])
-    elif paths[0].is_dir():
-        paths = _dataset(paths[0]) or paths
-    for path in paths:
-        check_file(path)
+        return current_files(_matches(paths[0]), is_folder=False)
+    if paths[0].is_dir() and (dataset := _dataset(paths[0])):
+        return current_files(dataset, is_folder=True)
+    check_file(paths[0])
     return paths
 
 
@@ -133,7 +161,8 @@ def _remote(url: str) -> Sequence[Path | Remote]:
     paths, is_folder = find(url)
     if is_folder and not all(File(path).start(4) == b"PAR1" for path in paths):
         raise InputError("this is a folder. Name a file, or several with a pattern such as *.csv.")
-    return paths
+    is_named = not is_folder and not any(mark in url for mark in "*?[")
+    return paths if is_named else current_files(paths, is_folder=is_folder)
 
 
 def _matches(pattern: Path) -> list[Path]:

@@ -16,6 +16,11 @@ import pyarrow as pa
 from hplug_core.errors import InputError
 from hplug_core.files.formats.remote import Remote
 
+ANY_RATIO_BYTES = 2**28
+"""The size to which any compressed file may unpack."""
+MOST_RATIO = 100
+"""How many times its own size a file may unpack to, beyond that. Readings give about 3 to 30."""
+
 _CODECS: dict[bytes, Callable[[IO[bytes]], Any]] = {
     b"\x1f\x8b": gzip.open,
     b"BZh": bz2.open,
@@ -62,7 +67,13 @@ class File:
             start = stream.peek(8)
             for magic, codec in _CODECS.items():
                 if start.startswith(magic):
-                    stream = stack.enter_context(codec(stream))
+                    if self.member:
+                        packed = archive.getinfo(self.member).compress_size
+                    else:
+                        packed = stream.seek(0, io.SEEK_END)
+                        stream.seek(0)
+                    unpacked = _Unpacked(stack.enter_context(codec(stream)), packed)
+                    stream = io.BufferedReader(unpacked)
             yield stream
 
     def start(self, size: int) -> bytes:
@@ -72,9 +83,42 @@ class File:
     def seekable(self) -> str | IO[bytes]:
         """For formats read out of order: the path, a URL's stream, or what it unpacks to."""
         with self.open() as stream:
-            if not isinstance(stream, io.BufferedReader):
+            if not isinstance(stream, io.BufferedReader) or isinstance(stream.raw, _Unpacked):
                 return io.BytesIO(stream.read())
         return str(self.path) if isinstance(self.path, Path) else self.path.open("rb")
+
+
+class _Unpacked(io.RawIOBase):
+    """A codec's output, counted as it is read, since no codec states its size reliably."""
+
+    def __init__(self, stream: IO[bytes], packed: int) -> None:
+        self._stream, self._packed = stream, packed
+        self._position = 0
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return self._stream.seekable()
+
+    def seek(self, offset: int, whence: int = 0) -> int:
+        self._position = self._stream.seek(offset, whence)
+        return self._position
+
+    def readinto(self, buffer: Any) -> int:
+        data = self._stream.read(len(buffer))
+        self._position += len(data)
+        _check_unpacked(self._position, self._packed)
+        buffer[: len(data)] = data
+        return len(data)
+
+
+def _check_unpacked(size: int, packed: int) -> None:
+    if size > max(ANY_RATIO_BYTES, MOST_RATIO * packed):
+        raise InputError(
+            f"it unpacks to over {ANY_RATIO_BYTES // 2**20} MiB and over {MOST_RATIO} times its "
+            "own size. If it is the right file, unpack it first, or save it as plain CSV."
+        )
 
 
 def files_in(path: Path | Remote) -> list[File]:
@@ -85,8 +129,12 @@ def files_in(path: Path | Remote) -> list[File]:
     try:
         with path.open("rb") as stream, zipfile.ZipFile(stream) as archive:
             members = sorted(archive.namelist())
+            # zipfile never reads a member past the size that it states.
+            size = sum(member.file_size for member in archive.infolist())
+            packed = stream.seek(0, io.SEEK_END)
     except (NotImplementedError, ValueError) as error:
         raise zipfile.BadZipFile(error) from None
+    _check_unpacked(size, packed)
     if _WORKBOOK_PARTS & set(members):
         return [File(path)]
     files = [File(path, member) for member in members if _holds_data(member)]

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
+from itertools import chain
 from typing import IO
 from xml.etree import ElementTree
 
@@ -12,14 +13,18 @@ import pandas as pd
 from hplug_core.errors import InputError, counted
 from hplug_core.protocols import Array
 from hplug_core.runtime.notices import notify
+from hplug_core.time.duration import HOUR
 
 _IMPORT = "y"
+_REGISTER = "forward kWh register"
+_SHORTEST_DAY = 23 * HOUR
 _WATT_HOURS = "72"
 _DIRECTIONS = {"0": "forward", "1": "forward", "4": "net", "19": "reverse", "20": "total"}
 _UNITS = {"38": "W", "42": "m3", "72": "kWh", "73": "VArh", "119": "ft3", "169": "therm"}
 _REGISTERS = ("1", "2", "3", "9")
 """The values of accumulationBehaviour that count up from reading to reading."""
 _RESOURCES = ("UsagePoint", "MeterReading", "ReadingType", "IntervalBlock")
+_NESTED = ("{*}interval/*", "{*}ServiceCategory/*")
 
 
 @attrs.frozen(eq=False)
@@ -57,21 +62,27 @@ class GreenButton:
         points = _Owners("UsagePoint", by_kind["UsagePoint"])
         channels = _Owners("MeterReading", by_kind["MeterReading"])
         types = _Owners("ReadingType", by_kind["ReadingType"])
-        ids = _ids(by_kind["UsagePoint"])
         for block in by_kind["IntervalBlock"]:
             channel = channels.of(block.places)
             fields = types.of(channel.links.get("related", [])).fields
-            name, scale = _channel(fields)
-            series[name, ids[points.of(channel.places)]].append(block.readings * [1, 1, scale])
+            point = points.of(channel.places)
+            name, scale = _channel(fields, point.fields)
+            series[name, point.address].append(_timed(block, fields) * [1, 1, scale])
         if not any(len(part) for parts in series.values() for part in parts):
             raise InputError("this Green Button file has no interval readings. Export usage.")
+        joined = {key: _finest(np.concatenate(parts)) for key, parts in series.items()}
+        has_intervals = any(readings[:, 1].any() for readings in joined.values())
         frames = [
-            _frame(meter, name, _finest(np.concatenate(parts)))
-            for (name, meter), parts in series.items()
+            _frame(address, name, _closing(readings) if has_intervals else readings)
+            for (name, address), readings in joined.items()
         ]
         if any(name == _IMPORT for name, _ in series):
             notify('Green Button: "y" is the electricity delivered, in kWh.')
-        return pd.concat(frames, ignore_index=True)
+        frame = pd.concat(frames, ignore_index=True)
+        if not has_intervals:
+            frame = frame.drop(columns="end").rename(columns={"start": "timestamp"})
+        frame.attrs = {"value": _IMPORT, "register": _REGISTER, "ids": ("meter", "address")}
+        return frame
 
 
 class _Owners:
@@ -111,8 +122,10 @@ def _resources(stream: IO[bytes]) -> Iterator[tuple[str, _Resource]]:
                 links[link.get("rel", "")].append(link.get("href", "").strip().rstrip("/"))
             for node in entry.iterfind("{*}content/*"):
                 if (kind := node.tag.rpartition("}")[2]) in _RESOURCES:
+                    children = chain(node, *map(node.iterfind, _NESTED))
                     fields = {
-                        child.tag.rpartition("}")[2]: (child.text or "").strip() for child in node
+                        child.tag.rpartition("}")[2]: (child.text or "").strip()
+                        for child in children
                     }
                     yield kind, _Resource(links, fields, _readings(node))
             entry.clear()
@@ -130,19 +143,29 @@ def _readings(block: ElementTree.Element) -> Array:
         readings = np.array(cells, dtype=np.float64).reshape(-1, 3)
     except ValueError as error:
         raise InputError(f"an IntervalReading is wrong ({error}). Export it again.") from None
-    if not (np.abs(readings[:, :2]) < 1e10).all():
-        raise InputError("an IntervalReading has no start or duration in seconds. Export it again.")
     return readings
 
 
-def _ids(points: list[_Resource]) -> dict[_Resource, str]:
-    """The end of a usage point's address, unless different addresses end alike."""
-    ends = {point.address: point.address.rpartition("/")[2] or "load" for point in points}
-    are_distinct = len(set(ends.values())) == len(ends)
-    return {point: ends[point.address] if are_distinct else point.address for point in points}
+def _timed(block: _Resource, reading_type: dict[str, str]) -> Array:
+    """Readings with no timePeriod fill their block, one for each intervalLength of their type."""
+    readings = block.readings.copy()
+    texts = (block.fields.get("start"), block.fields.get("duration"))
+    start, duration, length = (
+        float(text) if text and text.isdecimal() else np.nan
+        for text in (*texts, reading_type.get("intervalLength"))
+    )
+    if len(readings) and np.isnan(readings[:, 0]).all() and length * len(readings) == duration:
+        readings[:, 0] = start + length * np.arange(len(readings))
+    readings[np.isnan(readings[:, 1]), 1] = length
+    if not (np.abs(readings[:, :2]) < 1e10).all():
+        raise InputError(
+            "an IntervalReading has no start or duration in seconds, and its block's interval and "
+            "the intervalLength do not settle them. Export it again."
+        )
+    return readings
 
 
-def _channel(fields: dict[str, str]) -> tuple[str, float]:
+def _channel(fields: dict[str, str], point: dict[str, str]) -> tuple[str, float]:
     """The column for a ReadingType, and the factor that gives its unit."""
     unit, direction = fields.get("uom", ""), fields.get("flowDirection") or "1"
     power = fields.get("powerOfTenMultiplier") or "0"
@@ -151,25 +174,43 @@ def _channel(fields: dict[str, str]) -> tuple[str, float]:
     name = f"{_DIRECTIONS.get(direction, f'flow {direction}')} {_UNITS.get(unit, f'uom {unit}')}"
     if fields.get("accumulationBehaviour") in _REGISTERS:
         name += " register"
-    is_import = name == "forward kWh" and fields.get("commodity", "1") in ("0", "1", "2")
+    commodity, service = fields.get("commodity") or "0", point.get("kind") or "0"
+    is_electric = commodity in ("1", "2") or commodity == service == "0"
+    if name == _REGISTER and not is_electric:
+        name += " of another commodity"
+    is_import = name == "forward kWh" and is_electric
     exponent = int(power) - 3 if unit == _WATT_HOURS else int(power)
     return _IMPORT if is_import else name, 10.0**exponent
 
 
 def _finest(readings: Array) -> Array:
-    """A feed can give the same energy by the hour and by the day."""
+    """A feed can give the same energy by the hour and by the day, and either for longer."""
     starts, lengths = readings[:, 0], readings[:, 1]
-    covered = np.zeros(len(readings), dtype=bool)
+    is_total = np.zeros(len(readings), dtype=bool)
     for length in np.unique(lengths)[1:]:
         rows = lengths == length
         finer = np.sort(starts[lengths < length])
-        covered[rows] = finer.searchsorted(starts[rows]) < finer.searchsorted(starts[rows] + length)
-    if covered.any():
-        notify(f"Green Button: left out {counted(covered.sum(), 'total')} of shorter readings.")
-    return readings[~covered]
+        overlaps = finer.searchsorted(starts[rows]) < finer.searchsorted(starts[rows] + length)
+        # Otherwise they are readings from before or after a change of the meter's interval.
+        are_totals = overlaps.mean() >= 0.5 or length >= max(_SHORTEST_DAY, 2 * lengths.min())
+        is_total[rows] = overlaps | are_totals
+    if is_total.any():
+        notify(
+            f"Green Button: left out {counted(is_total.sum(), 'total')} beside shorter readings."
+        )
+    return readings[~is_total]
 
 
-def _frame(meter: str, name: str, readings: Array) -> pd.DataFrame:
+def _closing(readings: Array) -> Array:
+    """Among intervals, a reading of an instant becomes that of the interval that it closes."""
+    gaps = np.diff(np.unique(readings[:, 0]))
+    if readings[:, 1].any() or not len(gaps):
+        return readings
+    return np.asarray(readings + np.quantile(gaps, 0.5, method="lower") * np.array([-1, 1, 0]))
+
+
+def _frame(address: str, name: str, readings: Array) -> pd.DataFrame:
     start, length = readings[:, :2].astype(np.int64).T
     start, end = (pd.to_datetime(time, unit="s", utc=True) for time in (start, start + length))
-    return pd.DataFrame({"meter": meter, "start": start, "end": end, name: readings[:, 2]})
+    ids = {"meter": address.rpartition("/")[2] or "load", "address": address or "load"}
+    return pd.DataFrame({**ids, "start": start, "end": end, name: readings[:, 2]})

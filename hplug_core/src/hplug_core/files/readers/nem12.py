@@ -26,6 +26,8 @@ _UNIT = re.compile(r"([km]?)(wh|varh|vah|w|var|va)")
 _IN_KILO = {"": 1e-3, "k": 1.0, "m": 1e3}
 _WESTERN_AUSTRALIA = re.compile(r"WAAA|80[0-2]")
 _DAY_MINUTES = 1440
+_AHEAD = ">"
+"""Our own flag, for an estimate of load that has not been metered yet."""
 
 
 @attrs.frozen
@@ -77,7 +79,7 @@ class _Day:
     @property
     def readings(self) -> Array:
         """Null data are written as zeros."""
-        return np.where(self.quality == "N", np.nan, self.values)
+        return np.where((self.quality == "N") | (self.quality == _AHEAD), np.nan, self.values)
 
 
 @attrs.frozen
@@ -91,13 +93,19 @@ class Nem12:
         sites = _latest(list(_days(stream)))
         if not sites:
             raise InputError("it has no 300 records, which hold NEM12's readings.")
+        _mark_forward_estimates(sites)
         frame = _table(sites)
+        frame.attrs["value"] = "y"
         flags = Counter[str]()
         for days in sites.values():
             for day in days.values():
                 flags.update(day.quality[day.quality != "A"].tolist())
         if guessed := flags["E"] + flags["S"] + flags["F"]:
             notify(f"NEM12: kept {counted(guessed, 'reading')} marked as estimates or substitutes.")
+        if flags[_AHEAD]:
+            notify(
+                f"NEM12: left out {counted(flags[_AHEAD], 'forward estimate')}, not yet metered."
+            )
         if flags["N"]:
             notify(f"NEM12: read {counted(flags['N'], 'reading')} marked as null as missing.")
         # The national market keeps Eastern Standard Time all year. The west is outside it.
@@ -174,10 +182,26 @@ def _latest(days: list[_Day]) -> dict[tuple[str, dt.date], dict[str, _Day]]:
     return dict(sorted(sites.items()))
 
 
+def _mark_forward_estimates(sites: dict[tuple[str, dt.date], dict[str, _Day]]) -> None:
+    """Flag the estimates that were made ahead of their day, or that no reading follows."""
+    metered: set[tuple[str, str]] = set()
+    for (site, date), days in reversed(sites.items()):
+        for suffix, day in days.items():
+            is_ahead = day.quality == "E"
+            readings = np.flatnonzero(~is_ahead & (day.quality != "N"))
+            if not day.updated or day.updated[:8] >= f"{date:%Y%m%d}":
+                is_ahead[: None if (site, suffix) in metered else readings.max(initial=0)] = False
+            day.quality[is_ahead] = _AHEAD
+            if len(readings):
+                metered.add((site, suffix))
+
+
 def _table(sites: dict[tuple[str, dt.date], dict[str, _Day]]) -> pd.DataFrame:
     """A row per site and interval, and a column per channel beside their sum ``y``."""
     channels = {day.channel for days in sites.values() for day in days.values()}
     imports = {(channel.site, channel.suffix) for channel in channels if channel.is_import}
+    others = {(channel.site, channel.suffix) for channel in channels} - imports
+    absent: set[str] = set()
     # Channels of one day can differ in the length of their intervals, and then get their own rows.
     blocks = [
         (site, date, count)
@@ -189,15 +213,25 @@ def _table(sites: dict[tuple[str, dt.date], dict[str, _Day]]) -> pd.DataFrame:
     if imports:
         names.insert(0, "y")
     columns = {name: np.full(counts.sum(), np.nan) for name in names}
+    is_ahead = np.zeros(counts.sum(), dtype=bool)
     for (site, date, count), stop in zip(blocks, counts.cumsum(), strict=True):
         rows = slice(stop - count, stop)
         alike = [day for day in sites[site, date].values() if day.channel.intervals == count]
         for day in alike:
             columns[day.channel.suffix][rows] = day.readings
+        is_ahead[rows] = np.all([day.quality == _AHEAD for day in alike], axis=0)
         if parts := [day.channel for day in alike if day.channel.is_import]:
             due = {name for part in parts for name in (part.suffix, *part.siblings)}
-            due = {name for name in due if (site, name) in imports}
-            columns["y"][rows] = sum(columns[name][rows] for name in sorted(due))
+            due = {name for name in due if name[0] == "E" and (site, name) not in others}
+            absent |= {f"{site} {name}" for name in due - sites[site, date].keys()}
+            if due <= columns.keys():
+                columns["y"][rows] = sum(columns[name][rows] for name in sorted(due))
+    if absent:
+        notify(
+            f"NEM12: the 200 records list the channels {listing(sorted(absent))}, which have no "
+            "readings on some days, so the site's load is missing there. Ask for a file with all "
+            "channels, or set value to read a single one."
+        )
     if summed := sorted({suffix for _, suffix in imports}):
         notify(
             f'NEM12: "y" is the sum of each site\'s import channels, {listing(summed)}, in kWh, '
@@ -207,4 +241,5 @@ def _table(sites: dict[tuple[str, dt.date], dict[str, _Day]]) -> pd.DataFrame:
     starts = np.repeat(np.array([date for _, date, _ in blocks], "M8[s]"), counts)
     starts += lengths * unrolled(counts)[1]
     ids = pd.Categorical([site for site, *_ in blocks]).repeat(counts)
-    return pd.DataFrame({"nmi": ids, "start": starts, "end": starts + lengths, **columns})
+    frame = pd.DataFrame({"nmi": ids, "start": starts, "end": starts + lengths, **columns})
+    return frame[~is_ahead].reset_index(drop=True) if is_ahead.any() else frame
