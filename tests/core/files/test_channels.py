@@ -120,6 +120,8 @@ def test_registers_of_instants_open_their_steps(load, beside):
     found = load(feed(registers, *beside), cumulative=True)["1"].dropna()
     assert found.tolist() == [1, 7, 1]
     assert found.idxmax().hour == 1
+    with pytest.raises(InputError, match="set cumulative = true"):
+        load(feed(registers, *beside))
 
 
 def test_customers_who_share_an_id_stay_apart(load, write):

@@ -71,8 +71,9 @@ class OfferedTable(MemoryTable):
         zones = {getattr(array.type, "tz", None) for array in arrays}
         if "UTC" in zones and job.role == "load" and not job.options.timezone:
             job.note("time zones", "its times are in UTC. For local days and hours, set timezone.")
-        has_register = job.options.cumulative and said.get("register") in self.columns
-        self._value: str | None = said.get("register" if has_register else "value")
+        self._register: str | None = said.get("register")
+        reads_register = job.options.cumulative and self._register in self.columns
+        self._value: str | None = self._register if reads_register else said.get("value")
         self._ids = [self.require(column, "ids") for column in said.get("ids", ())]
         self._job = job
 
@@ -112,6 +113,8 @@ class OfferedTable(MemoryTable):
             return None
         others = [i for i in self.kept() if pa.types.is_floating(self.type_of(i)) and i not in load]
         names = [self.columns[i] for i in others]
+        if not load and self._register in names:
+            return "only registers. To read them, set cumulative = true."
         if not load:
             return f"no imported electricity, only {listing(names)}. To read that, set value to it."
         self.dropped |= set(others)
