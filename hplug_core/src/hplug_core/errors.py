@@ -5,6 +5,8 @@ from collections.abc import Collection, Iterable
 from itertools import islice
 from typing import SupportsInt
 
+from hplug_core.urls import without_secrets
+
 REPORT_CURE = 'Run `pip install "./hplug_core[report]"` in a checkout of hplug.'
 
 
@@ -12,6 +14,9 @@ class HplugError(Exception):
     """A fault whose message is complete: the command line prints it with no traceback."""
 
     exit_code = 2
+
+    def __init__(self, *args: object) -> None:
+        super().__init__(*(without_secrets(arg) if isinstance(arg, str) else arg for arg in args))
 
 
 class InputError(HplugError, ValueError):

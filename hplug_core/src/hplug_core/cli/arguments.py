@@ -7,10 +7,16 @@ import click
 from click import argument, option
 
 from hplug_core.errors import InputError
+from hplug_core.urls import is_url
 
 PATH = click.Path(path_type=Path)
 FILE: dict[str, Any] = {"type": PATH, "metavar": "FILE"}
 FOLDER: dict[str, Any] = {"type": PATH, "metavar": "DIR"}
+FILE_OR_URL: dict[str, Any] = {
+    "type": lambda given: given if is_url(given) else Path(given),
+    "metavar": "FILE",
+}
+"""A Path would drop one of a URL's slashes."""
 KEYS: dict[str, Any] = {"multiple": True, "metavar": "KEY=VALUE"}
 Settings = tuple[str, ...]
 

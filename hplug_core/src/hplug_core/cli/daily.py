@@ -134,7 +134,7 @@ def update(
 
 
 @command
-@argument("state", help="A state file, or a load file.", **FILE)
+@argument("state", help="A state file, or a load file.", **shared.FILE_OR_URL)
 @option("--out", required=True, help="The .csv or .parquet file to write.", **FILE)
 @shared.WEATHER
 @shared.FORECASTS

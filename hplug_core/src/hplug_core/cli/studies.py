@@ -31,7 +31,7 @@ def init(load: str, settings: Settings, out: Path, force: bool, **data: Any) -> 
 
 
 @command
-@argument("study", help="A study file, or a load file.", **FILE)
+@argument("study", help="A study file, or a load file.", **shared.FILE_OR_URL)
 @shared.OUT
 @shared.METERS
 @shared.PAST_WEATHER

@@ -26,6 +26,7 @@ from hplug_core.study.study import Study, is_holiday_file
 from hplug_core.study.tables import FILE_KEYS
 from hplug_core.time.calendar import find_place
 from hplug_core.time.duration import DAY
+from hplug_core.urls import is_url
 
 _ORDER = ("data", "periods", "schedule", "segmentation", "hierarchy")
 _DATED = ("weather", "weather_forecasts", "forecasts", "covariates", "holidays", "active")
@@ -205,7 +206,7 @@ def _relative_to(folder: Path, tables: Mapping[str, Any]) -> dict[str, Any]:
     def moved(value: Any) -> Any:
         if isinstance(value, list | tuple):
             return list(map(moved, value))
-        if not isinstance(value, str | os.PathLike):
+        if is_url(value) or not isinstance(value, str | os.PathLike):
             return value
         path = Path(os.path.expanduser(value))  # noqa: PTH111 (Path's raises on a bad user)
         whole = path.parent.resolve() / path.name

@@ -15,6 +15,7 @@ import attrs
 import cattrs
 
 from hplug_core.errors import InputError, suggestion
+from hplug_core.urls import shown
 
 T = TypeVar("T")
 REQUIRED = inspect.Parameter.empty
@@ -75,7 +76,7 @@ def construct(cls: type[T], given: abc.Mapping[str, Any], where: str) -> T:
 
 
 def _show(value: object) -> str:
-    return json.dumps(value, default=str, ensure_ascii=False)[:80]
+    return json.dumps(shown(value), default=str, ensure_ascii=False)[:80]
 
 
 def _origin(hint: Any) -> Any:

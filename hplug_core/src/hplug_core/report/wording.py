@@ -6,6 +6,8 @@ import unicodedata
 from collections.abc import Iterable, Mapping
 from itertools import accumulate
 
+from hplug_core.urls import shown
+
 WEEKDAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
 _UNSEEN = ("Cc", "Cf", "Cs", "Zl", "Zp")
 _JOINERS = "\u200c\u200d"
@@ -96,7 +98,7 @@ def setting(value: object) -> str:
         return setting(value[0]) if len(value) == 1 else f"[{', '.join(map(setting, value))}]"
     if isinstance(value, bool):
         return str(value).lower()
-    return f"{value:g}" if isinstance(value, float) else " ".join(str(value).splitlines())
+    return f"{value:g}" if isinstance(value, float) else " ".join(str(shown(value)).splitlines())
 
 
 def parameters(table: object) -> str:

@@ -7,6 +7,8 @@ from contextvars import ContextVar
 
 import attrs
 
+from hplug_core.urls import without_secrets
+
 logger = logging.getLogger("hplug")
 
 
@@ -23,6 +25,7 @@ _audience = ContextVar("audience", default=_Audience())  # noqa: B039  # It is f
 
 def notify(message: str) -> None:
     """Log a warning, once per job, and add it to the notices of every job under way."""
+    message = without_secrets(message)
     audience = _audience.get()
     if audience.logs and not any(message in notices for notices in audience.lists):
         logger.warning("%s", message)

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Literal, TypeAlias
 
 from hplug_core.errors import InputError
+from hplug_core.urls import is_url
 
 Kind: TypeAlias = Literal["study", "state", "page", "table"]
 
@@ -30,6 +31,8 @@ _ROWS = re.compile(rb"(?:^[^\n=]*\d[^\n=]*[,;\t|][^\n=]*\n){2}", re.MULTILINE)
 
 def kind_of(path: str | os.PathLike[str]) -> Kind | None:
     """By its first bytes, or else by its name. None if neither tells."""
+    if is_url(path):
+        return "table"
     path = Path(path)
     start = b""
     try:

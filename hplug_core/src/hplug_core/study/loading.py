@@ -23,6 +23,7 @@ from hplug_core.study.tables import Cleaning, Structure
 from hplug_core.time.duration import HOUR, Duration
 from hplug_core.time.lanes import Band
 from hplug_core.time.timeline import Timeline
+from hplug_core.urls import shown
 
 
 @attrs.frozen(eq=False)
@@ -57,7 +58,7 @@ class LoadedStudy(Problem):
     study: Study = attrs.field(kw_only=True)
 
     def resolved(self) -> dict[str, Any]:
-        """The study's tables with every default written out."""
+        """The study's tables with every default written out, and no URL's secrets."""
         study, recipe = self.study, self.recipe
         tables = {
             "data": _keys(study.data),
@@ -72,7 +73,7 @@ class LoadedStudy(Problem):
             del tables["periods"]["delay"]
         if self.metrics:
             tables["scores"] = {"metrics": [metric.table for metric in self.metrics]}
-        return {
+        resolved = {
             "seed": study.seed,
             **tables,
             "segmentation": [segmenter.table for segmenter in self.segmenters],
@@ -80,6 +81,7 @@ class LoadedStudy(Problem):
             "aggregator": recipe.aggregator_table(),
             "reconciler": recipe.reconciler.table,
         }
+        return dict(shown(resolved))
 
 
 def load_study(

@@ -12,7 +12,6 @@ import attrs
 from hplug_core.engine.recipe import Method
 from hplug_core.errors import InputError
 from hplug_core.files import read_text
-from hplug_core.files.formats.remote import is_url
 from hplug_core.frames import is_frame, rereadable
 from hplug_core.plugins.parameters import construct
 from hplug_core.study.kinds import check_kind
@@ -28,6 +27,7 @@ from hplug_core.study.tables import (
     Scoring,
     Structure,
 )
+from hplug_core.urls import is_url
 
 T = TypeVar("T")
 
@@ -145,7 +145,8 @@ class Study:
         )
         items = (item for value in given for item in _several(value))
         holidays = [self.data.holidays] if is_holiday_file(self.data.holidays) else []
-        return [Path(item) for item in (*items, *holidays) if isinstance(item, str | os.PathLike)]
+        local = (item for item in (*items, *holidays) if not is_url(item))
+        return [Path(item) for item in local if isinstance(item, str | os.PathLike)]
 
     def with_overrides(self, overrides: Mapping[str, Any]) -> Self:
         """A copy with the values of these dotted keys replaced."""

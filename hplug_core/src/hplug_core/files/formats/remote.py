@@ -14,8 +14,7 @@ from urllib.parse import urlsplit
 import attrs
 
 from hplug_core.errors import HplugError, InputError
-from hplug_core.urls import is_url as is_url
-from hplug_core.urls import shown, without_secrets
+from hplug_core.urls import is_url, shown, without_secrets
 
 _BLOCK = 2**21
 _PATIENCE = 300
