@@ -34,6 +34,7 @@ _STATUSES = {
 @option("--step", metavar="LENGTH", help="A coarser step to resample to, as 1h.")
 @option("--resample", metavar="sum|mean", help="How readings make a coarser step.")
 @option("--off-grid", metavar="refuse|skip", help="For readings between two steps.")
+@option("--conflicts", metavar="refuse|last", help="Where files disagree, last takes the later.")
 @option("--decimal", metavar="MARK", help="The decimal mark: a point or a comma.")
 @option("--missing", multiple=True, help="A cell that means no reading. Repeatable.")
 @option("--encoding", metavar="NAME", help="The code page, if it is not Unicode.")

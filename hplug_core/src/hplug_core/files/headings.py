@@ -1,6 +1,7 @@
 """What the names of columns say about their content."""
 
 import re
+from collections.abc import Sequence
 from functools import lru_cache
 
 _CAMEL = re.compile(r"(?<=[a-z]{2})(?=[A-Z][a-zD])")
@@ -8,7 +9,7 @@ _WORD = re.compile(r"[^\W_]+")
 
 _TIME = re.compile(
     r"ds|ts|dt|mtu|utc|\w*(date|datetime|timestamp|tstp|datum)|time|stamp|zeit\w*|uhrzeit|horodat\w+"
-    r"|fecha|hora|heure|tijd|day|week|month|quarter|year|period|interval|start|end|from"
+    r"|fecha|hora|heure|tijd|day|week|month|quarter|year|period|interval|start|end|from|y+m+d+h*m*"
 )
 _METER = re.compile(
     r"(unique|meter|metering point|series|lcl) ?(id|no|number|name|code|serial)|meters?"
@@ -44,6 +45,18 @@ _ISSUE = re.compile(
 )
 _LEAD = re.compile(r"(forecast )?(lead( ?time)?|horizon)( (h|hours?|days?))?|(days|hours) ahead")
 _TOTAL = re.compile(r"(grand )?(totals?|sum)|summe|gesamt|totale|totaal|somme")
+_FLOWS = {
+    "export": re.compile(
+        r"export(s|ed)?|return(ed)?|feed ?in|inject(ed|ion)|generat(ed|ion)|produc(ed|tion)|pv"
+        r"|solar|\w*einspeisung|\w*erzeugung|teruglevering|teruggeleverd|opwek|vertid[ao]|excedentes?"
+        r"|immess[ao]|produzione|produksjon|produktion"
+    ),
+    "gas": re.compile(r"(erd|aard)?gas(verbrauch|verbruik)?|gaz|therms?|ccf"),
+    "water": re.compile(r"water|\w*wasser|eau|agua|acqua|gallons?|litres?|liters?"),
+    "heat": re.compile(r"steam|district heat(ing)?|\w*wärme|warmte"),
+}
+"""What a meter can measure other than the electricity that is drawn."""
+_QUALIFIER = re.compile(r"electricity|grid|active|total|tariff|to|t?\d|m[3³]")
 
 
 @lru_cache(maxsize=2**16)
@@ -103,6 +116,32 @@ def means_remark(name: str) -> bool:
 
 def means_total(name: str) -> bool:
     return bool(_TOTAL.fullmatch(plain(name)))
+
+
+def mentions_total(name: str) -> bool:
+    return _has_word(name, _TOTAL)
+
+
+def flow_of(name: str) -> str:
+    """The key in `_FLOWS`, or nothing for a name that may be of the electricity drawn."""
+    words = plain(name)
+    for flow, pattern in _FLOWS.items():
+        if re.search(rf"\b({pattern.pattern})\b", words):
+            return flow
+    return ""
+
+
+def other_flows(names: Sequence[str]) -> list[str]:
+    """Those that measure something else than the rest. A table of gas alone is a load of gas."""
+    flows = list(map(flow_of, names))
+    main = "" if "" in flows else max(flows, key=flows.count)
+    return [name for name, flow in zip(names, flows, strict=True) if flow != main]
+
+
+def means_only_flow(name: str) -> bool:
+    """Whether it says nothing else: "Gas (m3)" does, and "Gas Street" can be a meter."""
+    patterns = (_READING, _QUALIFIER, *_FLOWS.values())
+    return all(any(each.fullmatch(word) for each in patterns) for word in plain(name).split())
 
 
 def means_nothing(name: str) -> bool:

@@ -77,7 +77,7 @@ def inspect_load(source: Source, *, registry: Registry | None = None, **options:
     for key in options.keys() - known:
         raise InputError(f'there is no option "{key}". {suggestion(key, known)}')
     with collect_notices() as notices, readers_of(registry):
-        readings = read_load(source, ReadOptions(**options))
+        readings = read_load(source, ReadOptions(**options), strict=False)
     times = readings.grid.times(0, readings.steps)
     meters, flagged = _examine(readings, times)
     return Inspection(

@@ -13,10 +13,10 @@ from hplug_core.errors import InputError, listing
 from hplug_core.files.cells.clock import Stamps, are_short
 from hplug_core.files.cells.dates import Dates, has_date, strptime
 from hplug_core.files.cells.identifiers import distinct, label_list, read_labels
-from hplug_core.files.cells.stamps import TIME_OF_DAY, from_text, from_typed
+from hplug_core.files.cells.stamps import TIME_OF_DAY, from_text, from_typed, is_compact
 from hplug_core.files.cells.zones import offset_seconds, show_offset, zone_of
 from hplug_core.files.formats.table import HEAD_CELLS, Table, is_number_type
-from hplug_core.files.headings import means_issue, means_meter, means_time, plain
+from hplug_core.files.headings import means_issue, means_meter, means_place, means_time, plain
 from hplug_core.files.job import Job
 from hplug_core.protocols import Indices
 from hplug_core.time.duration import DAY
@@ -232,12 +232,21 @@ def _date_columns(
     if "year" in by_name and "month" in by_name:
         return tuple(by_name[part] for part in ("year", "month", "day") if part in by_name)
     named = [i for i, name in names.items() if i < 100 and (means_time(name) or name in _ISSUED)]
-    if not named:
+    compact = [
+        i
+        for i, name in names.items()
+        if i < 100 and not (means_meter(name) or means_place(name))
+        if _most(_head(table, i), is_compact)
+    ]
+    # A number that never changes is more likely an id than a date.
+    varied = [i for i in compact if len(distinct(table.sample(i))[1]) > 1]
+    candidates = [i for i in compact if i in named] or varied or named or compact
+    if not candidates:
         raise InputError(
             f"none of the columns {listing(table.columns[i] for i in names)} holds dates. "
             "Set time to the column that does, and date_format if they are unusual."
         )
-    return (named[0],)
+    return (candidates[0],)
 
 
 def _choose(candidates: list[int], table: Table, names: dict[int, str]) -> int:
@@ -269,7 +278,8 @@ def _with_clock(
         starts = [i for i in timed if not _END.search(names[i])] or timed
         return attrs.evolve(time, clock=(starts[0],))
     for i, name in names.items():
-        is_hour = bool(_HOUR.fullmatch(name))
+        # On its own, "hh" can be a household.
+        is_hour = bool(_HOUR.fullmatch(name)) or (name, names[time.date[0]]) == ("hh", "yyyymmdd")
         if i in time.date or not (is_hour or _PERIOD.fullmatch(name)):
             continue
         numbers = {int(cell) for cell in read_labels(table.sample(i))[1] if _is_count(cell)}

@@ -90,6 +90,12 @@ def from_text(texts: Sequence[str], dates: Dates, job: Job) -> Stamps:
     return stamps
 
 
+def is_compact(cell: str) -> bool:
+    """Whether it is a date with no marks, such as 20240131 or 2024013113. An id can be so too."""
+    match = _COMPACT.fullmatch(cell) or _COMPACT.fullmatch(f"{cell}00")
+    return bool(match and strptime(match[1], "%Y%m%d") and int(match[2]) <= 24)
+
+
 def seconds_of_day(match: re.Match[str]) -> float | None:
     """The time that `TIME_OF_DAY` matched, if there is such a time. 24:00 is the day's end."""
     hour, minute, second = int(match[1]), int(match[2]), float((match[3] or "0").replace(",", "."))

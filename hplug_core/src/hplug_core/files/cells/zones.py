@@ -5,6 +5,8 @@ import re
 import zoneinfo
 from functools import cache
 
+import numpy as np
+
 from hplug_core.time.duration import HOUR
 
 _OFFSET = re.compile(r"(?:UTC|GMT)? ?([-+])(\d\d?):?(\d\d)?", re.ASCII)
@@ -65,3 +67,13 @@ def zone_of(offsets: set[int]) -> str:
     if len(offsets) > 1 or rest or not hours or not -12 <= hours <= 14:
         return "UTC"
     return f"Etc/GMT{-hours:+}"  # The sign of these names is the reverse of the offset's.
+
+
+def standard_time_cure(timezone: str, time: np.datetime64) -> str:
+    """What to set for a file that ignores the daylight saving of its place, around this time."""
+    year, zone = time.astype("M8[Y]").item().year, zoneinfo.ZoneInfo(timezone)
+    winter = min(zone.utcoffset(dt.datetime(year, month, 1)) or dt.timedelta() for month in (1, 7))
+    seconds = round(winter.total_seconds())
+    # No named zone keeps a fraction of an hour all year in every place that has one.
+    cure = "remove timezone" if seconds % HOUR else f'set timezone = "{zone_of({seconds})}"'
+    return f"If the file keeps standard time all year, {cure}."

@@ -11,6 +11,7 @@ from hplug_core.errors import InputError
 from hplug_core.files.cells.clock import Instants, Stamps, place, show, tell_apart
 from hplug_core.files.cells.identifiers import compact
 from hplug_core.files.cells.numbers import Floats
+from hplug_core.files.cells.zones import standard_time_cure
 from hplug_core.files.job import Job, quoted
 from hplug_core.files.load.store import Collector
 from hplug_core.protocols import Indices
@@ -109,6 +110,8 @@ class Receiver:
             self.job.note("clock changes", text)
         if not has_twin.all():
             text = "an hour that the clocks repeat is given once, and was read as the first."
+            if zone := self.job.options.timezone:
+                text += f" {standard_time_cure(zone, ticks[0])}"
             self.job.note("clock changes", text)
 
     def _check_skipped(self, meters: list[str], stamps: Stamps, values: Floats) -> None:
@@ -120,8 +123,8 @@ class Receiver:
         if values[worst] and self.job.options.off_grid != "skip":
             raise InputError(
                 f"meter {quoted(meters[worst])} has a reading at {time}, a time that the clocks "
-                f"skip in {zone}. If the file's clock never changes, remove timezone or set it to "
-                'a fixed one, such as "UTC". To drop such readings, set off_grid = "skip".'
+                f"skip in {zone}. {standard_time_cure(zone or 'UTC', stamps.ticks[worst])} If it "
+                'is in UTC, set timezone = "UTC". To drop such readings, set off_grid = "skip".'
             )
         self.counts["skipped_hour_readings"] += len(values)
         self.job.note(

@@ -176,6 +176,10 @@ class _Detective:
         if len(numeric) > 1:
             numeric = [i for i in numeric if self._numbers.share(i) > 0.5] or numeric
         named = [i for i in numeric if headings.means_reading(self._columns[i])]
+        rivals = [self._columns[i] for i in numeric]
+        rivals = [name for name in rivals if not headings.means_other_quantity(name)]
+        if rivals and len(named) == 1 and self._columns[named[0]] in headings.other_flows(rivals):
+            named = []  # Beside "Import", "Export kWh" is not the load for having a unit.
         exact = [i for i in named if self._columns[i] == "y"]
         for candidates in (numeric, named, exact):
             if len(candidates) == 1:
@@ -196,7 +200,12 @@ class _Detective:
         is_odd = headings.means_other_quantity if is_few else headings.means_only_other_quantity
         if odd := list(filter(is_odd, columns)):
             raise self._unclear_value(numeric, odd)
-        if sum(map(headings.means_only_reading, columns)) == 1:
+        flows = headings.other_flows(columns) if is_few else []
+        if any(map(headings.means_only_flow, flows)):
+            raise self._unclear_value(numeric, flows)
+        # Columns that share a name are duplicates, or conflict. "kWh" and "kW" are one meter's.
+        measures = list(filter(headings.means_only_reading, columns))
+        if len(measures) == 1 or len(set(measures)) > 1:
             raise self._unclear_value(numeric)
         blank = [self._columns[i] for i in numeric if is_few and i not in filled]
         weather = list(filter(recognize, columns)) if len(columns) <= _MOST_SEARCHED else []
@@ -217,10 +226,16 @@ class _Detective:
         columns = [self._columns[i] for i in numeric]
         likely = max(
             numeric,
-            key=lambda i: (headings.means_reading(self._columns[i]), self._columns[i] not in odd),
+            key=lambda i: (
+                self._columns[i] not in odd,
+                not headings.flow_of(self._columns[i]),
+                headings.means_reading(self._columns[i]),
+            ),
         )
         shown = [*map(self._table.label, numeric[:5]), *columns[5:]]
-        drop = f"drop = [{listing(odd)}] to leave out what is not load, " if odd else ""
+        drop = (
+            f"drop = [{listing(odd, _FEW_COLUMNS)}] to leave out what is not load, " if odd else ""
+        )
         return InputError(
             f"it is not clear which of {listing(shown)} is the load. "
             f'Set value = "{self._table.label(likely)}", for instance, {drop}or layout = "wide" if '

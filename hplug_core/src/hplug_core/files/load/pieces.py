@@ -28,6 +28,8 @@ class DensePiece:
     times: Spooled
     fetch: Callable[[Indices], Floats]
     """Gives the rows at these positions."""
+    table: int
+    """The number of the table that it came from."""
 
     def count(self, members: Indices, times: Mask) -> int:
         """The number of these meters' readings at the marked time codes."""
@@ -41,7 +43,7 @@ class DensePiece:
         return rows, self.times[:][columns], values[rows, columns]
 
     def paste(self, members: Indices, out: Array, rows: Indices, column_of: Indices) -> None:
-        """Write these meters to `rows` of `out`. A gap never hides another piece's reading."""
+        """Write these meters over `rows` of `out`. A gap never hides another piece's reading."""
         columns = column_of[self.times[:]]
         inside = np.flatnonzero(columns >= 0)
         if not len(inside):
@@ -51,14 +53,14 @@ class DensePiece:
         if isinstance(down, slice) and isinstance(across, slice):
             # NumPy's loop runs along rows, which are short if a file is sorted by time.
             order: Any = "F" if values.shape[1] < 8 else "K"
-            np.fmax(out[down, across], values, out=out[down, across], order=order)
+            np.positive(values, out=out[down, across], where=~np.isnan(values), order=order)
         else:
             cells = np.ix_(rows, columns[inside])
-            out[cells] = np.fmax(out[cells], values)
+            out[cells] = np.where(np.isnan(values), out[cells], values)
 
     def only(self, members: Indices) -> "DensePiece":
         """These meters alone, in memory."""
-        return DensePiece(self.times[:], partial(rows_of, _apart(self.fetch(members))))
+        return DensePiece(self.times[:], partial(rows_of, _apart(self.fetch(members))), self.table)
 
 
 @attrs.frozen(eq=False)
@@ -69,6 +71,8 @@ class Scatter:
     """Meter i has the readings from ``bounds[i]`` to ``bounds[i + 1]``."""
     times: Spooled
     values: Spooled
+    table: int
+    """The number of the table that it came from."""
 
     def count(self, members: Indices, times: Mask) -> int:
         """The number of these meters' readings at the marked time codes."""
@@ -89,7 +93,7 @@ class Scatter:
         """These meters alone, in memory."""
         bounds = np.r_[0, np.diff(self.bounds)[members].cumsum()].astype(np.int32)
         _, times, values = self.cells(members)
-        return Scatter(bounds, _apart(times), _apart(values))
+        return Scatter(bounds, _apart(times), _apart(values), self.table)
 
 
 def rows_of(array: Spooled, rows: Indices) -> Floats:

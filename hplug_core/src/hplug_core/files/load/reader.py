@@ -4,6 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Sequence
 from functools import partial
+from itertools import chain
 
 import attrs
 
@@ -11,16 +12,23 @@ from hplug_core.errors import InputError, listing, suggestion
 from hplug_core.files.cells.identifiers import note_lookalikes
 from hplug_core.files.formats.sources import Source, SourceTables
 from hplug_core.files.job import AmbiguityError, Job, about
-from hplug_core.files.load.audit import count_duplicates, count_off_grid, finer_step
+from hplug_core.files.load.audit import (
+    count_duplicates,
+    count_off_grid,
+    finer_step,
+    longer_steps,
+    report_longer_steps,
+)
 from hplug_core.files.load.intake import Receiver
+from hplug_core.files.load.logged import on_steps
 from hplug_core.files.load.partitioned import PartitionedStore
 from hplug_core.files.load.readings import Readings
 from hplug_core.files.load.registers import note_registers
 from hplug_core.files.load.resampling import as_load
 from hplug_core.files.load.scan import Scan
-from hplug_core.files.load.spacing import find_spacing
+from hplug_core.files.load.spacing import are_uneven, find_spacing
 from hplug_core.files.load.store import Store
-from hplug_core.files.load.strangers import note_strangers
+from hplug_core.files.load.strangers import note_other_flows, note_strangers, note_totals
 from hplug_core.files.options import ReadOptions
 from hplug_core.files.rows import common_zone, dates_of
 from hplug_core.time.duration import Duration
@@ -70,24 +78,27 @@ class Survey:
         )
 
 
-def read_load(source: Source, options: ReadOptions, *, step: Duration | None = None) -> Readings:
+def read_load(
+    source: Source, options: ReadOptions, *, step: Duration | None = None, strict: bool = True
+) -> Readings:
     """Read and check meter readings in any layout.
 
     `step` is the files' own step if it is known, for those too short or sparse to show it.
+    Unless `strict`, meters whose intervals differ in length get a notice and not a refusal.
     """
-    native, job = read_native(source, options, step)
+    native, job = read_native(source, options, step, strict=strict)
     with about(job.name):
         return as_load(native, job)
 
 
 def read_native(
-    source: Source, options: ReadOptions, step: Duration | None
+    source: Source, options: ReadOptions, step: Duration | None, *, strict: bool = True
 ) -> tuple[Readings, Job]:
     """The readings at the files' own step. Registers stand at the instants when they were read."""
     tables = SourceTables(source, "load", options)
     # Many files cannot all stay open, so what does not fit in memory is copied to disk.
     store, survey = scan_tables(tables, may_reload=len(tables) == 1)
-    return settle(PartitionedStore.of(store), survey, tables.job, step), tables.job
+    return settle(PartitionedStore.of(store), survey, tables.job, step, strict=strict), tables.job
 
 
 def scan_tables(tables: SourceTables, *, may_reload: bool) -> tuple[Store, Survey]:
@@ -100,6 +111,7 @@ def scan_tables(tables: SourceTables, *, may_reload: bool) -> tuple[Store, Surve
         with about(table.name):
             scan = Scan(table, dates, receiver)
             scan.run(may_reload=may_reload)
+            receiver.collector.table += 1
             details = details or scan.describe()
             guesses_meters |= scan.guesses_meters
             why_empty = "" if receiver.zones else scan.rows.explain_emptiness()
@@ -118,13 +130,16 @@ def scan_tables(tables: SourceTables, *, may_reload: bool) -> tuple[Store, Surve
     )
 
 
-def settle(store: PartitionedStore, survey: Survey, job: Job, step: Duration | None) -> Readings:
+def settle(
+    store: PartitionedStore, survey: Survey, job: Job, step: Duration | None, *, strict: bool = True
+) -> Readings:
     """Find the grid, and make the checks that need every table."""
     options = job.options
+    is_update = step is not None
     with about(job.name):
         if not (store.meters and len(store.times)):
             raise InputError(survey.why_empty or "it holds no readings.")
-        if survey.unmatched and step is None:  # A later file may well lack what was dropped.
+        if survey.unmatched and not is_update:  # A later file may well lack what was dropped.
             name = min(survey.unmatched)
             hint = suggestion(name, survey.columns)
             raise InputError(f'drop names the column "{name}", which is not there. {hint}')
@@ -132,14 +147,24 @@ def settle(store: PartitionedStore, survey: Survey, job: Job, step: Duration | N
         zone = common_zone(survey.zones, job)
         _check_stamps(survey, job)
         ends = survey.ends and not options.cumulative
+        duplicates = sum(store.check(partial(count_duplicates, zone=zone), job))
+        may_be_log = (
+            options.cumulative and options.resample != "mean" and options.off_grid != "skip"
+        )
+        if may_be_log and options.step and are_uneven(store.times):
+            step = Duration.parse(options.step)
+            store = on_steps(store, step, zone, job)
         space = partial(find_spacing, store.times, store.rows_per_time, zone, ends=ends, job=job)
         spacing = space(step)
         if (spacing.positions < 0).any():
             steps = store.check(partial(finer_step, spacing=spacing), job)
             if seconds := [finer.seconds for finer in steps if finer]:
                 spacing = space(Duration(math.gcd(*seconds)))
-        duplicates = sum(store.check(partial(count_duplicates, spacing=spacing), job))
         off_grid = sum(store.check(partial(count_off_grid, spacing=spacing), job))
+        if not options.cumulative:
+            found = chain.from_iterable(store.check(partial(longer_steps, spacing=spacing), job))
+            # One meter that is replaced must not stop a running forecaster.
+            report_longer_steps(list(found), spacing.grid, job, refuse=strict and not is_update)
         counts = {
             "duplicates_merged": duplicates,
             "off_grid_skipped": off_grid,
@@ -159,9 +184,21 @@ def settle(store: PartitionedStore, survey: Survey, job: Job, step: Duration | N
         )
         if options.cumulative is None:
             note_registers(readings, job)
-        if survey.guesses_meters and step is None and not options.cumulative:
-            note_strangers(readings, job)
+        if not (is_update or options.layout):
+            _note_doubts(readings, survey, job)
         return readings
+
+
+def _note_doubts(readings: Readings, survey: Survey, job: Job) -> None:
+    """Name the meters that may not belong in the sum."""
+    column = None if survey.guesses_meters else survey.details.get("meter")
+    if column == "unique_id":  # Nixtla's tables hold totals on purpose.
+        return
+    if survey.guesses_meters or column:
+        note_other_flows(readings.meters, column, job)
+        note_totals(readings, column, job)
+    if survey.guesses_meters and not job.options.cumulative:
+        note_strangers(readings, job)
 
 
 def _check_stamps(survey: Survey, job: Job) -> None:

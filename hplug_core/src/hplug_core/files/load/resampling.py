@@ -34,7 +34,7 @@ def as_load(native: Readings, job: Job) -> Readings:
         )
     # The last register only closes a step.
     covered = max(native.steps - 1, 1) if options.cumulative else native.steps
-    grid = native.grid if step == native_step else _coarse_grid(native.grid, step)
+    grid = native.grid if step == native_step else coarse_grid(native.grid, step)
     steps = int(grid.locate(native.grid.times(covered - 1, covered))[0][0]) + 1
     bounds, exact = native.grid.locate(grid.times(0, steps + 1))
     if not exact.all() or (np.diff(bounds) < 1).any():
@@ -98,7 +98,7 @@ def _stretch(row: Array, holder: Indices, is_sum: bool) -> int:
     return len(at)
 
 
-def _coarse_grid(native: Grid, step: Duration) -> Grid:
+def coarse_grid(native: Grid, step: Duration) -> Grid:
     """Steps start at midnight, on Mondays and in January, whichever day a file starts on.
 
     That keeps the grids of a study and of its daily updates in line.

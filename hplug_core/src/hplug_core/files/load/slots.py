@@ -14,6 +14,7 @@ from hplug_core.files.time_columns import PERIODS_A_DAY
 from hplug_core.time.duration import DAY
 
 _NUMBERED = re.compile(r"(\D*?)[\s_.-]*(\d{1,3})(\D*)", re.ASCII)
+_COMPACT_TIME = re.compile(r"\D*(\d\d)[h_.]?(\d\d)(?:00)?\D*", re.ASCII)
 _SLOT_WORD = re.compile(r"h|he|hh|hr|hour( ?ending)?|period|slot|interval|int|sp|stunde|heure|hora")
 
 
@@ -66,10 +67,10 @@ def _by_clock(names: dict[int, str]) -> Slots | None:
 
 
 def _by_number(names: dict[int, str]) -> Slots | None:
-    """Columns such as "h1" to "h24", "hh_0" to "hh_47", or "0030" to "2400"."""
-    compact = {i: name for i, name in names.items() if re.fullmatch(r"\d{4}", name)}
+    """Columns such as "h1" to "h24", "hh_0" to "hh_47", "0030" to "2400", or "T0000" to "T2345"."""
+    compact = {i: match for i, name in names.items() if (match := _COMPACT_TIME.fullmatch(name))}
     if len(compact) in PERIODS_A_DAY:
-        slots = _by_clock({i: f"{name[:2]}:{name[2:]}" for i, name in compact.items()})
+        slots = _by_clock({i: f"{match[1]}:{match[2]}" for i, match in compact.items()})
         length = np.timedelta64(DAY // len(compact), "s")
         if slots and (np.diff(slots.since_midnight) == length).all():
             return slots

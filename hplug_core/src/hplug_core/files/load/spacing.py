@@ -18,7 +18,9 @@ _SECOND = np.timedelta64(1, "s")
 _ONE_DAY = np.timedelta64(1, "D")
 _SPARSE_STEPS = 100_000
 """A grid longer than this is refused if under a twentieth of its steps occur."""
-_STEADY_RUN = 12
+STEADY_RUN = 12
+_SHORTEST_INTERVAL = 300 * 10**6
+"""Times that are all a multiple of this many microseconds apart, or of more, are not by chance."""
 
 
 @attrs.frozen(eq=False)
@@ -34,7 +36,12 @@ class Spacing:
 def find_spacing(
     times: Ticks, rows: Indices, zone: str | None, step: Duration | None, ends: bool, job: Job
 ) -> Spacing:
-    """`times` are distinct, and `rows` counts the rows of each, so that strays are outvoted."""
+    """`times` are distinct, and `rows` counts the rows of each, so that strays are outvoted.
+
+    Blank times count no rows. They have no say if the others show a step of their own.
+    """
+    if step is None and not len(steady_runs(np.diff(np.sort(times[rows > 0])).view(np.intp))[0]):
+        rows = np.where(rows > 0, rows, max(rows.max(), 1))
     if ends and (times - times.astype("M8[m]") == 59 * _SECOND).all():
         times = times + _SECOND
     index = as_index(times, zone)
@@ -42,7 +49,7 @@ def find_spacing(
     by_count = np.sort(rows)
     typical = by_count[by_count.cumsum().searchsorted(rows.sum() / 2)]
     common = np.flatnonzero(2 * rows >= typical)
-    common = common if len(common) > 1 else np.arange(len(times))
+    common = common if step or len(common) > 1 else np.arange(len(times))
     common = common[times[common].argsort()]
     step = step or _find_step(times[common], clock[common], job)
     grid = Grid(0, step, zone)
@@ -85,6 +92,15 @@ def _find_step(times: Ticks, clock: Ticks, job: Job) -> Duration:
     return Duration(seconds)
 
 
+def are_uneven(times: Ticks) -> bool:
+    """Whether they look like those of a log, which has a row whenever something happens."""
+    gaps = np.diff(np.sort(times)).view(np.int64)
+    if not len(gaps) or np.gcd.reduce(gaps) >= _SHORTEST_INTERVAL:
+        return False
+    usual = _usual_gap(gaps)
+    return bool((gaps % usual).any() or np.mean(gaps == usual) < 0.5)
+
+
 def _usual_gap(gaps: NDArray[np.int64]) -> int:
     """The commonest gap, or a divisor of it that is at least half as common: rows can be absent."""
     sizes, counts = np.unique(gaps, return_counts=True)
@@ -110,18 +126,15 @@ def _find_origin(ticks: Ticks, step: Duration) -> int:
 def _check_span(
     positions: Indices, times: Ticks, zone: str | None, step: Duration, job: Job
 ) -> None:
-    """Catch a mistyped year before it becomes a grid of empty steps, and a step that changes."""
+    """Catch a mistyped year before it becomes a grid of empty steps."""
     order = positions.argsort()
     gaps, steps = np.diff(positions[order]), int(np.ptp(positions)) + 1
     if not len(gaps):
         return
-
-    def between(first: int, last: int) -> str:
-        return f"between {show(times[order[first]], zone)} and {show(times[order[last]], zone)}"
-
     widest = int(gaps.argmax())
     is_lopsided = gaps[widest] > max(steps / 2, 100)
-    hole = f"it has no rows {between(widest, widest + 1)}"
+    before, after = (show(time, zone) for time in times[order[widest : widest + 2]])
+    hole = f"it has no rows between {before} and {after}"
     if steps > MOST_STEPS or (steps > _SPARSE_STEPS and steps > 20 * len(positions)):
         cause = f"{hole}. Is a year mistyped?" if is_lopsided else "use a shorter period."
         raise InputError(
@@ -130,27 +143,19 @@ def _check_span(
         )
     if is_lopsided:
         job.note("gaps", f"{hole}, which is most of its span. Is a date mistyped?")
-    for first, stop in zip(*steady_runs(gaps), strict=True):
-        if gaps[first] > 1 and not (job.options.resample or job.options.cumulative):
-            longer = step * int(gaps[first])
-            job.note(
-                "steps",
-                f"its rows are {longer} apart {between(first, stop)}, though its step is {step}. "
-                f"The steps between them count as missing. {resampling_cure(longer)}",
-            )
 
 
 def steady_runs(gaps: Indices) -> tuple[Indices, Indices]:
     """Where each long run of equal gaps starts and stops. Such a run has a step of its own."""
     edges = np.r_[0, np.flatnonzero(np.diff(gaps)) + 1, len(gaps)]
-    is_long = np.diff(edges) >= _STEADY_RUN
+    is_long = np.diff(edges) >= STEADY_RUN
     return edges[:-1][is_long], edges[1:][is_long]
 
 
 def resampling_cure(step: Duration) -> str:
     return (
-        f'If its step changes, set step = "{step}" and resample = "sum" (for energy, such as kWh) '
-        'or "mean" (for power, such as kW).'
+        f'If its intervals differ in length, set step = "{step}" and resample = "sum" (for energy, '
+        'such as kWh) or "mean" (for power, such as kW).'
     )
 
 

@@ -3,6 +3,7 @@
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from itertools import groupby
 
 import attrs
 import numpy as np
@@ -34,6 +35,8 @@ class Collector:
     """Takes batches in any order. The meters of each must be sorted and distinct."""
 
     def __init__(self) -> None:
+        self.table = 0
+        """The number of the table that is being read."""
         self._spool = Spool(MEMORY, InputError)
         self._meters: dict[str, int] = {}
         self._pieces: list[tuple[Codes, DensePiece | Scatter]] = []
@@ -51,7 +54,8 @@ class Collector:
         reload: Callable[[Indices], Floats] | None = None,
     ) -> None:
         """Add `values`, (meters, distinct times). `reload` can fetch rows again from their file."""
-        self._keep_block(meters, self._code_times(times, len(meters)), values, reload)
+        rows = np.where(np.isnan(values).all(axis=0), 0, len(meters))
+        self._keep_block(meters, self._code_times(times, rows), values, reload)
 
     def add_cells(
         self,
@@ -65,10 +69,12 @@ class Collector:
         if not (times[1:] > times[:-1]).all():
             times, merged = np.unique(times, return_inverse=True)
             time_at = merged[time_at]
-        codes = self._code_times(times, np.bincount(time_at, minlength=len(times)))
+        rows = np.bincount(time_at, minlength=len(times))
         known = ~np.isnan(values)
         if not known.all():
             meter_at, time_at, values = meter_at[known], time_at[known], values[known]
+            rows[np.bincount(time_at, minlength=len(times)) == 0] = 0
+        codes = self._code_times(times, rows)
         if len(meters) * len(times) <= 2 * len(values):
             block = np.full((len(meters), len(times)), np.nan, values.dtype)
             block.ravel()[meter_at * len(times) + time_at] = values
@@ -79,7 +85,10 @@ class Collector:
         order = np.argsort(meter_at.astype(np.min_scalar_type(len(meters))), kind="stable")
         bounds = np.r_[0, np.bincount(meter_at, minlength=len(meters)).cumsum()].astype(np.int32)
         piece = Scatter(
-            bounds, self._spool.keep(codes[time_at[order]]), self._spool.keep(values[order])
+            bounds,
+            self._spool.keep(codes[time_at[order]]),
+            self._spool.keep(values[order]),
+            self.table,
         )
         self._pieces.append((self._code_meters(meters), piece))
 
@@ -105,7 +114,8 @@ class Collector:
             self._last_times = self._spool.keep(codes)
         if fetch is None or self._spool.has_room(values):
             fetch = partial(rows_of, self._spool.keep(values))
-        self._pieces.append((self._code_meters(meters), DensePiece(self._last_times, fetch)))
+        piece = DensePiece(self._last_times, fetch, self.table)
+        self._pieces.append((self._code_meters(meters), piece))
 
     def _code_meters(self, meters: Sequence[str]) -> Codes:
         """The batches of a file that is sorted by time all have the same meters, and share."""
@@ -116,7 +126,7 @@ class Collector:
         self._last_meters = meters, np.array(codes, dtype=np.int32)
         return self._last_meters[1]
 
-    def _code_times(self, times: Ticks, rows: int | Indices) -> Codes:
+    def _code_times(self, times: Ticks, rows: Indices) -> Codes:
         ticks = pd.Index(times.view(np.int64))
         codes = self._times.get_indexer(ticks)
         if (new := codes < 0).any():
@@ -136,8 +146,9 @@ class Store:
     times: Ticks
     """The time that each code stands for."""
     rows_per_time: Indices
+    """Zero for a time at which every row is blank."""
     _pieces: list[tuple[Codes, DensePiece | Scatter]]
-    """Each piece, with the positions of its meters, which ascend."""
+    """Each piece, with the positions of its meters, which ascend. Later pieces stand."""
     _spans: Codes = attrs.field(init=False)
 
     def __attrs_post_init__(self) -> None:
@@ -150,11 +161,12 @@ class Store:
         row_of = {meter: row for row, meter in enumerate(meters)}
         ticks = pd.Index(times.view(np.int64))
         pieces = []
-        for store in stores:
+        for table, store in enumerate(stores):
             rows = np.array([row_of[meter] for meter in store.meters], np.int32)
             codes = ticks.get_indexer(pd.Index(store.times.view(np.int64))).astype(np.int32)
             for members, piece in store._pieces:
-                pieces.append((rows[members], attrs.evolve(piece, times=codes[piece.times[:]])))
+                recoded = attrs.evolve(piece, times=codes[piece.times[:]], table=table)
+                pieces.append((rows[members], recoded))
         return cls(tuple(meters), times, np.zeros(len(times), np.intp), pieces)
 
     def between(self, first: str = "", last: str | None = None) -> "Store":
@@ -164,6 +176,11 @@ class Store:
         holders = self._holders(np.arange(start, stop))
         pieces = [(rows.astype(np.int32), piece.only(members)) for piece, members, rows in holders]
         return Store(self.meters[start:stop], self.times, self.rows_per_time, pieces)
+
+    def by_table(self) -> Iterator["Store"]:
+        """A store for each table that was read, with the same meters and codes."""
+        for _, pieces in groupby(self._pieces, key=lambda entry: entry[1].table):
+            yield Store(self.meters, self.times, self.rows_per_time, list(pieces))
 
     def assemble(self, rows: Indices, column_of: Indices, width: int) -> Array:
         """These meters, ascending and distinct, with each time code in its column (-1: nowhere)."""

@@ -1,4 +1,7 @@
-"""Telling the user of meters whose values suggest that they are something else."""
+"""Telling the user of meters whose names or values suggest that they are something else."""
+
+from collections.abc import Sequence
+from itertools import permutations
 
 import numpy as np
 
@@ -12,38 +15,67 @@ from hplug_core.protocols import Array, Indices
 _FEW = 64
 """Among more meters than this, some are bound to be odd, and only a grand total is sought."""
 _MOST_CELLS = 10**8
-_CURE = 'or set layout = "wide" if it is a meter'
+_FIRST_STEPS = 1000
+
+
+def note_other_flows(names: Sequence[str], column: str | None, job: Job) -> None:
+    """`column` has the ids of a long table. In a wide one, they are the columns' names."""
+    if len(names) <= _FEW and (others := headings.other_flows(names)):
+        doubt = "it is named like export, generation or another commodity, and adds to the load"
+        _note(others, doubt, names, column, job)
+
+
+def note_totals(readings: Readings, column: str | None, job: Job) -> None:
+    """Name the meters that hold some of the others. `column` is as for `note_other_flows`."""
+    names = readings.meters
+    if len(names) < 2:
+        return
+    is_total = headings.means_total
+    if len(names) <= _FEW and not all(map(headings.mentions_total, names)):
+        is_total = headings.mentions_total
+    totals = set(filter(is_total, names))
+    # Registers start from their own levels, so they do not add up.
+    if len(names) * readings.steps <= _MOST_CELLS and not job.options.cumulative:
+        head = _head(readings)
+        totals |= {names[row] for row in _sums(head, readings, subtotals=column is None)}
+        if not totals and len(names) <= 3 and all(map(headings.means_reading, names)):
+            for whole, part in permutations(range(len(names)), 2):
+                if _may_include(head[whole], head[part]):
+                    doubt = f'it is always a little above "{names[part]}", and so may include it'
+                    _note([names[whole]], doubt, names, column, job)
+    if totals:
+        doubt = "it looks like a sum of others, which counts twice unless a hierarchy names it"
+        _note(sorted(totals), doubt, names, column, job)
 
 
 def note_strangers(readings: Readings, job: Job) -> None:
     """For tables whose every column, or row, is a meter only because nothing says otherwise."""
     names = readings.meters
-    if len(names) < 2:
-        return
-    totals = {name for name in names if headings.means_total(name)}
-    if len(names) * readings.steps <= _MOST_CELLS:
-        steps = min(readings.steps, 1000 if len(names) <= _FEW else 48)
-        chunks = in_chunks(np.arange(len(names)), readings.steps)
-        head = np.concatenate([readings.read(rows, 0, steps) for rows in chunks])
-        totals |= {names[i] for i in _sums(head)}
-        hours = readings.grid.times(0, steps).hour.to_numpy()
-        odd_ones = _odd_ones(head, hours) if len(names) <= _FEW else {}
-        for i, reason in odd_ones.items():
-            job.note(
-                "columns",
-                f'read "{names[i]}" as a meter, though {reason}. '
-                f'Set drop = ["{names[i]}"] to leave it out, {_CURE}.',
-            )
-    if totals:
-        job.note(
-            "totals",
-            f"read {listing(sorted(totals))} as a meter, though it looks like a sum of others, and "
-            f"so would count twice. Set drop = [{listing(sorted(totals))}] to leave it out, "
-            f"{_CURE} or a node of a given hierarchy.",
-        )
+    if 2 <= len(names) <= _FEW:
+        head = _head(readings)
+        hours = readings.grid.times(0, head.shape[1]).hour.to_numpy()
+        for row, doubt in _odd_ones(head, hours).items():
+            _note([names[row]], doubt, names, None, job)
 
 
-def _sums(head: Array) -> list[int]:
+def _note(odd: list[str], doubt: str, names: Sequence[str], column: str | None, job: Job) -> None:
+    if column is None:
+        cure = f'Set drop = [{listing(odd, _FEW)}] to leave it out, or layout = "wide"'
+    else:
+        kept = listing([f"{column}={name}" for name in names if name not in odd])
+        cure = f"Set where = [{kept}] to leave it out, or set layout"
+    job.note("meters", f"read {listing(odd)} as a meter, though {doubt}. {cure} if it is a meter.")
+
+
+def _head(readings: Readings) -> Array:
+    """The first steps of every meter."""
+    count = len(readings.meters)
+    steps = min(readings.steps, _FIRST_STEPS if count <= _FEW else 48)
+    chunks = in_chunks(np.arange(count), readings.steps)
+    return np.concatenate([readings.read(rows, 0, steps) for rows in chunks])
+
+
+def _sums(head: Array, readings: Readings, *, subtotals: bool) -> list[int]:
     """The rows that are sums of two or more others."""
     live = np.flatnonzero(np.nansum(np.abs(head), axis=1) > 0)
     values = np.nan_to_num(head[live])
@@ -51,11 +83,13 @@ def _sums(head: Array) -> list[int]:
         return []
     order = np.abs(values).sum(axis=1).argsort()
     totals = {order[-1]} if _is_sum(values[order[-1]], values[order[:-1]].sum(axis=0)) else set()
-    if len(live) <= _FEW and head.shape[1] >= 2 * len(live):
+    if subtotals and len(live) <= _FEW and head.shape[1] >= 2 * len(live):
         parts = list(order[:2])
         for row in order[2:]:
             shares = np.linalg.lstsq(values[parts].T, values[row])[0].round().clip(0, 1)
-            if shares.sum() > 1 and _is_sum(values[row], shares @ values[parts]):
+            members = live[parts][shares > 0]
+            is_likely = len(members) > 1 and _is_sum(values[row], shares @ values[parts])
+            if is_likely and _is_always_sum(readings, live[row], members):
                 totals.add(row)
             else:
                 parts.append(row)
@@ -64,7 +98,24 @@ def _sums(head: Array) -> list[int]:
 
 def _is_sum(total: Array, parts: Array) -> bool:
     """Rounding, and the odd gap, may part them by far less than the total varies."""
-    return bool(np.median(np.abs(total - parts)) < 0.02 * np.median(np.abs(total - total.mean())))
+    size = np.maximum(np.abs(total), np.abs(parts))
+    is_busy = size >= size.mean()  # Idle steps add up whatever the columns are.
+    miss, spread = np.abs(total - parts), np.abs(total - total.mean())
+    return bool(is_busy.any() and np.median(miss[is_busy]) < 0.02 * np.median(spread[is_busy]))
+
+
+def _is_always_sum(readings: Readings, row: int, members: Indices) -> bool:
+    """Some among so many subsets may nearly add up. A subtotal that was computed never strays."""
+    values = readings.read(np.r_[row, members], 0, readings.steps)
+    misses = np.abs(values[0] - values[1:].sum(axis=0))
+    return not (misses > 0.1 * np.nanstd(values[0])).any()
+
+
+def _may_include(whole: Array, part: Array) -> bool:
+    """Two measures of one demand, such as with and without exports, keep close and never cross."""
+    known = ~np.isnan(whole + part)
+    whole, part = whole[known], part[known]
+    return bool(len(whole) >= 24 and (whole > part).all() and part.sum() > 0.75 * whole.sum())
 
 
 def _outliers(sizes: dict[int, float]) -> list[int]:
