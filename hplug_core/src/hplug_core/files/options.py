@@ -15,6 +15,7 @@ _CHOICES = {
     "layout": ("wide", "long", "daily"),
     "decimal": (".", ","),
     "off_grid": ("refuse", "skip"),
+    "conflicts": ("refuse", "last"),
 }
 
 
@@ -52,6 +53,8 @@ class ReadOptions:
     resample: Literal["sum", "mean"] | None = None
     off_grid: Literal["refuse", "skip"] = "refuse"
     """What to do with readings that lie between two steps."""
+    conflicts: Literal["refuse", "last"] = "refuse"
+    """What to do where the load's files disagree on a reading: "last" takes the later file's."""
     decimal: Literal[".", ","] | None = None
     missing: tuple[str, ...] = attrs.field(default=(), converter=_as_tuple)
     """More spellings of a missing value, such as ``"-999"``."""

@@ -117,6 +117,7 @@ READ_OPTIONS = Record(
     step=Maybe(TEXT),
     resample=Maybe(TEXT),
     off_grid=TEXT,
+    conflicts=TEXT,
     decimal=Maybe(TEXT),
     missing=TEXTS,
     encoding=Maybe(TEXT),

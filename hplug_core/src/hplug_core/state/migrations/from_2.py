@@ -5,6 +5,7 @@ from hplug_core.state.migrations.from_1 import Data
 
 def from_2(state: Data) -> Data:
     """The tables are changed in place."""
+    state["feed"]["options"]["conflicts"] = "refuse"
     engines = [state["engine"]]
     if state["journal"] is not None:
         engines.append(state["journal"]["anchor"])
