@@ -1,9 +1,10 @@
-"""With a real Chronos model and statsforecast. `.ci/extras` installs them and runs this."""
+"""With Chronos models and statsforecast. `.ci/extras` installs them and runs this."""
 
 import subprocess
 import sys
 from pathlib import Path
 
+import attrs
 import numpy as np
 import pytest
 
@@ -53,6 +54,76 @@ def test_the_default_model_follows_a_covariate_that_is_known_ahead():
 def test_it_conforms(model):
     results = check_plugin("chronos", {"model": model, "context": 256})
     assert [result for result in results if result.status != "passed"] == []
+
+
+@pytest.fixture(scope="module")
+def chronos_3(tmp_path_factory):
+    """A tiny model of random weights, which shows what it is given but forecasts nothing."""
+    import chronos
+    import torch
+
+    if not hasattr(chronos, "Chronos3Model"):
+        pytest.skip("Chronos-3 needs chronos-forecasting 3")
+    torch.manual_seed(0)
+    forecasting = {
+        "context_length": 256,
+        "input_patch_size": 16,
+        "input_patch_stride": 16,
+        "output_patch_size": 16,
+        "max_output_patches": 4,
+        "quantiles": [tenth / 10 for tenth in range(1, 10)],
+    }
+    config = chronos.Chronos3Config(
+        d_model=16, d_kv=8, d_ff=16, num_layers=1, num_heads=2, chronos_config=forecasting
+    )
+    model = chronos.Chronos3Model(config)
+    for weights in model.parameters():  # Some start at zero, which would hide the covariates.
+        torch.nn.init.normal_(weights, std=0.3)
+    model.save_pretrained(folder := tmp_path_factory.mktemp("chronos-3"))
+    return str(folder)
+
+
+def test_chronos_3_is_given_its_covariates_as_the_library_takes_them(chronos_3):
+    from chronos import BaseChronosPipeline
+
+    warmth = town.weather().to_numpy().T[:1, :224]
+    load, past, future = 50 - 2 * warmth[:, :200], warmth[:, :200], warmth[:, 200:]
+    history = History(
+        load=load,
+        observed=np.ones(load.shape, dtype=bool),
+        past={"temperature": past},
+        future={"temperature": future},
+        step_seconds=3600,
+    )
+    task = {
+        "target": load,
+        "past_covariates": {"temperature": past[0]},
+        "future_covariates": {"temperature": future[0]},
+    }
+    (quantiles,), _ = BaseChronosPipeline.from_pretrained(chronos_3).predict_quantiles([task], 24)
+    model = Chronos(model=chronos_3)
+    forecasts = model.forecast(history, 24)
+    np.testing.assert_allclose(forecasts, quantiles.mean(-1).numpy(), rtol=1e-4)
+    warmer = attrs.evolve(history, future={"temperature": future + 5})
+    assert not np.allclose(model.forecast(warmer, 24), forecasts, rtol=1e-3)
+
+
+def test_chronos_3_conforms_and_takes_inputs_in_a_study(chronos_3):
+    results = check_plugin("chronos", {"model": chronos_3, "context": 256})
+    assert [result for result in results if result.status != "passed"] == []
+
+    def error(**inputs):
+        features = {**SMALL, "model": chronos_3, **inputs}
+        study = town.study(periods=PERIODS, features=features, aggregator="none")
+        return town.error(backtest(study), "region=north")
+
+    assert error() == error(inputs=["day_off", "temperature"]) != error(inputs=[])
+
+
+def test_a_model_that_is_newer_than_the_library_names_the_cure(tmp_path):
+    (tmp_path / "config.json").write_text('{"chronos_pipeline_class": "Chronos99Pipeline"}')
+    with pytest.raises(InputError, match="pip install --upgrade chronos-forecasting"):
+        backtest(town.study(periods=PERIODS, features={"use": "chronos", "model": str(tmp_path)}))
 
 
 def test_a_folder_that_holds_no_model_is_named(tmp_path):

@@ -13,6 +13,8 @@ from attrs.validators import ge
 from hplug_core import Array, History, InputError, PluginError, Setting, thread_count
 
 _WEATHER = ("temperature", "radiation")
+_UNIVARIATE = ("ChronosPipeline", "ChronosBoltPipeline")
+"""The pipelines that take a plain array. Those since Chronos-2 take a task with covariates."""
 _GROUP = 32
 """The most nodes that are forecast together, each seeing the others."""
 _SERIES_AT_ONCE = 64
@@ -31,7 +33,7 @@ class Chronos:
     context: int = attrs.field(default=2048, validator=ge(16))
     """The most steps of history that it reads."""
     inputs: tuple[str, ...] | None = None
-    """For Chronos-2. By default: days off, the temperature, the radiation and every covariate."""
+    """For Chronos-2 and 3. By default: days off, temperature, radiation and every covariate."""
     device: str = "cpu"
 
     def check_installed(self) -> None:
@@ -50,7 +52,7 @@ class Chronos:
     def variables(self, setting: Setting) -> list[str]:
         if not self._takes_covariates:
             if self.inputs:
-                raise InputError(f'"{self.model}" takes no inputs: only Chronos-2 does.')
+                raise InputError(f'"{self.model}" takes no inputs: only Chronos-2 and 3 do.')
             return []
         known = (*setting.calendar, *setting.weather)
         usual = [*(name for name in ("day_off", *_WEATHER) if name in known), *setting.covariates]
@@ -85,8 +87,7 @@ class Chronos:
     @property
     def _takes_covariates(self) -> bool:
         self.check_installed()
-        config = json.loads((_folder(self.model, self.revision) / "config.json").read_bytes())
-        return bool(config.get("chronos_pipeline_class") == "Chronos2Pipeline")
+        return _pipeline_class(_folder(self.model, self.revision)) not in _UNIVARIATE
 
 
 def _groups(history: History) -> list[list[int]]:
@@ -135,8 +136,18 @@ def _folder(model: str, revision: str | None) -> Path:
         ) from error
 
 
+def _pipeline_class(folder: Path) -> str:
+    config = json.loads((folder / "config.json").read_bytes())
+    return str(config.get("chronos_pipeline_class", "ChronosPipeline"))
+
+
 @cache
 def _pipeline(folder: Path, device: str) -> Any:
-    from chronos import BaseChronosPipeline
+    import chronos
 
-    return BaseChronosPipeline.from_pretrained(str(folder), device_map=device)
+    if not hasattr(chronos, name := _pipeline_class(folder)):
+        raise InputError(
+            f"The model needs {name}, which chronos-forecasting {chronos.__version__} lacks. "
+            "Run `pip install --upgrade chronos-forecasting`."
+        )
+    return chronos.BaseChronosPipeline.from_pretrained(str(folder), device_map=device)
