@@ -124,6 +124,14 @@ def test_the_declared_bounds_are_the_published_ones():
     assert NLRidge(penalty=2).regret_bound(x, y, w) == pytest.approx(2 + np.log(1 + 200 / 2))
 
 
+def test_an_unequal_prior_costs_ml_pol_its_least_weight_and_boa_its_theorem():
+    x, y, w = np.tile([1.0, -1.0, 0.0], (100, 1)), np.ones(100), np.array([1.0, 0, 0])
+    expected = 8 * np.sqrt(101 * (1 + np.log(101)) / 0.1)
+    assert MLPol(bound=8, prior=(1, 2, 7)).regret_bound(x, y, w) == pytest.approx(expected)
+    assert BOA(bound=8, prior=(1, 2, 7)).regret_bound(x, y, w) is None
+    assert BOA(bound=8, prior=(2, 2, 2)).regret_bound(x, y, w) is not None
+
+
 @pytest.mark.parametrize(
     ("rule", "bound"),
     [

@@ -79,6 +79,23 @@ def test_replay_equals_the_plain_methods(rule, width):
     assert_replays_agree(rule, *stream(width))
 
 
+@pytest.mark.parametrize("width", [1, 3], ids=["shared", "per-node"])
+@pytest.mark.parametrize("rule", [*CONVEX[: 2 * len(SELF_TUNING)], *LINEAR[:4]], ids=short)
+def test_replay_equals_the_plain_methods_with_as_many_features_as_the_paper(rule, width):
+    assert_replays_agree(rule, *stream(width, nodes=3, features=135))
+
+
+@both_layouts
+@pytest.mark.parametrize("gradient", [True, False])
+@pytest.mark.parametrize(
+    "rule", [rule for rule in CONVEX if hasattr(rule.replay, "takes_gaps")], ids=short
+)
+def test_a_replay_that_takes_gaps_learns_nothing_from_them(rule, gradient, width):
+    x, y, ahead = stream(width)
+    y[np.random.default_rng(1).random(y.shape) < 0.2] = y[9] = np.nan
+    assert_replays_agree(attrs.evolve(rule, gradient=gradient), x, y, ahead)
+
+
 @pytest.mark.parametrize("options", OPTIONS, ids="-".join)
 @pytest.mark.parametrize("rule", SELF_TUNING, ids=short)
 def test_replay_honours_every_convex_option(rule, options):
