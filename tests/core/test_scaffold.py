@@ -51,7 +51,7 @@ def test_each_kind_passes_its_own_tests(written):
     every = [path for name in names for path in paths[name]]
     done = run_python("-m", "pytest", "-q", "-W", "error", *names, paths=every, cwd=parent)
     assert done.returncode == 0, done.stdout
-    assert "51 passed, 5 skipped" in done.stdout
+    assert "57 passed, 5 skipped" in done.stdout
 
 
 @pytest.mark.parametrize("command", [["check"], ["format", "--check"]], ids=" ".join)
@@ -122,7 +122,7 @@ def test_the_command_says_how_to_check_a_reader_and_that_works(tmp_path, monkeyp
         monkeypatch.syspath_prepend(path)
     code, out, _ = run_hplug(capsys, *out.splitlines()[-1].split()[1:])
     assert code == 0
-    assert out.endswith("4 passed, 0 failed, 0 skipped.\n")
+    assert out.endswith("5 passed, 0 failed, 0 skipped.\n")
 
 
 def test_the_command_writes_here_and_never_over_an_earlier_package(tmp_path, monkeypatch, capsys):

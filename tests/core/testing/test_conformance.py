@@ -252,7 +252,7 @@ def test_a_built_in_that_is_absent_names_its_package():
 def test_the_command_exits_with_0_and_no_noise_when_all_pass(capsys):
     code, out, errors = run_hplug(capsys, "check-plugin", "nmf", "--set", "clusters=3")
     assert (code, errors) == (0, "")
-    assert out.endswith("5 passed, 0 failed, 0 skipped.\n")
+    assert out.endswith("6 passed, 0 failed, 0 skipped.\n")
 
 
 def test_the_command_exits_with_1_when_a_check_fails(capsys, tmp_path, monkeypatch):

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from hplug_core import InputError, replay_plainly
+from hplug_core import ConvexRule, InputError, replay_plainly
 from hplug_core.testing import check_plugin
 from hplug_core.testing.checks import SUITES
 
@@ -262,6 +262,18 @@ FAULTS = [
           update=lambda self, state, x, y: Rule.update(self, {"w": state["w"][0]}, x, y)),
     fault(Rule, "regret-bound", "Mend the update or the bound", regret_bound=lambda *_: -1.0),
     fault(Rule, "regret-bound", "ZeroDivisionError", regret_bound=lambda *_: 1 / 0),
+    fault(Rule, "regret-bound", "joint_regret_bound is -1", joint_regret_bound=lambda *_: -1.0),
+
+    fault(Rule, "optional-methods", '"cross_fit" belongs to another', cross_fit=lambda *_: None),
+    fault(Rule, "optional-methods", 'Did you mean "regret_bound"', regret_bounds=lambda *_: None),
+    fault(Rule, "optional-methods", 'Did you mean "replay"', replya=lambda *_: None),
+    fault(Generator, "optional-methods", 'Did you mean "cross_fit"', crossfit=lambda *_: None),
+    fault(Generator, "optional-methods", "pinned() is never called", pinned=lambda self: self),
+    fault(Sequential, "optional-methods", "refit() is never called", refit=lambda *_: None),
+    fault(Reconciler, "optional-methods", "stale() is never called", stale=lambda *_: None),
+    fault(Segmenter, "optional-methods", 'Did you mean "check_saved"',
+          checkSaved=classmethod(lambda *_: None)),
+    fault(Reader, "optional-methods", "replay() is never called", replay=lambda *_: None),
 
     fault(Generator, "variables", "shorter than the delay", variables=lambda *_: ["load(lag=1h)"]),
     fault(Generator, "variables", 'Did you mean "weekday"', variables=lambda *_: ["week_day"]),
@@ -384,9 +396,34 @@ def test_true_claims_are_checked_and_pass():
     assert passed >= {"takes-gaps", "ignores-zero-rows", "state-by-node"}
 
 
+def test_helpers_are_not_taken_for_optional_methods(failures):
+    class Helped(Rule):
+        def update(self, state, x, y):
+            self.refit(state, x, y)
+
+        def refit(self, state, x, y):
+            Rule.update(self, state, x, y)
+
+        scale = regret = fit = describe = _replay = lambda self: None
+
+    assert failures(Helped) == {}
+
+
+def test_a_misspelt_method_of_a_convex_rule_is_reported(failures):
+    class Matching(ConvexRule):
+        def mixture(self, state, prior):
+            return prior * np.maximum(state["regret"], 0)
+
+        def experts_bound(self, prior, steps, largest):
+            return 0.0
+
+    assert 'Did you mean "expert_bound"' in failures(Matching)["optional-methods"]
+
+
 def test_every_check_has_a_fault_that_fails_it():
     covered = {(KINDS[case.values[0].__base__], case.values[1]) for case in FAULTS}
-    assert covered == {(kind, name) for kind, suite in SUITES.items() for name in suite.checks}
+    checks = {kind: (*suite.checks, "optional-methods") for kind, suite in SUITES.items()}
+    assert covered == {(kind, name) for kind in checks for name in checks[kind]}
 
 
 def test_a_fault_at_one_end_of_the_grid_is_found_and_names_the_setting():

@@ -1,3 +1,4 @@
+from .bounds import attack_regret_bound as attack_regret_bound
 from .bounds import check_regret_bound as check_regret_bound
 from .checks.probe import ConformanceError as ConformanceError
 from .conformance import Check as Check
@@ -11,6 +12,7 @@ from .games import Scripted as Scripted
 from .games import contrarian as contrarian
 from .games import loyalist as loyalist
 from .games import play as play
+from .games import play_together as play_together
 from .games import turncoat as turncoat
 from .games import underdog as underdog
 from .strategies import adversaries as adversaries

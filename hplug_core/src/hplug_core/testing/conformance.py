@@ -16,15 +16,16 @@ from hplug_core.plugins.component import Component, Kind, describe
 from hplug_core.plugins.registry import Registry
 from hplug_core.runtime.notices import muted
 from hplug_core.testing.checks import suite_of
+from hplug_core.testing.checks.members import check_optional_methods
 from hplug_core.testing.checks.probe import ConformanceError
 from hplug_core.testing.checks.reader import ReaderSuite
-from hplug_core.testing.checks.suite import Checks, during
+from hplug_core.testing.checks.suite import Checks, Remark, during
 from hplug_core.testing.subjects import Subjects, find_subjects
 
 
 @attrs.frozen
 class CheckResult:
-    """The verdict of one check. `reason` says what to mend, or why the check was skipped."""
+    """The verdict of one check. `reason` says what to mend, why it skipped, or what it found."""
 
     subject: str
     name: str
@@ -39,7 +40,7 @@ class Check:
     subject: str
     """The component's kind and name, such as ``aggregator boa``, or a distribution's name."""
     name: str
-    _test: Callable[[], None]
+    _test: Callable[[], Remark | None]
     _needs: "Check | None" = None
 
     def __repr__(self) -> str:
@@ -47,34 +48,35 @@ class Check:
 
     def __call__(self) -> None:
         __tracebackhide__ = True
-        if self._outcome is not None:
+        if isinstance(self._outcome, Exception):
             raise self._outcome
 
     def run(self) -> CheckResult:
         """Give the verdict instead of raising it."""
         if self._outcome is None:
             return CheckResult(self.subject, self.name, "passed")
+        if isinstance(self._outcome, Remark):
+            return CheckResult(self.subject, self.name, "passed", self._outcome.text)
         if isinstance(self._outcome, SkipTest):
             return CheckResult(self.subject, self.name, "skipped", str(self._outcome))
         return CheckResult(self.subject, self.name, "failed", str(self._outcome))
 
     @cached_property
-    def _outcome(self) -> ConformanceError | SkipTest | None:
-        if self._needs and (earlier := self._needs._outcome):
+    def _outcome(self) -> ConformanceError | SkipTest | Remark | None:
+        if self._needs and isinstance(earlier := self._needs._outcome, Exception):
             if isinstance(earlier, SkipTest):
                 return earlier
             return SkipTest(f'"{self._needs.name}" must pass first')
         try:
             # The awkward inputs draw warnings from sound components too; only results are judged.
             with muted(), warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
-                self._test()
+                return self._test()
         except (ConformanceError, SkipTest) as outcome:
             return outcome
         except Exception as error:
             failure = ConformanceError(f"the check met {describe(error)}.")
             failure.__cause__ = error
             return failure
-        return None
 
 
 def conformance_checks(
@@ -141,6 +143,8 @@ def _checks(subjects: Subjects, sample: bytes | None) -> Iterator[Check]:
             test = partial(judge, suites, name.replace("-", "_"))
             made[name] = Check(f"{entry.kind} {entry.name}", name, test, made.get(needs))
         yield from made.values()
+        test = partial(check_optional_methods, entry)
+        yield Check(f"{entry.kind} {entry.name}", "optional-methods", test)
     for entry, reason in subjects.unbuilt:
         yield Check(f"{entry.kind} {entry.name}", "all", partial(_skip, reason))
 
@@ -154,20 +158,21 @@ def _skip(reason: str) -> None:
     raise SkipTest(reason)
 
 
-def _at_each_setting(suites: Sequence[Checks], method: str) -> None:
+def _at_each_setting(suites: Sequence[Checks], method: str) -> Remark | None:
     """A check is skipped only if it applies at no setting."""
-    skips = []
+    skips, remarks = [], []
     for suite in suites:
         try:
             if suite is suites[0]:
-                getattr(suite, method)()
+                remarks.append(getattr(suite, method)())
             else:
                 with during(_difference(suite.component, suites[0].component)):
-                    getattr(suite, method)()
+                    remarks.append(getattr(suite, method)())
         except SkipTest as skip:
             skips.append(skip)
     if len(skips) == len(suites):
         raise skips[0]
+    return max(filter(None, remarks), default=None)
 
 
 def _at_any_setting(suites: Sequence[Checks], method: str) -> None:

@@ -6,6 +6,7 @@ from typing import TypeAlias
 import attrs
 import numpy as np
 
+from hplug_core.errors import InputError
 from hplug_core.protocols import Array, OnlineAggregator
 from hplug_core.rules.replay import forecast_row
 
@@ -46,9 +47,19 @@ class Scripted:
         return self.targets[step % len(self.targets)]
 
 
+@attrs.frozen
+class Backer:
+    """Always proves this feature right."""
+
+    feature: int
+
+    def __call__(self, step: int, x: Array, forecast: float) -> float:
+        return float(x[self.feature])
+
+
 @attrs.frozen(eq=False)
 class Game:
-    """One run of a rule against an adversary, with no delay."""
+    """One run of a rule against an adversary."""
 
     adversary: Adversary
     x: Array  # (steps, features)
@@ -65,19 +76,37 @@ def play(
     x: Array,
     adversaries: Sequence[Adversary] = ADVERSARIES,
     size: float = 1.0,
+    *,
+    delay: int = 1,
 ) -> list[Game]:
-    """Run one node against each adversary, on features `x` of (steps, features) in [-1, 1].
+    """Run the rule anew against each adversary, on features `x` of (steps, features) in [-1, 1].
 
-    The rule, and the games returned, see features and targets multiplied by `size`.
+    The rule, and the games returned, see features and targets multiplied by `size`. A forecast
+    knows the targets up to `delay` steps before its own.
     """
+    return [play_together(rule, x, [adversary], size, delay=delay)[0] for adversary in adversaries]
+
+
+def play_together(
+    rule: OnlineAggregator,
+    x: Array,
+    adversaries: Sequence[Adversary] = ADVERSARIES,
+    size: float = 1.0,
+    *,
+    delay: int = 1,
+) -> list[Game]:
+    """Like `play`, but each adversary has a node of one state."""
+    if delay < 1:
+        raise InputError(f"delay must be at least 1, which is no delay, not {delay}.")
     nodes, shown = len(adversaries), size * x
     state = rule.start(nodes, x.shape[1])
     y, forecasts = np.empty((2, len(x), nodes))
     for step, row in enumerate(x):
+        if step >= delay:
+            rule.update(state, shown[step - delay, None], y[step - delay])
         forecasts[step] = forecast_row(rule, state, shown[step, None], nodes)
         for node, adversary in enumerate(adversaries):
             y[step, node] = size * adversary(step, row, float(forecasts[step, node]) / size)
-        rule.update(state, shown[step, None], y[step])
     return [
         Game(adversary, shown, y[:, node], forecasts[:, node])
         for node, adversary in enumerate(adversaries)

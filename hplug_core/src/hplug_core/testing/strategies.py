@@ -9,7 +9,7 @@ from hplug_core.testing.checks.probe import NEEDS_HYPOTHESIS
 from hplug_core.testing.games import ADVERSARIES, Adversary, Scripted
 
 try:
-    from hypothesis import HealthCheck, given, settings
+    from hypothesis import HealthCheck, Phase, given, settings
     from hypothesis import strategies as st
     from hypothesis.extra.numpy import arrays
 except ModuleNotFoundError as error:
@@ -54,6 +54,7 @@ def search_games(
         max_examples=examples,
         derandomize=True,
         database=None,
+        phases=[Phase.generate, Phase.shrink],
         deadline=None,
         report_multiple_bugs=False,
         suppress_health_check=list(HealthCheck),

@@ -22,7 +22,7 @@ from hplug_core.testing.checks.probe import (
     expect_dict,
     identical,
 )
-from hplug_core.testing.checks.suite import Suite, during
+from hplug_core.testing.checks.suite import Remark, Suite, during
 
 STEPS = 24
 """Few, since a rule with a large step can amplify rounding until two equal methods part."""
@@ -236,19 +236,21 @@ class AggregatorSuite(Suite):
                         cure,
                     )
 
-    def regret_bound(self) -> None:
-        if not self.component.capabilities.regret_bound:
+    def regret_bound(self) -> Remark:
+        capabilities = self.component.capabilities
+        if not (capabilities.regret_bound or capabilities.joint_regret_bound):
             raise SkipTest("it has no regret_bound(), which is optional")
         if find_spec("hypothesis") is None:
             raise SkipTest(f"the search {NEEDS_HYPOTHESIS}")
-        from hplug_core.testing.bounds import check_regret_bound
+        from hplug_core.testing.bounds import attack_regret_bound
 
         try:
-            claimed = check_regret_bound(self.probe.instance)
+            share = attack_regret_bound(self.probe.instance)
         except AssertionError as error:
             raise ConformanceError(str(error)) from error
-        if not claimed:
+        if share is None:
             raise SkipTest("it claims no bound with these parameters")
+        return Remark(share, f"the worst game came to {share:.0%} of the bound")
 
     def _ordinary(self) -> dict[str, SampleStream]:
         return {"features per node": self.sample(), "shared features": self.sample().shared}

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,13 @@ from hplug_core.plugins.parameters import construct, parameters_of
 from hplug_core.protocols import Indices
 from hplug_core.runtime.archive import NotPlainError, through_archive
 from hplug_core.testing.checks.probe import ConformanceError, Probe, expect_close, identical
+
+
+class Remark(NamedTuple):
+    """What a check that passes may return. Of several settings', the most severe is shown."""
+
+    severity: float
+    text: str
 
 
 class Checks:

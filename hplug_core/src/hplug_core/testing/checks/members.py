@@ -1,0 +1,64 @@
+"""The search for an optional method that the core would never call."""
+
+import difflib
+import inspect
+from collections.abc import Iterator
+from types import CodeType
+
+from hplug_core.plugins.capabilities import optional_methods
+from hplug_core.plugins.component import Entry
+from hplug_core.plugins.discovery import PROTOCOLS, is_sequence_generator, missing_methods
+from hplug_core.rules.convex import ConvexRule
+from hplug_core.testing.checks.probe import ConformanceError
+
+LIKENESS = 0.82
+"""Two swapped letters in "replay" reach this, and "scale" for "stale" does not."""
+
+
+def check_optional_methods(entry: Entry) -> None:
+    """A method is a helper if it is private, unlike any optional one, or used by its own class."""
+    cls = entry.factory
+    # A class may keep to several protocols.
+    kinds = [kind for kind in PROTOCOLS if not missing_methods(kind, cls)]
+    called = {name for kind in kinds for name in vars(PROTOCOLS[kind])}
+    for kind in kinds:
+        is_sequence = kind == "features" and is_sequence_generator(cls)
+        called.update(optional_methods("sequence" if is_sequence else kind))
+    optional = optional_methods()
+    if issubclass(cls, ConvexRule):
+        hooks = ["expert_bound", "learn", "memory"]
+        optional += hooks
+        called.update(hooks)
+
+    methods = {name for name, _ in inspect.getmembers(cls, inspect.isroutine)}
+    faults = []
+    for name in sorted(methods - called - _names_used(cls)):
+        likely = difflib.get_close_matches(name.lower(), optional, n=1, cutoff=LIKENESS)
+        if name.startswith("_") or not likely:
+            continue
+        if likely[0] in called:
+            faults.append(f'{name}() is never called. Did you mean "{likely[0]}"?')
+        else:
+            faults.append(f'{name}() is never called: "{likely[0]}" belongs to another protocol.')
+    if faults:
+        raise ConformanceError(
+            f"{' '.join(faults)} Rename or remove it, or start its name with _ if it is a helper."
+        )
+
+
+def _names_used(cls: type) -> set[str]:
+    """The names that the class's methods and properties mention, each one's own name aside."""
+    used: set[str] = set()
+    for base in cls.__mro__:
+        for name, member in vars(base).items():
+            function = getattr(member, "fget", None) or getattr(member, "func", member)
+            if code := getattr(inspect.unwrap(function), "__code__", None):
+                used |= set(_names_in(code)) - {name}
+    return used
+
+
+def _names_in(code: CodeType) -> Iterator[str]:
+    yield from code.co_names
+    for inner in code.co_consts:
+        if isinstance(inner, CodeType):
+            yield from _names_in(inner)
