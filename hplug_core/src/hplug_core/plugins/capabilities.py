@@ -1,7 +1,7 @@
 """A component's optional members, read once. docs/plugins.md has the contract of each."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Self
+from typing import Any, Self, get_args, get_origin
 
 import attrs
 
@@ -9,6 +9,14 @@ from hplug_core.protocols import Array, Fitted, State, Table
 
 DEFAULT_CONTEXT = 2048
 """The steps of history that a sequence generator is given, unless it says otherwise."""
+
+CALLED_ON = {
+    "features": ("cross_fit", "refit", "check_installed", "check_fitted", "stale"),
+    "sequence": ("check_installed", "pinned"),
+    "aggregator": ("replay", "regret_bound", "joint_regret_bound", "check_state"),
+    "reconciler": ("update",),
+}
+"""The kinds of component that each optional method is called on. Any other is called on all."""
 
 
 @attrs.frozen(kw_only=True)
@@ -38,6 +46,7 @@ class Capabilities:
     corrects: bool = True
     replay: Callable[[State, Array, Array, Array], Array] | None = None
     regret_bound: Callable[[Array, Array, Array], float | None] | None = None
+    joint_regret_bound: Callable[[Array, Array, Array], float | None] | None = None
     check_state: Callable[[State, int, int], None] | None = None
     accepts_missing_targets: bool = False
     """Whether `replay` takes a NaN target, which it says by an attribute ``takes_gaps``."""
@@ -73,6 +82,19 @@ class Capabilities:
         fixed = members.get("fixed")
         members["fixed"] = tuple(fixed) if isinstance(fixed, tuple | list) else ()
         return cls(**members)
+
+
+def optional_methods(kind: str | None = None) -> list[str]:
+    """The members of `Capabilities` that are methods: all, or those called on one kind."""
+    methods = [
+        field.name
+        for field in attrs.fields(Capabilities)
+        if Callable in map(get_origin, get_args(field.type))
+    ]
+    if kind is None:
+        return methods
+    restricted = {name for names in CALLED_ON.values() for name in names}
+    return [name for name in methods if name in CALLED_ON.get(kind, ()) or name not in restricted]
 
 
 def _distance(kind: type, member: str) -> int:
