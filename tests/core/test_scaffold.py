@@ -10,7 +10,7 @@ import pytest
 from hplug_core import InputError, Registry, Study, WriteError, backtest, new_plugin, simulate
 from installing import declare_project, run_hplug, run_python
 
-KINDS = ("aggregator", "features", "reconciler", "segmenter", "sequence", "reader")
+KINDS = ("aggregator", "features", "reconciler", "segmenter", "sequence", "metric", "reader")
 AWKWARD = ("MyRule", "with_Under-scores2", "class", "True", "json", "numpy", "I", "ValueError")
 NAMES = {f"my-{kind}": kind for kind in KINDS} | {f"{'x' * 28}-{kind}": kind for kind in KINDS}
 NAMES |= dict.fromkeys([*AWKWARD, "hplug-prefixed", "tests"], "aggregator")
@@ -51,7 +51,7 @@ def test_each_kind_passes_its_own_tests(written):
     every = [path for name in names for path in paths[name]]
     done = run_python("-m", "pytest", "-q", "-W", "error", *names, paths=every, cwd=parent)
     assert done.returncode == 0, done.stdout
-    assert "57 passed, 5 skipped" in done.stdout
+    assert "65 passed, 5 skipped" in done.stdout
 
 
 @pytest.mark.parametrize("command", [["check"], ["format", "--check"]], ids=" ".join)

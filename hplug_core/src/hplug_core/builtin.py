@@ -7,6 +7,7 @@ from hplug_core.engine.generators.naive import SeasonalNaive
 from hplug_core.engine.reconciliation import RECONCILERS
 from hplug_core.files.readers import READERS
 from hplug_core.plugins.hooks import hookimpl
+from hplug_core.scores.metrics import METRICS
 
 
 @hookimpl
@@ -27,3 +28,8 @@ def hplug_reconcilers() -> Mapping[str, type]:
 @hookimpl
 def hplug_readers() -> Mapping[str, type]:
     return READERS
+
+
+@hookimpl
+def hplug_metrics() -> Mapping[str, type]:
+    return METRICS

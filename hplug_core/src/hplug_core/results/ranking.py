@@ -66,7 +66,7 @@ class Ranking:
 
 def _dotted(study: dict[str, Any]) -> dict[str, Any]:
     """A resolved study by keys such as ``method.refit``."""
-    keys = {}
+    keys: dict[str, Any] = {}
     for name, table in study.items():
         if isinstance(table, dict):
             keys |= {f"{name}.{key}": value for key, value in table.items()}

@@ -174,7 +174,7 @@ class Results:
     @property
     def metric_columns(self) -> list[str]:
         """The columns of `scores` that ``[scores] metrics`` adds."""
-        return list(self._metric_scores) if self._loaded.metrics else []
+        return list(self._metric_scores.columns) if self._loaded.metrics else []
 
     @cached_property
     def _metric_scores(self) -> pd.DataFrame:

@@ -6,6 +6,7 @@ from hplug_core.plugins.component import Entry, Kind
 from hplug_core.plugins.discovery import is_sequence_generator
 from hplug_core.testing.checks.aggregator import AggregatorSuite
 from hplug_core.testing.checks.generator import GeneratorSuite
+from hplug_core.testing.checks.metric import MetricSuite
 from hplug_core.testing.checks.reader import ReaderSuite
 from hplug_core.testing.checks.reconciler import ReconcilerSuite
 from hplug_core.testing.checks.segmenter import SegmenterSuite
@@ -18,6 +19,7 @@ SUITES: dict[Kind | Literal["sequence"], type[Checks]] = {
     "aggregator": AggregatorSuite,
     "reconciler": ReconcilerSuite,
     "segmenter": SegmenterSuite,
+    "metric": MetricSuite,
     "reader": ReaderSuite,
 }
 
