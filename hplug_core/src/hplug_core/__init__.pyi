@@ -38,6 +38,7 @@ from .protocols import SequenceGenerator as SequenceGenerator
 from .protocols import Setting as Setting
 from .protocols import State as State
 from .protocols import Table as Table
+from .protocols import TableSource as TableSource
 from .rules.convex import ConvexRule as ConvexRule
 from .rules.mixture import Mixture as Mixture
 from .rules.mixture import mix as mix

@@ -199,6 +199,19 @@ class Reader(Protocol):
         """
 
 
+class TableSource(Protocol):
+    """Gives the table at a URL of its scheme, which is then read like any other.
+
+    It is built with no arguments, and serves for any input of a study or a command.
+    """
+
+    def fetch(self, url: str) -> pd.DataFrame:
+        """The table that the whole URL names, such as ``scheme://place#name``.
+
+        Raises `InputError` if the URL is wrong. The frame's ``attrs`` count as a `Reader`'s do.
+        """
+
+
 def _read_only(values: NDArray[Any]) -> NDArray[Any]:
     view = values.view()
     view.flags.writeable = False

@@ -15,7 +15,7 @@ from hplug_core.plugins.capabilities import Capabilities
 from hplug_core.plugins.parameters import parameters_of
 from hplug_core.protocols import Array
 
-Kind = Literal["features", "aggregator", "reconciler", "segmenter", "metric", "reader"]
+Kind = Literal["features", "aggregator", "reconciler", "segmenter", "metric", "reader", "source"]
 T = TypeVar("T")
 
 

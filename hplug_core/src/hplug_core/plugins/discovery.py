@@ -25,6 +25,7 @@ HOOKS: dict[str, Kind] = {
     "hplug_segmenters": "segmenter",
     "hplug_metrics": "metric",
     "hplug_readers": "reader",
+    "hplug_sources": "source",
 }
 PROTOCOLS: dict[Kind, type] = {
     "features": protocols.FeatureGenerator,
@@ -33,6 +34,7 @@ PROTOCOLS: dict[Kind, type] = {
     "segmenter": protocols.Segmenter,
     "metric": protocols.Metric,
     "reader": protocols.Reader,
+    "source": protocols.TableSource,
 }
 
 
@@ -66,7 +68,9 @@ def defect(entry: Entry) -> str | None:
         known = parameters_of(entry.factory)
     except Exception as error:
         return f"The {entry} has a signature that cannot be read: {describe(error)}"
-    if entry.kind == "reader" and any(each.default is REQUIRED for each in known.values()):
+    if entry.kind in ("reader", "source") and any(
+        each.default is REQUIRED for each in known.values()
+    ):
         return f"The {entry} must have a default for each parameter, since no study names it."
     grid = entry.capabilities.grid if entry.kind == "aggregator" else {}
     if not isinstance(grid, Mapping) or not all(map(_are_numbers, grid.values())):

@@ -36,6 +36,11 @@ def hplug_readers() -> Mapping[str, type] | None:
 
 
 @hookspec
+def hplug_sources() -> Mapping[str, type] | None:
+    """Return ``{URL scheme: class}`` for classes that implement `TableSource`."""
+
+
+@hookspec
 def hplug_metrics() -> Mapping[str, type] | None:
     """Return ``{name: class}`` for classes that implement `Metric`."""
 

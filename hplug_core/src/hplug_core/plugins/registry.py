@@ -21,6 +21,7 @@ TABLES: dict[Kind, str] = {
     "segmenter": "[[segmentation]]",
     "metric": "[scores] metrics:",
     "reader": "[data]",
+    "source": "[data]",
 }
 BUILT_IN: dict[Kind, tuple[str, str]] = {
     "features": ("hplug_features", "ar boosting chronos gam like-days random-forest sklearn"),

@@ -28,7 +28,8 @@ def new_plugin(
 
     A ``"sequence"`` is a generator that reads a history. Returns the path of the module to edit.
     """
-    if kind not in (kinds := (*TABLES, "sequence")):
+    kinds = [name for name in (*TABLES, "sequence") if name != "source"]
+    if kind not in kinds:
         raise InputError(f'There is no kind "{kind}". {suggestion(kind, kinds)}')
     offered: Kind = "features" if kind == "sequence" else kind
     names = Names.of(name, Registry())

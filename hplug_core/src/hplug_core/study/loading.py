@@ -37,6 +37,8 @@ class Problem:
     structure: Structure
     cleaning: Cleaning
     segmenters: Sequence[Component[Segmenter]] = ()
+    registry: Registry | None = attrs.field(default=None, kw_only=True)
+    """Whose readers and sources open the hierarchy's matrix."""
     metrics: Sequence[Component[Metric]] = attrs.field(default=(), kw_only=True)
 
     @property
@@ -119,6 +121,7 @@ def load_study(
             segmenters,
             metrics=metrics,
             study=study,
+            registry=registry,
         )
 
 

@@ -15,6 +15,7 @@ from hplug_core.conditions.variables import Variable, describe_setting
 from hplug_core.engine.aggregation.memory import check_memory
 from hplug_core.engine.generators.requests import Requests, request_variables
 from hplug_core.engine.training import copies_of
+from hplug_core.files.formats.offered import readers_of
 from hplug_core.files.load.aligned import Aligned
 from hplug_core.files.load.filling import Filling
 from hplug_core.hierarchy import Hierarchy
@@ -118,7 +119,8 @@ def _meters(problem: Problem, grouping: Grouping, source: Aligned) -> Meters:
 def _group(problem: Problem, attributes: pd.DataFrame, source: Aligned) -> Grouping:
     meters, structure, known = _ids(attributes), problem.structure, problem.sources.labels
     if structure.is_given:
-        return group_as_given(meters, structure)
+        with readers_of(problem.registry):
+            return group_as_given(meters, structure)
     training, screens = problem.timeline.training, problem.cleaning.screen
     filling = Filling(training, problem.short_gap, problem.gap_season, screens)
     population = make_population(attributes, source, filling)

@@ -35,6 +35,7 @@ from hplug_core.time.duration import Duration
 from hplug_core.time.grid import Grid
 from hplug_core.time.lanes import Band, fixed_delay, lay_out
 from hplug_core.time.timeline import Timeline
+from hplug_core.urls import shown
 
 
 @attrs.frozen(eq=False)
@@ -149,7 +150,7 @@ def _attributes(data: Data, readings: Readings) -> pd.DataFrame:
     if data.meters is None:
         return pd.DataFrame({"meter": meters}, index=meters)
     table = read_meters(data.meters, data.options)
-    name = "The table of meters" if is_frame(data.meters) else str(data.meters)
+    name = "The table of meters" if is_frame(data.meters) else shown(data.meters)
     rows = table.index.get_indexer(pd.Index(meters, dtype="str"))
     if absent := [meters[i] for i in np.flatnonzero(rows < 0)]:
         raise InputError(

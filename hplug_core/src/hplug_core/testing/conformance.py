@@ -132,6 +132,10 @@ def _checks(subjects: Subjects, sample: bytes | None) -> Iterator[Check]:
         yield Check(subjects.distribution, "loads", partial(_loads, subjects.problems))
     for settings in subjects.components:
         entry = settings[0].entry
+        if entry.kind == "source":
+            reason = "only its own tests know a URL that it can fetch"
+            yield Check(f"source {entry.name}", "all", partial(_skip, reason))
+            continue
         suite = suite_of(entry)
         suites = [
             ReaderSuite(component, sample) if suite is ReaderSuite else suite(component)

@@ -1,4 +1,4 @@
-"""The formats that plugins offer through the hook ``hplug_readers``."""
+"""The tables that plugins offer, through the hooks ``hplug_readers`` and ``hplug_sources``."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -6,18 +6,21 @@ from contextvars import ContextVar
 from functools import cache
 from typing import Any
 
+import attrs
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 
-from hplug_core.errors import PluginError, counted, listing
+from hplug_core.errors import InputError, PluginError, counted, listing
 from hplug_core.files.formats.frames import from_frame
 from hplug_core.files.formats.streams import File
 from hplug_core.files.formats.table import MemoryTable
 from hplug_core.files.job import Job
-from hplug_core.frames import is_frame
+from hplug_core.frames import as_arrow, is_frame
 from hplug_core.plugins.component import Component, Entry
 from hplug_core.plugins.registry import Registry
 from hplug_core.protocols import Reader
+from hplug_core.urls import shown, without_secrets
 
 START_BYTES = 8192
 """How much of a file a reader is shown."""
@@ -28,7 +31,7 @@ _installed = cache(Registry)
 
 @contextmanager
 def readers_of(registry: Registry | None) -> Iterator[None]:
-    """Inside the block, offer files to this registry's readers, and not to the installed ones."""
+    """Inside the block, use this registry's readers and sources, and not the installed ones."""
     token = _chosen.set(registry or _chosen.get())
     try:
         yield
@@ -52,6 +55,35 @@ def read_offered(file: File, job: Job) -> "OfferedTable | None":
     with file.open() as stream, reader.blamed() as instance:
         frame = instance.read(stream)
     return OfferedTable(file.name, frame, reader.entry, job)
+
+
+@attrs.frozen(eq=False, repr=False)
+class Fetched:
+    """What a plugin's source gave for a URL."""
+
+    name: str
+    frame: Any
+    origin: Entry
+
+
+def fetch_offered(url: str) -> Fetched | None:
+    """The URL's table, if a source has its scheme, or the part of that before a plus sign."""
+    registry = _chosen.get() or _installed()
+    offered = {entry.name for entry in registry.entries if entry.kind == "source"}
+    scheme = url.partition("://")[0].lower()
+    scheme = scheme if scheme in offered else scheme.partition("+")[0]
+    if scheme not in offered:
+        return None
+    source = registry.build("source", scheme)
+    try:
+        with source.blamed() as instance:
+            frame = instance.fetch(url)
+            if is_frame(frame) and not isinstance(frame, pd.DataFrame):
+                frame = as_arrow(frame)  # A stream can be read only once.
+    except (InputError, PluginError) as error:
+        fault = InputError if isinstance(error, InputError) else PluginError
+        raise fault(without_secrets(str(error), url)) from None
+    return Fetched(shown(url), frame, source.entry)
 
 
 class OfferedTable(MemoryTable):

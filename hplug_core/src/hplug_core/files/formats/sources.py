@@ -20,7 +20,7 @@ from hplug_core.files.formats.encoding import check_file
 from hplug_core.files.formats.excel import read_workbook
 from hplug_core.files.formats.frames import from_frame
 from hplug_core.files.formats.melted import with_dates_down
-from hplug_core.files.formats.offered import OfferedTable, read_offered
+from hplug_core.files.formats.offered import Fetched, OfferedTable, fetch_offered, read_offered
 from hplug_core.files.formats.parquet import ParquetTable
 from hplug_core.files.formats.remote import Remote, find
 from hplug_core.files.formats.streams import File, files_in
@@ -51,7 +51,7 @@ class SourceTables:
         self.job = Job(name + more, role, options, load_zone)
         self.unmatched = set(options.drop)
         """The names in `drop` that no table has had so far."""
-        self._parts: list[File | Frame] = []
+        self._parts: list[File | Fetched | Frame] = []
         for item in given:
             if is_frame(item):  # A stream can be read only once.
                 self._parts.append(item if isinstance(item, pd.DataFrame) else as_arrow(item))
@@ -77,9 +77,11 @@ class SourceTables:
     def __iter__(self) -> Iterator[Table]:
         without_load = 0
         for part in self._parts:
-            name = part.name if isinstance(part, File) else f"the {self.job.role} table"
+            name = part.name if isinstance(part, File | Fetched) else f"the {self.job.role} table"
             with about(name):
-                table = self._open(part) if isinstance(part, File) else from_frame(name, part)
+                table = (
+                    self._open(part) if isinstance(part, File | Fetched) else from_frame(name, part)
+                )
                 _apply_options(table, self.job.options, self.job.role)
                 self.unmatched -= {name for name in self.unmatched if table.find_all(name)}
                 if self.job.role == "load" and isinstance(table, OfferedTable):
@@ -109,7 +111,9 @@ class SourceTables:
                     pairs |= table.id_pairs()
         return pairs
 
-    def _open(self, file: File) -> Table:
+    def _open(self, file: File | Fetched) -> Table:
+        if isinstance(file, Fetched):
+            return OfferedTable(file.name, file.frame, file.origin, self.job)
         table: Table
         start = file.start(4)
         if offered := read_offered(file, self.job):
@@ -137,8 +141,10 @@ def _apply_options(table: Table, options: ReadOptions, role: str) -> None:
         table.dropped = frozenset(i for name in options.drop for i in table.find_all(name))
 
 
-def _expand(pattern: str) -> list[File]:
+def _expand(pattern: str) -> Sequence[File | Fetched]:
     with about(shown(pattern)):
+        if is_url(pattern) and (fetched := fetch_offered(pattern)):
+            return [fetched]
         paths = _remote(pattern) if is_url(pattern) else _local(pattern)
     files = []
     for path in paths:
