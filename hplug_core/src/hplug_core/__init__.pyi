@@ -25,12 +25,15 @@ from .plugins.registry import Registry as Registry
 from .plugins.version import require_version as require_version
 from .protocols import Array as Array
 from .protocols import FeatureGenerator as FeatureGenerator
+from .protocols import FeatureMap as FeatureMap
 from .protocols import Fitted as Fitted
 from .protocols import History as History
+from .protocols import JointAggregator as JointAggregator
 from .protocols import Metric as Metric
 from .protocols import OnlineAggregator as OnlineAggregator
 from .protocols import Outcome as Outcome
 from .protocols import Population as Population
+from .protocols import QuantileLearner as QuantileLearner
 from .protocols import Reader as Reader
 from .protocols import Reconciler as Reconciler
 from .protocols import Segmenter as Segmenter
@@ -39,6 +42,10 @@ from .protocols import Setting as Setting
 from .protocols import State as State
 from .protocols import Table as Table
 from .protocols import TableSource as TableSource
+from .rows import Features as Features
+from .rows import Row as Row
+from .rows import RowBlock as RowBlock
+from .rows import Training as Training
 from .rules.convex import ConvexRule as ConvexRule
 from .rules.mixture import Mixture as Mixture
 from .rules.mixture import mix as mix

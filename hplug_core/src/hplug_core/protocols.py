@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from hplug_core.hierarchy import Hierarchy
+    from hplug_core.rows import Features, Row, RowBlock
 
 T = TypeVar("T")
 Array: TypeAlias = NDArray[np.float64]
@@ -147,6 +148,7 @@ class OnlineAggregator(Protocol):
     cautious first; and ``regret_bound(x, y, comparator)``, which the conformance checks attack.
     ``check_state(state, nodes, features)`` raises ValueError at a saved state of the wrong shape.
     ``state_by_node`` and ``ignores_zero_rows`` make gaps in the load cheaper to skip.
+    With ``sleeps = True``, a feature of a sleeping expert is NaN, and otherwise the others' mean.
     """
 
     def start(self, nodes: int, features: int) -> State:
@@ -160,8 +162,77 @@ class OnlineAggregator(Protocol):
 
 
 @runtime_checkable
+class JointAggregator(Protocol):
+    """Runs one learner for all nodes, which sees the experts, the hierarchy and the time.
+
+    Each row is predicted once, and one delay later it is learned once, both in time order. So
+    `predict` may note in the state what `update` will need.
+
+    Optional members: ``variables(setting)``, as for a generator; ``prepare(state, training)``,
+    which sees the training period; ``look_back(training)``, which asks for `Row.past`; ``grid``;
+    ``replay(state, rows, y, ahead)``, a fast equal of `update` on each of `rows` followed by
+    `predict` on each of `ahead`; ``check_state(state, nodes, experts)``; and ``regret_bound``.
+    """
+
+    def start(self, hierarchy: Hierarchy, experts: Sequence[str], scale: Array) -> Fitted:
+        """The state before any row. `scale` is each node's typical training error."""
+
+    def predict(self, state: Fitted, row: Row) -> Array:
+        """Each node's forecast, in the load's units: (nodes,)."""
+
+    def update(self, state: Fitted, row: Row, y: Array) -> None:
+        """Learn from the load `y`, (nodes,), NaN where unobserved. Changes `state` in place."""
+
+
+@runtime_checkable
+class FeatureMap(Protocol):
+    """Turns rows into what an `OnlineAggregator` sees. ``[method] features`` names one.
+
+    Optional members: ``variables``, ``prepare`` and ``look_back``, as for a `JointAggregator`;
+    ``in_original_units(state, weights, node)``, for the report; and ``lifts = False``, which keeps
+    a convex rule's weights on the simplex unless the study gives it a radius.
+    """
+
+    def start(self, hierarchy: Hierarchy, experts: Sequence[str], scale: Array) -> Fitted:
+        """What it keeps. It learns nothing after training."""
+
+    def features(self, state: Fitted, hierarchy: Hierarchy, rows: RowBlock) -> Features:
+        """Each row's features, from that row and its past alone."""
+
+    def names(self, hierarchy: Hierarchy, experts: Sequence[str]) -> Sequence[str]:
+        """What the report calls each feature."""
+
+
+@runtime_checkable
+class QuantileLearner(Protocol):
+    """Puts quantiles around the final forecast, `row.forecast`. ``[intervals] use`` names one.
+
+    It is run as a `JointAggregator` is, and has the same optional members but for ``replay`` and
+    ``regret_bound``. Candidates are calibrated on the pinball loss. It may also have
+    ``spread(state, row)``, called after `predict`: each node's expected absolute error, by which
+    paths and days are scaled. Otherwise that comes from its quartiles.
+    """
+
+    def start(
+        self, hierarchy: Hierarchy, experts: Sequence[str], scale: Array, levels: Array
+    ) -> Fitted:
+        """`levels` ascend from above 0 to below 1, and include the intervals' bounds."""
+
+    def predict(self, state: Fitted, row: Row) -> Array:
+        """(nodes, levels), in the load's units. The core sorts any that cross."""
+
+    def update(self, state: Fitted, row: Row, y: Array) -> None:
+        """Learn from the load `y`, (nodes,), NaN where unobserved. Changes `state` in place."""
+
+
+@runtime_checkable
 class Reconciler(Protocol):
-    """Makes forecasts add up."""
+    """Makes forecasts add up.
+
+    Optional method: ``update(fitted, hierarchy, observed, forecasts)`` changes `fitted` in place.
+    One delay after a row was reconciled, it is given that row's load, NaN where unobserved, and
+    the forecasts as they were before reconciling: (1, nodes) each.
+    """
 
     def fit(self, hierarchy: Hierarchy, observed: Array, base: Array) -> Fitted:
         """Learn from training load and base forecasts: (steps, nodes), NaN where unknown."""

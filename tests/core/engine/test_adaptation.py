@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 import pytest
+from hplug_core.engine.distributions.intervals import Intervals
 
 from hplug_core import Study, backtest
-from hplug_core.engine.distributions.intervals import Intervals
 from hplug_core.engine.generators.refits import Refits
 
 TIMES = pd.date_range("2021-01-04", periods=24 * 150, freq="h")

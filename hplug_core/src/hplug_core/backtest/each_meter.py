@@ -29,6 +29,7 @@ from hplug_core.runtime.atomic import replacing_files
 from hplug_core.runtime.progress import track
 from hplug_core.runtime.workers import current_workers
 from hplug_core.scores.accuracy import Errors
+from hplug_core.study.defaults import build_feature_map
 from hplug_core.study.loading import LoadedStudy, Problem
 from hplug_core.study.tables import Structure
 
@@ -143,6 +144,7 @@ def _without_meters(loaded: LoadedStudy) -> Problem:
         recipe,
         reconciler=Registry().build("reconciler", "bottom-up"),
         method=attrs.evolve(method, features="own-history"),
+        feature_map=build_feature_map("own-history", Registry()),
         levels=recipe.levels or (90.0,),
         paths=0,
     )

@@ -28,6 +28,7 @@ _OPTIONAL = (
     "quantiles.csv",
     "daily.parquet",
     "daily_scores.csv",
+    "experts.parquet",
     "paths.parquet",
     "path_scores.csv",
     "report.html",
@@ -75,6 +76,8 @@ def write_backtest(result: Results, folder: Path, report: bool) -> None:
         if result.has_daily:
             write_parquet(iter([result.daily]), draft / "daily.parquet")
             tables["daily_scores"] = result.daily_scores
+        if (experts := result.experts) is not None:
+            write_parquet(iter([experts]), draft / "experts.parquet")
         if result.path_rows:
             write_parquet(result.paths_in_parts(), draft / "paths.parquet")
             tables["path_scores"] = result.path_scores

@@ -48,6 +48,7 @@ def backtest(
     cache: str | os.PathLike[str] | None = None,
     progress: bool = False,
     each_meter: str | os.PathLike[str] | None = None,
+    experts: bool = False,
 ) -> Backtest:
     """Backtest a study or its file; or load alone, as the study that `draft_study` chooses.
 
@@ -55,7 +56,8 @@ def backtest(
     that keeps base forecasts for later runs. None of them changes the result.
 
     `each_meter` is a folder. Every meter then gets a forecast too, which adds up to its groups',
-    and is written there in parts by whoever made it.
+    and is written there in parts by whoever made it. With `experts`, the result has each base
+    forecast too.
     """
     with (
         watching(progress) as timings,
@@ -64,18 +66,20 @@ def backtest(
     ):
         store = None if cache is None else ForecastCache(Path(cache))
         if each_meter is None:
-            result = run_backtest(open_study(study, registry), store)
+            result = run_backtest(open_study(study, registry), store, experts)
         else:
             with replacing_tables(Path(each_meter)) as draft:
                 loaded = open_study(study, registry)
                 with about(loaded.study):
                     check_study(loaded)
-                result = run_backtest(loaded, store)
+                result = run_backtest(loaded, store, experts)
                 result = attrs.evolve(result, meter_accuracy=forecast_each_meter(result, draft))
     return attrs.evolve(result, notices=notices, timings=timings)
 
 
-def run_backtest(loaded: LoadedStudy, cache: ForecastCache | None) -> Backtest:
+def run_backtest(
+    loaded: LoadedStudy, cache: ForecastCache | None, experts: bool = False
+) -> Backtest:
     timeline = loaded.timeline
     with about(loaded.study):
         first, stop = evaluated_steps(loaded)
@@ -85,7 +89,13 @@ def run_backtest(loaded: LoadedStudy, cache: ForecastCache | None) -> Backtest:
         loaded = attrs.evolve(loaded, sources=attrs.evolve(loaded.sources, tables=tables))
         weigh_paths(loaded.recipe, timeline, prepared.hierarchy.size, range(first, stop))
         trained = fit_engine(
-            loaded, prepared, stop, keeps_models=False, cache=cache, scored_from=first
+            loaded,
+            prepared,
+            stop,
+            keeps_models=False,
+            keeps_experts=experts,
+            cache=cache,
+            scored_from=first,
         )
     trained.engine.meters.report_silence(stop)
     rows = trained.issued.rows

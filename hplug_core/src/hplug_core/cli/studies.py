@@ -43,6 +43,7 @@ def init(load: str, settings: Settings, out: Path, force: bool, **data: Any) -> 
 @shared.WORKERS
 @shared.SCHEDULER
 @option("--each-meter", is_flag=True, help="Forecast every meter too, into the folder OUT/meters.")
+@option("--experts", is_flag=True, help="Write each base forecast too, to experts.parquet.")
 def backtest(
     study: Path,
     out: Path,
@@ -52,6 +53,7 @@ def backtest(
     workers: int | None,
     scheduler: str | None,
     each_meter: bool,
+    experts: bool,
     **data: Any,
 ) -> None:
     """Train a study's models, run them online, and score them.
@@ -78,6 +80,7 @@ def backtest(
         cache=cache,
         progress=True,
         each_meter=out / "meters" if each_meter else None,
+        experts=experts,
     )
     with open_workers(workers):
         result.write(out, report=report)

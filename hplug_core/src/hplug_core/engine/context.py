@@ -6,7 +6,7 @@ import attrs
 
 from hplug_core.conditions.intake import Intake
 from hplug_core.engine.cache import ForecastCache
-from hplug_core.engine.recipe import Recipe
+from hplug_core.engine.recipe import Recipe, unique_names
 from hplug_core.hierarchy import Hierarchy
 from hplug_core.protocols import Array, Indices
 from hplug_core.runtime.workers import Workers
@@ -45,10 +45,18 @@ class Context:
     cache: ForecastCache | None = None
     """It holds forecasts and no models, so it is only for a run that keeps none."""
     trace: Trace | None = None
+    keeps_experts: bool = False
+    """Whether the outputs have each base forecast."""
     compiled: bool = True
     """False if the run is too brief to repay loading a rule's compiled replay."""
     last_issue: int | None = None
     """When only forecasting, the time of the last issue that is wanted."""
+
+    @property
+    def expert_names(self) -> list[str]:
+        """Of the base forecasts, in their order: the generators', and then the outside ones."""
+        names = [generator.entry.name for generator in self.recipe.all_generators]
+        return unique_names([*names, *self.intake.models])
 
     @property
     def forecast_only(self) -> bool:

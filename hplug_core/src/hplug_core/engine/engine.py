@@ -9,11 +9,13 @@ import attrs
 import numpy as np
 
 from hplug_core.conditions.intake import Batch
+from hplug_core.engine.aggregation.stage import Aggregation
 from hplug_core.engine.context import Context
 from hplug_core.engine.distributions.joint import Joint
 from hplug_core.engine.generators.fallback import report_fallbacks
 from hplug_core.engine.generators.generators import Generators
 from hplug_core.engine.lane import LaneStages
+from hplug_core.engine.row_learners import candidates_in_play
 from hplug_core.engine.training import Trainer
 from hplug_core.forecasts.outputs import Issued
 from hplug_core.hierarchy import Hierarchy
@@ -78,7 +80,11 @@ class Engine:
                 stretch = stretch.part(online)
                 lane_context = context if number == 0 else attrs.evolve(context, trace=None)
                 outputs = self.lanes[number].forecast(lane_context, stretch)
-                by_lane.append(Issued(stretch.rows, attrs.evolve(outputs, rivals=forecasts.rivals)))
+                outputs = attrs.evolve(outputs, rivals=forecasts.rivals)
+                if context.keeps_experts:
+                    experts = np.where(stretch.asleep, np.nan, stretch.base)
+                    outputs = attrs.evolve(outputs, experts=experts)
+                by_lane.append(Issued(stretch.rows, outputs))
         self.position = steps.stop
         report_fallbacks(replaced)
         if context.trace:
@@ -132,14 +138,15 @@ class Engine:
             generators.known,
             *(series.past for series in generators.conditions.series),
             *(models for band in generators.bands for models in band.models),
-            *(stages.reconciliation for stages in self.lanes),
+            *(stages.reconciliation for stages in self.lanes if not stages.reconciliation.learns),
             self.joint.precedents if self.joint else None,
         ]
         return copy.deepcopy(self, {id(part): part for part in never_changed})
 
     def _repays_compiling(self, context: Context, steps: int) -> bool:
         cost = 0.0
-        for stages in self.lanes:
-            candidates = stages.aggregation.candidates(context)
-            cost += stages.aggregation.learners.plain_cost(steps) * len(candidates)
+        for aggregation in (stages.aggregation for stages in self.lanes):
+            if isinstance(aggregation, Aggregation):
+                candidates = candidates_in_play(context, aggregation.calibration)
+                cost += aggregation.learners.plain_cost(steps) * len(candidates)
         return cost > COMPILE_THRESHOLD

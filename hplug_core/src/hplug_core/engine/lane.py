@@ -7,8 +7,7 @@ import attrs
 import numpy as np
 
 from hplug_core.engine.aggregation.features import FeatureStage
-from hplug_core.engine.aggregation.shifts import Shifts
-from hplug_core.engine.aggregation.stage import Aggregation
+from hplug_core.engine.aggregation.stage import Aggregation, JointAggregation, Shifts
 from hplug_core.engine.context import Context, Trace
 from hplug_core.engine.distributions.joint import needs_precedents
 from hplug_core.engine.distributions.marginals import Marginals
@@ -30,8 +29,9 @@ class LaneStages:
 
     lane: Lane
     shifts: Shifts | None
-    features: FeatureStage
-    aggregation: Aggregation
+    features: FeatureStage | None
+    """None before a joint rule, which sees the rows themselves."""
+    aggregation: Aggregation | JointAggregation
     reconciliation: Reconciliation
     marginals: Marginals
 
@@ -72,26 +72,36 @@ class LaneStages:
 
     def _block_size(self, context: Context, steps: int) -> int:
         """Long enough to repay each call of a rule, yet small in memory."""
-        learners, timeline = self.aggregation.learners, context.timeline
-        copies = len(learners.cohorts[0][0].copies)
+        timeline, recipe = context.timeline, context.recipe
         week = 7 * timeline.window if timeline.schedule else 0
-        wanted = max(steps // BLOCKS, timeline.window, week, 16 * (copies - 1))
-        features = math.prod(learners.x.shape[1:])
-        forecasts = len(learners.cohorts) * context.hierarchy.size
-        return min(wanted, max(BLOCK_VALUES // max(features, forecasts), 16))
+        wanted = max(steps // BLOCKS, timeline.window, week)
+        levels = (2 * len(recipe.levels) + len(recipe.quantiles)) * len(recipe.quantile_learners)
+        width = context.hierarchy.size * max(len(recipe.rules), levels)
+        if isinstance(self.aggregation, Aggregation):
+            learners = self.aggregation.learners
+            wanted = max(wanted, 16 * (len(learners.cohorts[0][0].copies) - 1))
+            width = max(width, math.prod(learners.x.shape[1:]))
+        return min(wanted, max(BLOCK_VALUES // width, 16))
 
     def _add_to_trace(self, context: Context, trace: Trace, block: Block) -> None:
+        """A joint rule has no features or weights that the core could show."""
         inputs, features, node = block.inputs, block.features, trace.node
-        if not len(inputs.rows) or features is None or block.target is None:
+        if not (features and self.features and isinstance(self.aggregation, Aggregation)):
             return
-        choice = block.outputs.choice[-1]
+        choice, feature_map = block.outputs.choice[-1], context.recipe.feature_map
         weights = self.aggregation.learners.weights(context.recipe.rules, choice, node)
+        if convert := feature_map.capabilities.in_original_units:
+            with feature_map.blamed():
+                weights = convert(self.features.state, weights, node)
         column = node if features.x.shape[1] > 1 else 0
+        x = features.x[:, column]
+        raw = x * features.scale[:, node, None] if features.raw is None else features.raw[:, column]
+        target = np.asarray(block.target)[:, node]
         trace.steps.append(inputs.rows.targets)
-        trace.weights.append(self.features.in_original_units(weights, node))
-        trace.raw.append(self.features.unstandardized(inputs.base, features, node))
-        trace.standardized.append(features.x[:, column].copy())
-        trace.targets.append(np.column_stack([inputs.y[:, node], block.target[:, node]]))
+        trace.weights.append(np.array(weights))
+        trace.raw.append(raw.copy())
+        trace.standardized.append(x.copy())
+        trace.targets.append(np.column_stack([inputs.y[:, node], target]))
 
 
 def _blank_outputs(context: Context, stretch: Stretch) -> Outputs:

@@ -6,8 +6,15 @@ from typing import Any, Literal, Self
 import attrs
 
 from hplug_core.plugins.component import Component
-from hplug_core.plugins.discovery import is_sequence_generator
-from hplug_core.protocols import FeatureGenerator, OnlineAggregator, Reconciler, SequenceGenerator
+from hplug_core.plugins.discovery import is_joint_aggregator, is_sequence_generator
+from hplug_core.protocols import (
+    FeatureGenerator,
+    FeatureMap,
+    JointAggregator,
+    QuantileLearner,
+    Reconciler,
+    SequenceGenerator,
+)
 from hplug_core.time.duration import is_duration
 
 
@@ -15,11 +22,13 @@ from hplug_core.time.duration import is_duration
 class Method:
     """How the components are put together. A key left at None is set by the recipe."""
 
-    features: Literal["all-nodes", "per-node", "own-history"] | None = None
+    features: str | None = None
+    """The name of a `FeatureMap`."""
     scheme: Literal["delayed", "per-slot"] = "delayed"
     warm_start: str | None = attrs.field(default=None, validator=is_duration)
     refit: str | None = attrs.field(default=None, validator=is_duration)
-    follow_shifts: bool | None = None
+    follow_shifts: bool | str | None = None
+    """A name is that of a `JointAggregator`, to run in place of "follow-shifts"."""
     stations: Literal["mean", "best"] | None = None
     train_weather: Literal["observed", "forecast"] = "forecast"
 
@@ -29,7 +38,7 @@ class Recipe:
     """The components that an engine runs, and how. A saved state keeps its own."""
 
     generators: tuple[Component[FeatureGenerator], ...]
-    rules: tuple[Component[OnlineAggregator], ...]
+    rules: tuple[Component[Any], ...]
     """The candidates of the calibration, the most cautious first."""
     reconciler: Component[Reconciler]
     method: Method
@@ -39,6 +48,11 @@ class Recipe:
     paths: int = 0
     seed: int = 0
     """Of the paths."""
+    feature_map: Component[FeatureMap] = attrs.field(kw_only=True)
+    """A joint rule does not use it."""
+    shift_rules: tuple[Component[JointAggregator], ...] = attrs.field(kw_only=True)
+    """The candidates that run before the rule, if shifts are followed."""
+    quantile_learners: tuple[Component[QuantileLearner], ...] = attrs.field(kw_only=True)
 
     def with_generators(self, generators: Sequence[Component[Any]]) -> Self:
         sequences = tuple(g for g in generators if is_sequence_generator(g.entry.factory))
@@ -52,7 +66,19 @@ class Recipe:
 
     @property
     def components(self) -> tuple[Component[Any], ...]:
-        return (*self.all_generators, *self.rules, self.reconciler)
+        stages = *self.shift_rules, self.feature_map, *self.rules, self.reconciler
+        return (*self.all_generators, *stages, *self.quantile_learners)
+
+    @property
+    def is_joint(self) -> bool:
+        """Whether the rule is a `JointAggregator`, and not an `OnlineAggregator`."""
+        return is_joint_aggregator(self.rules[0].entry.factory)
+
+    @property
+    def row_readers(self) -> tuple[Component[Any], ...]:
+        """The components that are shown rows, and so may ask for variables."""
+        main = self.rules if self.is_joint else (self.feature_map,)
+        return (*self.shift_rules, *main, *self.quantile_learners)
 
     @property
     def nonnegative(self) -> bool:

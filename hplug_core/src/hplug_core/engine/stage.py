@@ -1,5 +1,6 @@
 """The contract of a lane's stages: a block in, a block out."""
 
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any, Protocol, Self
 
@@ -9,6 +10,7 @@ import numpy as np
 from hplug_core.engine.context import Context
 from hplug_core.forecasts.outputs import Outputs
 from hplug_core.protocols import Array, Mask
+from hplug_core.rows import Features
 from hplug_core.time.lanes import Lane, Rows
 
 
@@ -20,6 +22,8 @@ class Stretch:
     steps: range
     rows: Rows
     base: Array  # (rows, nodes, models), with no NaN
+    asleep: Mask  # (rows, nodes, models): where `base` has a stand-in
+    variables: Mapping[str, Array]  # (rows, nodes) each: those that the stages' plugins ask for
     y: Array  # (rows, nodes), NaN where unobserved
     errors: Array
     """(steps, nodes): the base forecasts' errors, 0 where unobserved. At a step that the lane
@@ -37,6 +41,8 @@ class Stretch:
             steps=steps,
             rows=self.rows[rows],
             base=self.base[rows],
+            asleep=self.asleep[rows],
+            variables={name: values[rows] for name, values in self.variables.items()},
             y=self.y[rows],
             errors=self.errors[steps.start - self.steps.start : steps.stop - self.steps.start],
             empty=None if self.empty is None else self.empty[rows],
@@ -49,24 +55,9 @@ class Stretch:
         return observed if self.empty is None else observed & ~self.empty
 
     @cached_property
-    def local_rows(self) -> Rows:
-        """The rows, with steps that count from the first of `steps`."""
-        first = self.steps.start
-        return Rows(self.rows.targets - first, self.rows.cutoffs - first, self.rows.issued)
-
-
-@attrs.frozen(eq=False)
-class Features:
-    """What the rule sees of some rows. It learns ``error / scale``."""
-
-    x: Array  # (rows, 1 or nodes, features), standardized
-    scale: Array  # (rows, nodes)
-    largest_target: float = np.inf
-
-    def target(self, errors: Array, seen: Mask) -> Array:
-        """(rows, nodes), NaN where nothing is to be learned."""
-        scaled = np.divide(errors, self.scale, out=np.zeros(errors.shape), where=self.scale > 0)
-        return np.where(seen, scaled.clip(-self.largest_target, self.largest_target), np.nan)
+    def observed(self) -> Array:
+        """The load where it is `seen`, and NaN elsewhere."""
+        return np.where(self.seen, self.y, np.nan)
 
 
 @attrs.frozen(eq=False)
@@ -79,11 +70,6 @@ class Block:
     features: Features | None = None
     target: Array | None = None
     """(rows, nodes): what the rule learns, once there are features."""
-
-    @property
-    def errors(self) -> Array:
-        """(rows, nodes): the load less the forecast so far, and 0 where nothing was seen."""
-        return np.where(self.inputs.seen, self.inputs.y - self.outputs.forecast, 0)
 
     def with_outputs(self, **changes: Any) -> Self:
         return attrs.evolve(self, outputs=attrs.evolve(self.outputs, **changes))

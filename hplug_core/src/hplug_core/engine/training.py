@@ -1,16 +1,13 @@
 """Starting a lane from the training period: its scales first, and then a warm start."""
 
-import copy
 import math
 
 import attrs
 import numpy as np
 
-from hplug_core.engine.aggregation.features import AllNodes, FeatureStage, PerNode
+from hplug_core.engine.aggregation.features import FeatureStage
 from hplug_core.engine.aggregation.learners import Learners
-from hplug_core.engine.aggregation.own_history import OwnHistory
-from hplug_core.engine.aggregation.shifts import Shifts
-from hplug_core.engine.aggregation.stage import Aggregation
+from hplug_core.engine.aggregation.stage import Aggregation, JointAggregation, Shifts
 from hplug_core.engine.context import Context
 from hplug_core.engine.distributions.joint import needs_precedents
 from hplug_core.engine.distributions.marginals import Marginals
@@ -18,12 +15,15 @@ from hplug_core.engine.generators.lane_forecasts import LaneForecasts, TrainingR
 from hplug_core.engine.lane import LaneStages
 from hplug_core.engine.recipe import Recipe
 from hplug_core.engine.reconciliation.stage import Reconciliation
+from hplug_core.engine.row_blocks import rows_of
+from hplug_core.engine.row_learners import RowLearners
 from hplug_core.engine.stage import Stretch
 from hplug_core.forecasts.precedents import Precedents, oldest_needed
-from hplug_core.protocols import Array, Mask
+from hplug_core.methods.conformal import starting_spread
+from hplug_core.protocols import Mask
+from hplug_core.rows import Training
 from hplug_core.rules.calibration import Calibration
-from hplug_core.time.lanes import Band, Lane, Rows
-from hplug_core.time.masks import as_slice
+from hplug_core.time.lanes import Band, Lane
 from hplug_core.time.timeline import Timeline
 
 
@@ -45,14 +45,19 @@ class Trainer:
             self._history = stretch.part(range(timeline.training)), forecasts.training
             warm_from -= timeline.steps(context.recipe.method.warm_start or "0d")
             warm_from = max(warm_from, forecasts.training.unbroken_from)
-        stages = fit_stages(context, forecasts.band, stretch.lane, *self._history, warm_from)
+        history, rows = self._history
+        mean = np.where(rows.modelled, history.base.mean(axis=2), np.nan)
+        reconciliation = Reconciliation.fit(context, history.y, mean)
+        del mean  # A wide hierarchy has no room for it beside the rest.
+        training = training_of(context, forecasts.band, stretch.lane, history, rows.usable)
+        stages = start_stages(context, stretch.lane, training, reconciliation)
 
         keeps_errors = needs_precedents(context.recipe, timeline)
         if keeps_errors:
             oldest = min(max(oldest_needed(timeline, timeline.training), 0), warm_from)
-            self._add_base_errors(
-                stages, stretch, range(oldest, warm_from), forecasts.training.usable
-            )
+            steps = range(oldest, warm_from)
+            self._add_base_errors(training, stretch, steps, forecasts.training.usable)
+        del training
         warm = stretch.part(range(warm_from, timeline.training))
         for block in stages.run_blocks(context, warm, "Warm start"):
             if keeps_errors:
@@ -63,41 +68,59 @@ class Trainer:
         return stages
 
     def _add_base_errors(
-        self, stages: LaneStages, stretch: Stretch, steps: range, usable: Mask
+        self, training: Training, stretch: Stretch, steps: range, usable: Mask
     ) -> None:
         """Before the warm start there is no final forecast, so the base forecasts stand in."""
         early = stretch.part(steps)
         errors = early.y - early.base.mean(axis=2)
         errors[~usable[stretch.rows_within(steps)]] = np.nan
-        slots = stages.lane.slots(self.context.timeline, early.rows.targets, steps.stop)
-        spread = stages.marginals.intervals.spread[slots[: len(early.rows)]]
-        self.precedents.append(Precedents.of(early.rows, errors, spread))
+        by_slot, _overall = starting_spread(training)
+        slots = self.context.timeline.calendar.slot_at(early.rows.targets) % len(by_slot)
+        self.precedents.append(Precedents.of(early.rows, errors, by_slot[slots]))
 
 
-def fit_stages(
-    context: Context, band: Band, lane: Lane, training: Stretch, rows: TrainingRows, position: int
-) -> LaneStages:
-    """Start each of a lane's stages from the training period. Their next step is `position`.
-
-    `training.y` is the nodes' load at the lane's own rows, which may leave out some times of day.
-    It is NaN where unobserved. The warm start then passes the steps from `position` to the end
-    of training through the stages.
-    """
-    recipe, timeline = context.recipe, context.timeline
-    reconciliation = Reconciliation.fit(
-        context, training.y, np.where(rows.modelled, training.base.mean(axis=2), np.nan)
+def training_of(
+    context: Context, band: Band, lane: Lane, history: Stretch, usable: Mask
+) -> Training:
+    """What plugins are shown of a lane's training period."""
+    # The lags suit the lane's longest lead when the clocks do not change.
+    timeline = attrs.evolve(context.timeline, delay=min(lane.lead, band.delay))
+    return Training(
+        rows=rows_of(context, history, history.base.mean(axis=2)),
+        y=np.where(usable[:, None], history.y, np.nan),
+        usable=usable,
+        step_seconds=timeline.grid.step.mean_seconds,
+        day=timeline.calendar.slots,
+        window=timeline.window,
+        season=timeline.steps(timeline.season),
+        short_lag=timeline.steps(timeline.short_lag),
+        seasonal_lag=timeline.steps(timeline.seasonal_lag),
+        rows_per_day=lane.per_day,
+        scheduled=timeline.schedule is not None,
+        intervals=context.recipe.levels,
+        quantiles=context.recipe.quantiles,
     )
-    observed = np.where(rows.usable[:, None], training.y, np.nan)
-    features = _fit_features(context, band, lane, training.base, observed, rows.usable)
-    aggregation = _start_aggregation(context, lane, features, models=training.base.shape[2])
 
-    errors = observed - training.base.mean(axis=2)
+
+def start_stages(
+    context: Context, lane: Lane, training: Training, reconciliation: Reconciliation
+) -> LaneStages:
+    """Start each of a lane's stages from the training period, ready for the warm start."""
+    recipe = context.recipe
     shifts = None
-    if recipe.method.follow_shifts:
-        step_errors = np.where(training.errors == 0, np.nan, training.errors)
-        step_errors[training.rows.targets] = errors
-        shifts = Shifts.fit(step_errors, timeline.window, lane.lead)
-    marginals = Marginals.fit(recipe, timeline, lane, training.rows, errors, position)
+    if recipe.shift_rules:
+        shifts = Shifts(RowLearners.start(context, recipe.shift_rules, lane, training))
+    marginals = Marginals.start(context, lane, training)
+    if recipe.is_joint:
+        joint = JointAggregation(RowLearners.start(context, recipe.rules, lane, training))
+        return LaneStages(lane, shifts, None, joint, reconciliation, marginals)
+
+    features = FeatureStage.start(context, lane, training)
+    copies = copies_of(lane, recipe, context.timeline)
+    delay = math.ceil(lane.delay / copies) * copies
+    shape = features.shape_of_a_row(context, training)
+    learners = Learners.start(recipe.rules, context.hierarchy.size, shape, delay, copies)
+    aggregation = Aggregation(learners, Calibration.start(len(recipe.rules), lane.delay))
     return LaneStages(lane, shifts, features, aggregation, reconciliation, marginals)
 
 
@@ -106,32 +129,3 @@ def copies_of(lane: Lane, recipe: Recipe, timeline: Timeline) -> int:
     if recipe.method.scheme != "per-slot":
         return 1
     return max(lane.per_day, 1) if timeline.schedule else lane.delay
-
-
-def _fit_features(
-    context: Context, band: Band, lane: Lane, base: Array, observed: Array, usable: Mask
-) -> FeatureStage:
-    name = context.recipe.method.features
-    if name == "all-nodes":
-        rows = as_slice(np.flatnonzero(usable))
-        return AllNodes.fit(base[rows], observed[rows])
-    # The lags suit the lane's longest lead when the clocks do not change.
-    timeline = attrs.evolve(context.timeline, delay=min(lane.lead, band.delay))
-    kind = PerNode if name == "per-node" else OwnHistory
-    return kind.fit(base, observed, timeline, lane.lead)
-
-
-def _start_aggregation(
-    context: Context, lane: Lane, features: FeatureStage, models: int
-) -> Aggregation:
-    recipe, nodes = context.recipe, context.hierarchy.size
-    # A copy of the features shows their shape on one blank row.
-    one_row = Rows(targets=np.array([0]), cutoffs=np.array([-1]), issued=np.array([0]))
-    base, errors = np.zeros((1, nodes, models)), np.zeros((1, nodes))
-    _, width, count = copy.copy(features).compute(base, errors, one_row, context.hierarchy).x.shape
-    copies = copies_of(lane, recipe, context.timeline)
-    delay = math.ceil(lane.delay / copies) * copies
-    return Aggregation(
-        Learners.start(recipe.rules, nodes, (width, count), delay, copies),
-        Calibration.start(len(recipe.rules), lane.delay),
-    )

@@ -5,7 +5,7 @@ from statistics import NormalDist
 
 import numpy as np
 
-from hplug_core.protocols import Array
+from hplug_core.protocols import Array, Indices
 
 
 def bound_columns(levels: Sequence[float]) -> list[str]:
@@ -19,6 +19,12 @@ def quantile_columns(quantiles: Sequence[float]) -> list[str]:
 def bound_shares(levels: Sequence[float]) -> Array:
     """The share of observations that should lie under each of `bound_columns`."""
     return np.array([0.5 + side * level / 200 for level in levels for side in (-1, 1)], dtype=float)
+
+
+def places_among(shares: Array, wanted: Sequence[float] | Array) -> Indices:
+    """Where each wanted share first stands among these, up to rounding."""
+    matches = [np.abs(shares - share) < 1e-9 for share in wanted]
+    return np.array([match.argmax() for match in matches], dtype=np.intp)
 
 
 def gaussian(shares: Array) -> Array:

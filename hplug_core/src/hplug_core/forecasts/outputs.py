@@ -30,9 +30,12 @@ class Outputs:
     choice: Indices  # (steps,): the calibrated candidate
     rivals: Array = attrs.field()
     """(steps, nodes, rivals): the seasonal naive forecast, then the outside ones as they came."""
+    experts: Array = attrs.field()
+    """(steps, nodes, experts): the base forecasts, NaN where asleep, if they were asked for."""
 
     @rivals.default
-    def _no_rivals(self) -> Array:
+    @experts.default
+    def _none_for_each_node(self) -> Array:
         return np.empty((*self.y.shape, 0))
 
     @classmethod

@@ -5,7 +5,9 @@ from typing import Any, Self, get_args, get_origin
 
 import attrs
 
-from hplug_core.protocols import Array, Fitted, State, Table
+from hplug_core.hierarchy import Hierarchy
+from hplug_core.protocols import Array, Fitted, Setting, State, Table
+from hplug_core.rows import Row, Training
 
 DEFAULT_CONTEXT = 2048
 """The steps of history that a sequence generator is given, unless it says otherwise."""
@@ -44,7 +46,7 @@ class Capabilities:
     quantile: float = 0.5
     learns: bool = True
     corrects: bool = True
-    replay: Callable[[State, Array, Array, Array], Array] | None = None
+    replay: Callable[..., Array] | None = None
     regret_bound: Callable[[Array, Array, Array], float | None] | None = None
     joint_regret_bound: Callable[[Array, Array, Array], float | None] | None = None
     check_state: Callable[[State, int, int], None] | None = None
@@ -54,8 +56,19 @@ class Capabilities:
     """Whether a node learns nothing from features and a target of zero."""
     state_by_node: bool = False
     """Whether each array of the state has a row for each node, or one row that they share."""
+    sleeps: bool = False
+    """Whether it takes NaN for the feature of an expert that is asleep."""
+
+    # Joint aggregators, feature maps and quantile learners.
+    variables: Callable[[Setting], Sequence[str]] | None = None
+    prepare: Callable[[Fitted, Training], None] | None = None
+    look_back: Callable[[Training], Mapping[str, int]] | None = None
+    in_original_units: Callable[[Fitted, Array, int], Array] | None = None
+    lifts: bool = True
+    spread: Callable[[Fitted, Row], Array] | None = None
 
     # Reconcilers.
+    update: Callable[[Fitted, Hierarchy, Array, Array], None] | None = None
     nonnegative: bool = False
     fixed: tuple[str, ...] = ()
 
@@ -77,8 +90,10 @@ class Capabilities:
             members["ignores_zero_rows"] = False
         if _distance(kind, "start") < _distance(kind, "state_by_node"):
             members["state_by_node"] = False
-        # These two names may be a component's own parameters, with another meaning.
+        # These names may be a component's own parameters, with another meaning.
         members["nonnegative"] = members.get("nonnegative") is True
+        for method in ("spread", "update", "look_back"):
+            members[method] = members.get(method) if callable(members.get(method)) else None
         fixed = members.get("fixed")
         members["fixed"] = tuple(fixed) if isinstance(fixed, tuple | list) else ()
         return cls(**members)

@@ -15,7 +15,17 @@ from hplug_core.plugins.capabilities import Capabilities
 from hplug_core.plugins.parameters import parameters_of
 from hplug_core.protocols import Array
 
-Kind = Literal["features", "aggregator", "reconciler", "segmenter", "metric", "reader", "source"]
+Kind = Literal[
+    "features",
+    "aggregator",
+    "feature-map",
+    "reconciler",
+    "distribution",
+    "segmenter",
+    "metric",
+    "reader",
+    "source",
+]
 T = TypeVar("T")
 
 
@@ -72,12 +82,17 @@ class Component(Generic[T]):
         except Exception as error:
             raise PluginError(f"The {self.entry} failed: {describe(error)}") from error
 
-    def checked(self, result: Any, shape: tuple[int, ...], what: str) -> Array:
-        """Insist that a result is finite and of the right shape."""
+    def shaped(self, result: Any, shape: tuple[int, ...], what: str) -> Array:
+        """Insist that a result is an array of the right shape."""
         with self.blamed():
             values = np.asarray(result, dtype=np.float64)
         if values.shape != shape:
             raise PluginError(f"The {self.entry} gave {what} of shape {values.shape}, not {shape}.")
+        return values
+
+    def checked(self, result: Any, shape: tuple[int, ...], what: str) -> Array:
+        """Insist that it is finite too."""
+        values = self.shaped(result, shape, what)
         if not np.isfinite(values).all():
             raise PluginError(f"The {self.entry} gave {what} with NaN or infinite values.")
         return values

@@ -21,7 +21,9 @@ from hplug_core.plugins.version import TooOldError
 HOOKS: dict[str, Kind] = {
     "hplug_feature_generators": "features",
     "hplug_aggregators": "aggregator",
+    "hplug_feature_maps": "feature-map",
     "hplug_reconcilers": "reconciler",
+    "hplug_distributions": "distribution",
     "hplug_segmenters": "segmenter",
     "hplug_metrics": "metric",
     "hplug_readers": "reader",
@@ -30,12 +32,16 @@ HOOKS: dict[str, Kind] = {
 PROTOCOLS: dict[Kind, type] = {
     "features": protocols.FeatureGenerator,
     "aggregator": protocols.OnlineAggregator,
+    "feature-map": protocols.FeatureMap,
     "reconciler": protocols.Reconciler,
+    "distribution": protocols.QuantileLearner,
     "segmenter": protocols.Segmenter,
     "metric": protocols.Metric,
     "reader": protocols.Reader,
     "source": protocols.TableSource,
 }
+CALIBRATED: tuple[Kind, ...] = ("aggregator", "distribution")
+"""The kinds that may have a grid."""
 
 
 class Fault(NamedTuple):
@@ -51,9 +57,24 @@ def is_sequence_generator(cls: object) -> bool:
     return hasattr(cls, "forecast") and not hasattr(cls, "predict")
 
 
+def is_joint_aggregator(cls: object) -> bool:
+    """So do both kinds of aggregator. One with `weights` too is known by what starts it."""
+    start = getattr(cls, "start", None)
+    if not (hasattr(cls, "predict") and callable(start)):
+        return False
+    return not hasattr(cls, "weights") or "hierarchy" in inspect.signature(start).parameters
+
+
+def protocol_of(kind: Kind, cls: object) -> type:
+    if kind == "features" and is_sequence_generator(cls):
+        return protocols.SequenceGenerator
+    if kind == "aggregator" and is_joint_aggregator(cls):
+        return protocols.JointAggregator
+    return PROTOCOLS[kind]
+
+
 def missing_methods(kind: Kind, cls: object) -> list[str]:
-    is_sequence = kind == "features" and is_sequence_generator(cls)
-    protocol = protocols.SequenceGenerator if is_sequence else PROTOCOLS[kind]
+    protocol = protocol_of(kind, cls)
     required = (name for name in vars(protocol) if not name.startswith("_"))
     return [name for name in required if not callable(getattr(cls, name, None))]
 
@@ -72,7 +93,7 @@ def defect(entry: Entry) -> str | None:
         each.default is REQUIRED for each in known.values()
     ):
         return f"The {entry} must have a default for each parameter, since no study names it."
-    grid = entry.capabilities.grid if entry.kind == "aggregator" else {}
+    grid = entry.capabilities.grid if entry.kind in CALIBRATED else {}
     if not isinstance(grid, Mapping) or not all(map(_are_numbers, grid.values())):
         return f"The {entry} must have a grid that maps parameters to lists of numbers."
     for key in grid:

@@ -17,7 +17,17 @@ def hplug_feature_generators() -> Mapping[str, type] | None:
 
 @hookspec
 def hplug_aggregators() -> Mapping[str, type] | None:
-    """Return ``{name: class}`` for classes that implement `OnlineAggregator`."""
+    """Return ``{name: class}`` for classes that implement an aggregator's protocol."""
+
+
+@hookspec
+def hplug_feature_maps() -> Mapping[str, type] | None:
+    """Return ``{name: class}`` for classes that implement `FeatureMap`."""
+
+
+@hookspec
+def hplug_distributions() -> Mapping[str, type] | None:
+    """Return ``{name: class}`` for classes that implement `QuantileLearner`."""
 
 
 @hookspec

@@ -11,13 +11,14 @@ from hplug_core.errors import HplugError, InputError, PluginError, listing, sugg
 from hplug_core.plugins import discovery
 from hplug_core.plugins.component import Component, Entry, Kind, describe
 from hplug_core.plugins.parameters import REQUIRED, construct, parameters_of
-from hplug_core.protocols import OnlineAggregator
 
 MOST_CANDIDATES = 1000
 TABLES: dict[Kind, str] = {
     "features": "[[features]]",
     "aggregator": "[aggregator]",
+    "feature-map": "[method] features",
     "reconciler": "[reconciler]",
+    "distribution": "[intervals]",
     "segmenter": "[[segmentation]]",
     "metric": "[scores] metrics:",
     "reader": "[data]",
@@ -65,7 +66,7 @@ class Registry:
             defaults = {
                 key: parameter.default for key, parameter in parameters_of(entry.factory).items()
             }
-            grid = entry.capabilities.grid if entry.kind == "aggregator" else {}
+            grid = entry.capabilities.grid if entry.kind in discovery.CALIBRATED else {}
             described.append(
                 {
                     "kind": entry.kind,
@@ -84,7 +85,8 @@ class Registry:
 
     def find(self, kind: Kind, name: str) -> Entry:
         """The class of this kind that a name or ``"module:Class"`` stands for."""
-        asked = f'{TABLES[kind]} use = "{name}"'
+        key = TABLES[kind] if kind == "feature-map" else f"{TABLES[kind]} use"
+        asked = f'{key} = "{name}"'
         matches = self._named(kind, name)
         if len(matches) > 1:
             raise PluginError(f"{asked} is ambiguous. {_conflict(matches)}")
@@ -114,22 +116,24 @@ class Registry:
         return _construct(entry, given)
 
     def candidates(
-        self, spec: Any, *, without: Iterable[str] = ()
-    ) -> list[Component[OnlineAggregator]]:
-        """Build an aggregator once for each setting to calibrate, the most cautious first.
+        self, spec: Any, *, without: Iterable[str] = (), kind: Kind = "aggregator"
+    ) -> list[Component[Any]]:
+        """Build a rule or a quantile learner for each setting to calibrate, most cautious first.
 
         A number given as a list is calibrated. So is a parameter of the rule's own ``grid`` that
         is left unset and is not named in `without`. A list of specifications is taken as it is.
         """
         if isinstance(spec, list | tuple):
             if not spec:
-                raise InputError("[aggregator] is an empty list. Name at least one rule.")
-            return [rule for part in spec for rule in self.candidates(part, without=without)]
+                raise InputError(f"{TABLES[kind]} is an empty list. Name at least one rule.")
+            return [
+                rule for part in spec for rule in self.candidates(part, without=without, kind=kind)
+            ]
         instance = None
         if isinstance(spec, str | Mapping | type):
-            entry, given = self._read("aggregator", spec)
+            entry, given = self._read(kind, spec)
         else:
-            instance = self.build("aggregator", spec)
+            instance = self.build(kind, spec)
             entry, given = instance.entry, instance.parameters
         known = parameters_of(entry.factory)
         lists = {
@@ -146,7 +150,7 @@ class Registry:
         settings = list(itertools.islice(itertools.product(*lists.values()), MOST_CANDIDATES + 1))
         if not 0 < len(settings) <= MOST_CANDIDATES:
             raise InputError(
-                f"[aggregator] {listing(lists)} must give 1 to {MOST_CANDIDATES:,} settings."
+                f"{TABLES[kind]} {listing(lists)} must give 1 to {MOST_CANDIDATES:,} settings."
             )
         return [_construct(entry, given | dict(zip(lists, row, strict=True))) for row in settings]
 
@@ -158,7 +162,7 @@ class Registry:
                 is_alone = len(self._named(kind, entry.name)) == 1
                 return entry if is_alone else attrs.evolve(entry, name=name)
         if missing := discovery.missing_methods(kind, cls):
-            protocol = discovery.PROTOCOLS[kind].__name__
+            protocol = discovery.protocol_of(kind, cls).__name__
             raise InputError(
                 f'{TABLES[kind]} "{name}" is no {protocol}: it lacks {listing(missing)}.'
             )

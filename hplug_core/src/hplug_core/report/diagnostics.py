@@ -17,6 +17,8 @@ _COUNT_NAMES = {"missing_observations": "observations not scored"}
 
 def plot_standardization(result: Results) -> Figure:
     """The magnitudes of the total's target and features, before and after standardization."""
+    if not result.has_weights:
+        return canvas.Note("A joint rule keeps its features to itself.")
     samples = result.standardization
     quantiles = {}
     for stage in ("before", "after"):
@@ -38,6 +40,8 @@ def plot_standardization(result: Results) -> Figure:
 
 def plot_correlations(result: Results) -> Figure:
     """The correlation of the total's features, before and after standardization."""
+    if not result.has_weights:
+        return canvas.Note("A joint rule keeps its features to itself.")
     samples = result.standardization
     figure, both = canvas.panels(canvas.HALF, 2.7, 2)
     for axes, stage in zip(both, ("before", "after"), strict=True):

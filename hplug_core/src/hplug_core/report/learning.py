@@ -15,6 +15,8 @@ MOST_TICKS = 12
 
 def plot_weights(result: Results) -> Figure:
     """The total's weights over time, in original units. The largest are named."""
+    if not result.has_weights:
+        return canvas.Note("A joint rule keeps its weights to itself.")
     weights = result.weights
     order = np.argsort(-weights.abs().mean().to_numpy(), kind="stable")
     named, rest = order[:MOST_NAMED], order[MOST_NAMED : MOST_NAMED + MOST_UNNAMED]

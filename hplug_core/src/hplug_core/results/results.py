@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from hplug_core.conditions.stations import WEATHER
+from hplug_core.engine.context import Trace
 from hplug_core.engine.recipe import unique_names
 from hplug_core.errors import InputError, listing, suggestion
 from hplug_core.forecasts.levels import bound_columns, quantile_columns
@@ -308,16 +309,42 @@ class Results:
         return self.candidates.iloc[self._shown.outputs.choice].set_axis(self.times.rename("ds"))
 
     @property
+    def has_weights(self) -> bool:
+        """Whether there are `weights` and a `standardization` to show. A joint rule has none."""
+        return not self._loaded.recipe.is_joint
+
+    @property
+    def experts(self) -> pd.DataFrame | None:
+        """If they were asked for: the rows of `forecasts`, with each base forecast in a column.
+
+        It is NaN where an expert was asleep.
+        """
+        rows, experts = self._issued.rows, self._issued.outputs.experts
+        if not experts.shape[2]:
+            return None
+        grid, ids = self._loaded.timeline.grid, self.hierarchy.ids
+        each_node = np.tile(np.arange(len(rows)), len(ids))
+        keys = {
+            "issued": grid.clock(rows.issued)[each_node],
+            "unique_id": pd.Index(ids, dtype="str").repeat(len(rows)),
+            "ds": grid.times_at(rows.targets)[each_node],
+        }
+        names = unique_names([*keys, *self._trained.models])[len(keys) :]
+        return pd.DataFrame(
+            keys | {name: experts[:, :, n].T.ravel() for n, name in enumerate(names)}
+        )
+
+    @property
     def weights(self) -> pd.DataFrame:
         """The traced node's weight on each feature at up to forty steps, in original units."""
-        trace = self._trained.trace
+        trace = self._trace
         times = self._loaded.timeline.grid.times_at(np.array([steps[-1] for steps in trace.steps]))
         return pd.DataFrame(trace.weights, times.rename("ds"), self._feature_names)
 
     @property
     def standardization(self) -> Standardization:
         """What the rule of the traced node was given."""
-        trace = self._trained.trace
+        trace = self._trace
         steps = np.concatenate(trace.steps)
         steps = steps[steps >= self._shown.rows.targets[0]]
         times = self._loaded.timeline.grid.times_at(steps).rename("ds")
@@ -365,7 +392,14 @@ class Results:
 
     @property
     def _feature_names(self) -> list[str]:
-        return self._trained.engine.lanes[0].features.names(self.hierarchy, self._trained.models)
+        with self._loaded.recipe.feature_map.blamed() as feature_map:
+            return list(feature_map.names(self.hierarchy, self._trained.models))
+
+    @property
+    def _trace(self) -> Trace:
+        if not self.has_weights:
+            raise InputError("A joint rule keeps its weights and features to itself.")
+        return self._trained.trace
 
     def _table(self, nodes: slice) -> pd.DataFrame:
         ids = self.hierarchy.ids

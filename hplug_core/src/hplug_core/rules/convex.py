@@ -36,6 +36,7 @@ class ConvexRule(ABC):
     """
 
     state_by_node: ClassVar[bool] = True
+    sleeps: ClassVar[bool] = True
     grid: ClassVar[Mapping[str, Sequence[float]]] = {
         "radius": tuple(4.0**power for power in (-7, *range(-5, 6)))
     }

@@ -10,6 +10,7 @@ import pandas as pd
 
 from hplug_core.errors import InputError, listing
 from hplug_core.plugins.component import Component
+from hplug_core.plugins.discovery import is_joint_aggregator
 from hplug_core.plugins.parameters import construct, parameters_of
 from hplug_core.plugins.registry import Registry
 from hplug_core.protocols import Array, Mask
@@ -50,6 +51,11 @@ class SettingGrid:
         specs = rule if isinstance(rule, list | tuple) and rule else [rule]
         for spec in specs:
             for candidate in registry.candidates(spec, without=["radius"]):
+                if is_joint_aggregator(candidate.entry.factory):
+                    raise InputError(
+                        f"The {candidate.entry} learns a whole hierarchy, so it runs in a study "
+                        "and cannot mix one series."
+                    )
                 unset = _left_to_the_grid(spec, candidate)
                 declared = candidate.capabilities.units
                 rules.append(_towards_the_mean(candidate, len(names)))

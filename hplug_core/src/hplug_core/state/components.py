@@ -79,7 +79,7 @@ def rebuild(kind: Kind, saved: Described, registry: Registry) -> Component[Any]:
             entry.capabilities.check_saved(saved.parameters)
     except ValueError as error:
         raise InputError(f"the {entry} is not built: {error}.") from None
-    if entry.version != saved.version:
+    if saved.distribution and entry.version != saved.version:
         notify(f"The state was saved with {origin}; version {entry.version} is installed.")
     return registry.build(kind, {**saved.parameters, "use": entry.factory})
 

@@ -1,7 +1,7 @@
 """The state file: an engine, the recipe that drives it, and how its files are read."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,9 +9,12 @@ import attrs
 import numpy as np
 
 from hplug_core.conditions.intake import Intake
+from hplug_core.engine.aggregation.stage import JointAggregation
 from hplug_core.engine.engine import Engine
 from hplug_core.engine.journal import Journal
+from hplug_core.engine.lane import LaneStages
 from hplug_core.engine.recipe import Recipe
+from hplug_core.engine.row_learners import RowLearners
 from hplug_core.errors import HplugError, InputError, PluginError
 from hplug_core.files.feed import Feed
 from hplug_core.meters.enrolment import Enrolment
@@ -49,6 +52,8 @@ class Saved:
         return [self.engine, self.journal.anchor] if self.journal else [self.engine]
 
 
+Learned = tuple[Component[Any], Any, tuple[int, ...]]
+"""A component, a thing that it has learned, and for a state its nodes and features or experts."""
 _KEPT = [name for name in attrs.fields_dict(Saved) if name != "recipe"]
 
 
@@ -59,6 +64,9 @@ def save_state(saved: Saved, path: Path) -> None:
         tuple(map(describe, recipe.sequences)),
         tuple(map(describe, recipe.rules)),
         describe(recipe.reconciler),
+        describe(recipe.feature_map),
+        tuple(map(describe, recipe.shift_rules)),
+        tuple(map(describe, recipe.quantile_learners)),
         recipe.method,
         recipe.levels,
         recipe.quantiles,
@@ -95,6 +103,13 @@ def load_state(path: Path, registry: Registry) -> Saved:
             quantiles=content.quantiles,
             paths=content.paths,
             seed=content.seed,
+            feature_map=rebuild("feature-map", content.feature_map, registry),
+            shift_rules=tuple(
+                rebuild("aggregator", part, registry) for part in content.shift_rules
+            ),
+            quantile_learners=tuple(
+                rebuild("distribution", part, registry) for part in content.quantile_learners
+            ),
         )
         saved = Saved(recipe, **{name: getattr(content, name) for name in _KEPT})
         _check_learned(saved)
@@ -124,8 +139,7 @@ def check_state_path(path: Path) -> None:
             raise InputError(f"{path} is not a state file. Delete it, or choose another name.")
 
 
-def _learned(saved: Saved) -> Iterator[tuple[Component[Any], Any, tuple[int, ...]]]:
-    """Each thing that a component has learned, and for a rule its nodes and features."""
+def _learned(saved: Saved) -> Iterator[Learned]:
     recipe = saved.recipe
     for engine in saved.engines:
         for band in engine.generators.bands:
@@ -135,13 +149,28 @@ def _learned(saved: Saved) -> Iterator[tuple[Component[Any], Any, tuple[int, ...
                     (generator, model, ()) for model in models.values() if model is not None
                 )
         for stages in engine.lanes:
-            yield recipe.reconciler, stages.reconciliation.fitted, ()
-            for rule, cohorts in zip(
-                recipe.rules, stages.aggregation.learners.cohorts, strict=True
-            ):
-                for cohort in cohorts:
-                    shape = len(cohort.places), stages.aggregation.learners.x.shape[2]
-                    yield from ((rule, state, shape) for state in cohort.copies)
+            yield from _learned_in_lane(recipe, stages)
+
+
+def _learned_in_lane(recipe: Recipe, stages: LaneStages) -> Iterator[Learned]:
+    yield recipe.reconciler, stages.reconciliation.fitted, ()
+    row_learners: list[tuple[Sequence[Component[Any]], RowLearners]]
+    row_learners = [(recipe.quantile_learners, stages.marginals.learners)]
+    if stages.shifts:
+        row_learners.append((recipe.shift_rules, stages.shifts.learners))
+    if stages.features:
+        yield recipe.feature_map, stages.features.state, stages.features.kept.filled.shape[1:]
+    if isinstance(stages.aggregation, JointAggregation):
+        row_learners.append((recipe.rules, stages.aggregation.learners))
+    else:
+        learners = stages.aggregation.learners
+        for rule, cohorts in zip(recipe.rules, learners.cohorts, strict=True):
+            for cohort in cohorts:
+                shape = len(cohort.places), learners.x.shape[2]
+                yield from ((rule, state, shape) for state in cohort.copies)
+    for candidates, held in row_learners:
+        for candidate, state in zip(candidates, held.states, strict=True):
+            yield candidate, state, held.waiting.filled.shape[1:]
 
 
 def _check_learned(saved: Saved) -> None:

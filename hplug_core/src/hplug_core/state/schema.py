@@ -14,16 +14,12 @@ from hplug_core.conditions.runs import Runs
 from hplug_core.conditions.stations import Stations
 from hplug_core.conditions.variables import Variable
 from hplug_core.engine.aggregation.cohorts import Cohort
-from hplug_core.engine.aggregation.features import AllNodes, PerNode
+from hplug_core.engine.aggregation.features import FeatureStage
 from hplug_core.engine.aggregation.learners import Learners
-from hplug_core.engine.aggregation.own_history import OwnHistory
-from hplug_core.engine.aggregation.shifts import Shifts
-from hplug_core.engine.aggregation.stage import Aggregation
+from hplug_core.engine.aggregation.stage import Aggregation, JointAggregation, Shifts
 from hplug_core.engine.distributions.days import Daily
-from hplug_core.engine.distributions.intervals import Intervals
 from hplug_core.engine.distributions.joint import Joint
 from hplug_core.engine.distributions.marginals import Marginals
-from hplug_core.engine.distributions.quantiles import Quantiles
 from hplug_core.engine.engine import Engine
 from hplug_core.engine.generators.generators import Generators
 from hplug_core.engine.generators.models import BandModels
@@ -33,6 +29,7 @@ from hplug_core.engine.journal import Journal
 from hplug_core.engine.lane import LaneStages
 from hplug_core.engine.recipe import Method
 from hplug_core.engine.reconciliation.stage import Reconciliation
+from hplug_core.engine.row_learners import RowLearners
 from hplug_core.files import ReadOptions
 from hplug_core.files.feed import Feed, HeldReadings
 from hplug_core.forecasts.days import MEASURES, Curves
@@ -43,6 +40,7 @@ from hplug_core.meters.meters import Meters
 from hplug_core.meters.roster import Roster
 from hplug_core.meters.screening import MEMORY_DAYS, REASONS, Screen
 from hplug_core.meters.suspects import MeterScreen, Suspects
+from hplug_core.rows import RowBlock
 from hplug_core.rules.calibration import Calibration
 from hplug_core.scores.node_record import (
     CURVES,
@@ -254,39 +252,44 @@ GENERATORS = Record(
     known=Numbers("b", "kept", "nodes"),
     conditions=CONDITIONS,
     refits=Record(Refits, training=POSITIVE, every=COUNT),
-    bands=Many(BAND_MODELS, kind=list),
+    bands=Many(BAND_MODELS, "bands", list),
     sequences=Many(SEQUENCE_FORECASTS, "sequences", list),
+    for_stages=Many(Keyed(VARIABLE), "bands", list),
 )
 
 # The online loop
 
-SHIFTS = Record(
-    Shifts,
-    usual=Numbers("f", "nodes"),
-    errors=Numbers("f", None, "nodes"),
-    window=POSITIVE,
+ROW_BLOCK = Record(
+    RowBlock,
+    filled=Numbers("f", "rows", "nodes", "experts"),
+    asleep=Numbers("b", "rows", "nodes", "experts"),
+    forecast=Numbers("f", "rows", "nodes"),
+    variables=Keyed(Numbers("f", "rows", "nodes")),
+    slots=Numbers("i", "rows"),
+    leads=Numbers("f", "rows"),
+    steps_ahead=Numbers("i", "rows"),
+    cutoffs=Numbers("i", "rows"),
+    past=Keyed(Numbers("f", None, "nodes")),
+    look_back=Keyed(POSITIVE),
 )
-FEATURES = Either(
-    {
-        "all-nodes": Record(
-            AllNodes, scale=Numbers("f", "nodes"), whitening=Numbers("f", "features", "features")
-        ),
-        "per-node": Record(
-            PerNode,
-            scale=Numbers("f", "nodes"),
-            errors=Numbers("f", None, "nodes"),
-            lag=POSITIVE,
-            windows=Many(POSITIVE, 2),
-        ),
-        "own-history": Record(
-            OwnHistory,
-            scale=Numbers("f", "nodes"),
-            errors=Numbers("f", None, "nodes"),
-            means=Numbers("f", None, "nodes"),
-            **dict.fromkeys(("lag", "seasonal_lag", "day", "season"), POSITIVE),
-        ),
-    }
-)
+
+
+def _calibration(candidates: str) -> Record:
+    totals, queue = Numbers("f", candidates), Numbers("i", "delay", below=candidates)
+    return Record(Calibration, totals=totals, queue=queue)
+
+
+def _row_learners(candidates: str) -> Record:
+    return Record(
+        RowLearners,
+        {"rows": lambda table: len(table["y"])},
+        states=Many(LEARNED, candidates, list),
+        waiting=ROW_BLOCK,
+        y=Numbers("f", "rows", "nodes"),
+        calibration=_calibration(candidates),
+    )
+
+
 COHORT = Record(
     Cohort,
     nodes=Numbers("i", None, below="nodes"),
@@ -300,31 +303,6 @@ LEARNERS = Record(
     x=Numbers("f", "waiting", None, "features"),
     y=Numbers("f", "waiting", "nodes"),
     learned=COUNT,
-)
-INTERVALS = Record(
-    Intervals,
-    levels=Many(NUMBER, "levels"),
-    spread=Numbers("f", "slots", "nodes"),
-    trend=Numbers("f", 2, "nodes"),
-    multiples=Numbers("f", 2, "levels", "nodes"),
-    queue=Numbers("f", "delay", 2, "levels", "nodes"),
-    neighbours=Numbers("i", "slots", 2, below="slots"),
-    per_day=POSITIVE,
-    coming=Numbers("f", "delay", "nodes"),
-    doubt=NUMBER,
-)
-MARGINALS = Record(
-    Marginals,
-    {"slots": lambda table: len(table["intervals"]["spread"])},
-    intervals=INTERVALS,
-    quantiles=Record(
-        Quantiles,
-        shares=Many(NUMBER, "quantiles"),
-        shared=Numbers("f", "quantiles", "nodes"),
-        by_slot=SavedAs("own", Numbers("f", "slots", "quantiles", "nodes")),
-        queue=Numbers("f", "delay", "quantiles", "nodes"),
-    ),
-    nonnegative=FLAG,
 )
 ROWS = Record(Rows, **dict.fromkeys(("targets", "cutoffs", "issued"), Numbers("i", "rows")))
 BY_ROW, COUNT_ROWS = (
@@ -346,21 +324,23 @@ JOINT = Record(
         )
     ),
 )
-CALIBRATION = Record(
-    Calibration, totals=Numbers("f", "rules"), queue=Numbers("i", "delay", below="rules")
+AGGREGATION = Either(
+    {
+        "per-node": Record(Aggregation, learners=LEARNERS, calibration=_calibration("rules")),
+        "joint": Record(JointAggregation, learners=_row_learners("rules")),
+    }
 )
 LANE_STAGES = Record(
     LaneStages,
-    {
-        "delay": lambda table: table["lane"]["delay"],
-        "features": lambda table: table["learners"]["x"].shape[2],
-    },
+    {"delay": lambda table: table["lane"]["delay"]},
     lane=LANE,
-    shifts=Maybe(SHIFTS),
-    features=FEATURES,
-    aggregation=Inline(Record(Aggregation, learners=LEARNERS, calibration=CALIBRATION)),
-    reconciliation=Inline(Record(Reconciliation, fitted=SavedAs("reconciliation", LEARNED))),
-    marginals=MARGINALS,
+    shifts=Maybe(Record(Shifts, learners=_row_learners("shift rules"))),
+    features=Maybe(Record(FeatureStage, state=LEARNED, kept=ROW_BLOCK)),
+    aggregation=AGGREGATION,
+    reconciliation=Record(
+        Reconciliation, fitted=LEARNED, waiting=Maybe(Numbers("f", None, 2, "nodes"))
+    ),
+    marginals=Record(Marginals, learners=_row_learners("quantile learners"), nonnegative=FLAG),
 )
 SCORES = Record(
     RecentScores,
@@ -422,7 +402,7 @@ METHOD = Record(
     scheme=TEXT,
     warm_start=TEXT,
     refit=TEXT,
-    follow_shifts=FLAG,
+    follow_shifts=Value((bool, str)),
     stations=TEXT,
     train_weather=TEXT,
 )
@@ -436,6 +416,9 @@ class Content:
     sequences: tuple[Described, ...]
     rules: tuple[Described, ...]
     reconciler: Described
+    feature_map: Described
+    shift_rules: tuple[Described, ...]
+    quantile_learners: tuple[Described, ...]
     method: Method
     levels: tuple[float, ...]
     quantiles: tuple[float, ...]
@@ -465,6 +448,9 @@ STATE = Record(
     sequences=Many(COMPONENT, "sequences"),
     rules=Many(COMPONENT, "rules"),
     reconciler=COMPONENT,
+    feature_map=COMPONENT,
+    shift_rules=Many(COMPONENT, "shift rules"),
+    quantile_learners=Many(COMPONENT, "quantile learners"),
     method=METHOD,
     levels=Many(NUMBER, "levels"),
     quantiles=Many(NUMBER, "quantiles"),

@@ -7,8 +7,11 @@ import attrs
 
 from hplug_core.engine.recipe import Method, Recipe
 from hplug_core.errors import InputError, listing
+from hplug_core.methods import FEATURE_MAPS
+from hplug_core.methods.conformal import Conformal
+from hplug_core.methods.shifts import FollowShifts
 from hplug_core.plugins.component import Component
-from hplug_core.plugins.discovery import is_sequence_generator
+from hplug_core.plugins.discovery import is_joint_aggregator, is_sequence_generator
 from hplug_core.plugins.registry import Registry
 from hplug_core.study.study import Study
 from hplug_core.study.tables import IntervalLevels
@@ -90,23 +93,60 @@ def recipe_for_forecasts(
     choices: Choices, defaults: Method, step: Duration, registry: Registry, seed: int = 0
 ) -> Recipe:
     """A recipe with no generator. `defaults` are those of ``[method]``."""
-    rules = registry.candidates(_or_default(choices.aggregator, default_aggregator(step)))
+    feature_map = build_feature_map(choices.method.features or defaults.features, registry)
+    unlifted = () if feature_map.capabilities.lifts else ("radius",)
+    aggregator = _or_default(choices.aggregator, default_aggregator(step))
+    rules = registry.candidates(aggregator, without=unlifted)
     chosen = attrs.asdict(choices.method, filter=lambda _, value: value is not None)
     corrects = rules[0].capabilities.corrects
     if not corrects:
         chosen.setdefault("follow_shifts", False)
     usual_reconciler = _WEIGHTED if corrects and defaults != PAPER_METHOD else _PROJECTION
     reconciler = _or_default(choices.reconciler, usual_reconciler)
+    method = attrs.evolve(defaults, **chosen)
+    _check_rules(rules, method)
+    learner = Conformal if choices.intervals.use is None else choices.intervals.use
     return Recipe(
         generators=(),
         rules=tuple(rules),
         reconciler=registry.build("reconciler", reconciler, seed=seed),
-        method=attrs.evolve(defaults, **chosen),
+        method=method,
+        feature_map=feature_map,
+        shift_rules=_shift_rules(method.follow_shifts, registry),
+        quantile_learners=tuple(registry.candidates(learner, kind="distribution")),
         levels=tuple(sorted(set(map(float, choices.intervals.levels)))),
         quantiles=tuple(sorted(set(map(float, choices.intervals.quantiles)))),
         paths=choices.intervals.paths,
         seed=seed,
     )
+
+
+def build_feature_map(name: str | None, registry: Registry) -> Component[Any]:
+    """The core's own are found even by a registry that has discovered no plugin."""
+    return registry.build("feature-map", FEATURE_MAPS.get(str(name), name))
+
+
+def _shift_rules(asked: bool | str | None, registry: Registry) -> tuple[Component[Any], ...]:
+    if not asked:
+        return ()
+    rules = registry.candidates(FollowShifts if asked is True else asked)
+    if not is_joint_aggregator(rules[0].entry.factory):
+        raise InputError(f'[method] follow_shifts = "{asked}" must name a JointAggregator.')
+    return tuple(rules)
+
+
+def _check_rules(rules: list[Component[Any]], method: Method) -> None:
+    joint = [rule.entry.name for rule in rules if is_joint_aggregator(rule.entry.factory)]
+    if joint and len(joint) < len(rules):
+        raise InputError(
+            f'[aggregator] cannot calibrate the joint rule "{joint[0]}" against rules that run '
+            "for each node. Use `hplug compare`."
+        )
+    if joint and method.scheme == "per-slot":
+        raise InputError(
+            f'[method] scheme = "per-slot" makes copies of a rule, but "{joint[0]}" is a joint '
+            "rule, which is never split. It sees each row's slot instead."
+        )
 
 
 def _is_default(spec: Any) -> bool:

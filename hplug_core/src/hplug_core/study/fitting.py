@@ -14,7 +14,6 @@ from hplug_core.engine.cache import ForecastCache
 from hplug_core.engine.context import Context, Trace
 from hplug_core.engine.engine import Engine
 from hplug_core.engine.generators.generators import Generators
-from hplug_core.engine.recipe import unique_names
 from hplug_core.errors import InputError, listing
 from hplug_core.forecasts.outputs import Issued
 from hplug_core.meters.as_sent import AsSent
@@ -55,6 +54,7 @@ def fit_engine(
     stop: int,
     *,
     keeps_models: bool,
+    keeps_experts: bool = False,
     cache: ForecastCache | None = None,
     scored_from: int | None = None,
     backtest_steps: tuple[int, int] = (0, 0),
@@ -66,7 +66,15 @@ def fit_engine(
     recipe, timeline, hierarchy = problem.recipe, problem.timeline, prepared.hierarchy
     trace = Trace(hierarchy.total or 0)
     context = Context(
-        recipe, hierarchy, timeline, prepared.intake, current_workers(), keeps_models, cache, trace
+        recipe,
+        hierarchy,
+        timeline,
+        prepared.intake,
+        current_workers(),
+        keeps_models,
+        cache,
+        trace,
+        keeps_experts,
     )
     batch = prepared.batch.part(0, stop)
     generators = Generators.start(context, prepared.requests, batch)
@@ -83,14 +91,13 @@ def fit_engine(
     engine.scores.nodes.backtest_steps = backtest_steps
     engine.scores.add(timeline, range(timeline.training, stop), issued, load.observed, suspects)
     engine.scores.report_wild(issued, hierarchy.ids, timeline.grid)
-    names = [generator.entry.name for generator in recipe.all_generators]
     counts |= {"suspect_values": len(flagged), "replaced_forecasts": dict(trace.replaced)}
     return Trained(
         engine=engine,
         intake=prepared.intake,
         issued=issued,
         segments=prepared.segments,
-        models=unique_names([*names, *prepared.intake.models]),
+        models=context.expert_names,
         trace=trace,
         cleaning=counts,
         flagged=flagged,

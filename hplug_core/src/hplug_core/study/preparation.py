@@ -60,6 +60,7 @@ def prepare(problem: Problem, stop: int) -> Prepared:
     requests = Requests(
         {band: _variables(problem, offer, band.delay, recipe.generators) for band in problem.bands},
         _variables(problem, offer, timeline.delay, recipe.sequences),
+        {band: _variables_of_stages(problem, offer, band.delay) for band in problem.bands},
     )
     used = {variable.source for variable in requests.variables}
     intake = offer.intake(used, timeline, cleaning.screen)
@@ -100,6 +101,12 @@ def _variables(
     timeline = attrs.evolve(problem.timeline, delay=delay)
     setting = describe_setting(timeline, offer.weather, offer.covariates, offer.past_only)
     return [request_variables(part, setting, timeline) for part in generators]
+
+
+def _variables_of_stages(problem: Problem, offer: Offer, delay: int) -> dict[str, Variable]:
+    askers = [part for part in problem.recipe.row_readers if part.capabilities.variables]
+    tables = _variables(problem, offer, delay, askers)
+    return {name: variable for table in tables for name, variable in table.items()}
 
 
 def _meters(problem: Problem, grouping: Grouping, source: Aligned) -> Meters:

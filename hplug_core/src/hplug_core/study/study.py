@@ -101,7 +101,7 @@ class Study:
             aggregator=aggregator,
             reconciler=reconciler,
             method=_table(Method, "method", method or {}),
-            intervals=_table(IntervalLevels, "intervals", intervals or {}),
+            intervals=_table(IntervalLevels, "intervals", _with_learner(intervals or {})),
             scores=_table(Scoring, "scores", scores or {}),
             seed=seed,
             name=name,
@@ -163,6 +163,19 @@ class Study:
 
 
 StudyLike: TypeAlias = Study | str | os.PathLike[str]
+
+
+def _with_learner(intervals: Any) -> Any:
+    """Beside ``use``, the keys that the table does not know are the learner's parameters."""
+    if not isinstance(intervals, Mapping) or not isinstance(
+        use := intervals.get("use"), str | dict
+    ):
+        return intervals
+    known = attrs.fields_dict(IntervalLevels)
+    learner = {"use": use} if isinstance(use, str) else use
+    parameters = {key: value for key, value in intervals.items() if key not in known}
+    table = {key: value for key, value in intervals.items() if key in known}
+    return table | {"use": learner | parameters}
 
 
 def _resolve_paths(tables: dict[str, Any], folder: Path) -> None:

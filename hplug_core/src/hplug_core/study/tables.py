@@ -188,6 +188,8 @@ class IntervalLevels:
     )
     quantiles: tuple[float, ...] = ()
     paths: int = attrs.field(default=0, validator=ge(0))
+    use: Any = None
+    """The quantile learner, as any component is specified. None is the default one."""
 
     def __attrs_post_init__(self) -> None:
         if shares := [level for level in self.levels if level < 1]:

@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
+from hplug_core.engine.distributions.intervals import Intervals
+from hplug_core.engine.distributions.quantiles import Quantiles
 
 import town
 from hplug_core import InputError, backtest, reconcile
-from hplug_core.engine.distributions.intervals import Intervals
-from hplug_core.engine.distributions.quantiles import Quantiles
 
 SHARES = [0.001, 0.05, 0.1, 0.49, 0.5, 0.51, 0.9, 0.975]
 COLUMNS = [f"forecast-q-{name}" for name in (0.1, 5, 10, 49, 50, 51, 90, 97.5)]

@@ -12,7 +12,7 @@ GB = 2**30
 
 
 def check_memory(recipe: Recipe, nodes: int, models: int, copies: int) -> None:
-    if recipe.method.features != "all-nodes":
+    if recipe.is_joint or recipe.method.features != "all-nodes":
         return
     features = nodes * models
     copies *= len(recipe.rules)

@@ -1,82 +1,94 @@
 """What a lane says of each node and step alone: intervals, and quantiles that agree with them."""
 
-from typing import Self
+from typing import Any, Self
 
 import attrs
 import numpy as np
 
 from hplug_core.engine.context import Context
-from hplug_core.engine.distributions.intervals import Intervals
 from hplug_core.engine.distributions.joint import needs_precedents
-from hplug_core.engine.distributions.quantiles import Quantiles
-from hplug_core.engine.recipe import Recipe
+from hplug_core.engine.row_learners import RowLearners
 from hplug_core.engine.stage import Block
-from hplug_core.forecasts.levels import bound_shares, in_order
-from hplug_core.protocols import Array
-from hplug_core.time.duration import WEEK
-from hplug_core.time.lanes import Lane, Rows
-from hplug_core.time.timeline import Timeline
+from hplug_core.forecasts.levels import bound_shares, gaussian, places_among
+from hplug_core.plugins.component import Component
+from hplug_core.protocols import Array, Fitted
+from hplug_core.rows import Row, Training
+from hplug_core.time.lanes import Lane
 
-START_DAYS = 56
-"""Intervals and quantiles start from the errors of this many days at the end of training."""
+QUARTILES = np.array([0.25, 0.75])
+"""They give the spread of a learner that has no ``spread`` of its own."""
 
 
 @attrs.define(eq=False)
 class Marginals:
-    """The stage that puts intervals and quantiles around the final forecast."""
+    """The stage in which a `QuantileLearner` puts quantiles around the final forecast."""
 
-    intervals: Intervals
-    quantiles: Quantiles
+    learners: RowLearners
     nonnegative: bool
 
     @classmethod
-    def fit(
-        cls,
-        recipe: Recipe,
-        timeline: Timeline,
-        lane: Lane,
-        rows: Rows,
-        errors: Array,
-        position: int,
-    ) -> Self:
-        """From the lane's training errors, NaN where unobserved. The next step is `position`."""
-        first = rows.before(timeline.training - max(START_DAYS * timeline.calendar.slots, 400))
-        rows, errors = rows[first:], errors[first:]
-        doubt = max(1 - timeline.training * timeline.grid.step.mean_seconds / (52 * WEEK), 0.0)
-        slot = lane.slots(timeline, rows.targets, position)
-        slots = timeline.calendar.slots if lane.per_day else 1
-        leads = rows.targets - rows.cutoffs if timeline.schedule else None
-        intervals = Intervals.fit(recipe.levels, errors, slot, slots, leads, doubt)
-        quantiles = Quantiles.fit(recipe.quantiles, errors, intervals.spread, slot)
-        return cls(intervals, quantiles, recipe.nonnegative)
+    def start(cls, context: Context, lane: Lane, training: Training) -> Self:
+        candidates = context.recipe.quantile_learners
+        learners = RowLearners.start(context, candidates, lane, training, _levels(context))
+        return cls(learners, context.recipe.nonnegative)
 
     def advance(self, context: Context, block: Block) -> Block:
-        recipe, inputs, forecast = context.recipe, block.inputs, block.outputs.forecast
+        recipe, levels, forecast = context.recipe, _levels(context), block.outputs.forecast
         needs_spread = needs_precedents(recipe, context.timeline)
-        if not len(inputs.rows) or not (recipe.levels or recipe.quantiles or needs_spread):
+        if not (len(levels) or needs_spread):
             return block
-        errors = np.where(inputs.seen, inputs.y - forecast, np.nan)
-        slot = inputs.lane.slots(context.timeline, inputs.rows.targets, inputs.steps.stop)
-        margins, spread = self.intervals.track(errors, slot)
-        if inputs.empty is not None:
-            margins = np.where(inputs.empty[:, None, None], 0, margins)
-            spread = np.where(inputs.empty, 0, spread)
+        predictions = self.learners.predictions(context, recipe.quantile_learners, block, _predict)
+        if not len(forecast):
+            return block
+        quantiles, spread = self._best(context, block, predictions, levels)
         if self.nonnegative:
-            np.minimum(margins[:, 0], forecast[:, None], out=margins[:, 0])
-        block = block.with_outputs(margins=margins)
-        if needs_spread:
-            block = block.with_outputs(spread=spread)
-        if self.quantiles.shares:
-            offsets = self.quantiles.track(errors, spread, slot, self.intervals.per_day)
-            block = block.with_outputs(quantiles=self._between_bounds(forecast, offsets, margins))
-        return block
+            quantiles = np.maximum(quantiles, 0)
+        if (empty := block.inputs.empty) is not None:
+            quantiles = np.where(empty[:, None], forecast[:, None], quantiles)
+            spread = np.where(empty, 0, spread)
+        lower = quantiles[:, places_among(levels, bound_shares(recipe.levels)[::2])]
+        upper = quantiles[:, places_among(levels, bound_shares(recipe.levels)[1::2])]
+        return block.with_outputs(
+            margins=np.stack([forecast[:, None] - lower, upper - forecast[:, None]], axis=1),
+            quantiles=quantiles[:, places_among(levels, recipe.quantiles)],
+            spread=spread if needs_spread else block.outputs.spread,
+        )
 
-    def _between_bounds(self, forecast: Array, offsets: Array, margins: Array) -> Array:
-        """The quantiles, in order among themselves and with the intervals' bounds."""
-        if self.nonnegative:
-            np.maximum(offsets, -forecast[:, None], out=offsets)
-        rows, nodes = forecast.shape
-        bounds = margins.swapaxes(1, 2) * np.array([[-1], [1]])
-        bounds = bounds.reshape(rows, 2 * len(self.intervals.levels), nodes)
-        shares = bound_shares(self.intervals.levels)
-        return forecast[:, None] + in_order(offsets, self.quantiles.shares, bounds, shares)
+    def _best(
+        self, context: Context, block: Block, predictions: dict[int, list[Any]], levels: Array
+    ) -> tuple[Array, Array]:
+        """The quantiles, (rows, levels, nodes), and spread of the candidate with the least loss."""
+        candidates, y = context.recipe.quantile_learners, block.inputs.observed
+        quantiles = np.zeros((len(candidates), len(y), len(levels), y.shape[1]))
+        spreads = np.zeros((len(candidates), *y.shape))
+        for number, rows in predictions.items():
+            candidate = candidates[number]
+            values, given_spreads = zip(*rows, strict=True)
+            checked = candidate.checked(values, (*y.shape, len(levels)), "quantiles")
+            quantiles[number] = np.sort(checked, axis=2).swapaxes(1, 2)
+            if candidate.capabilities.spread:
+                spreads[number] = candidate.checked(given_spreads, y.shape, "spreads")
+            else:
+                low, high = quantiles[number][:, places_among(levels, QUARTILES)].swapaxes(0, 1)
+                spreads[number] = (high - low) / np.ptp(gaussian(QUARTILES))
+        errors, shares = y[:, None] - quantiles, levels[:, None]
+        pinball = np.nansum(np.maximum(shares * errors, (shares - 1) * errors), axis=(2, 3))
+        chosen = self.learners.calibration.choose(pinball.T), np.arange(len(y))
+        return quantiles[chosen], spreads[chosen]
+
+
+def _levels(context: Context) -> Array:
+    """All that the learner is asked for, in ascending order: the bounds and the quantiles."""
+    recipe = context.recipe
+    shares = np.r_[bound_shares(recipe.levels), recipe.quantiles]
+    has_spread = all(learner.capabilities.spread for learner in recipe.quantile_learners)
+    if not has_spread and needs_precedents(recipe, context.timeline):
+        shares = np.r_[shares, QUARTILES]
+    return np.unique(shares.round(12))
+
+
+def _predict(component: Component[Any], state: Fitted, row: Row) -> tuple[Array, Array | None]:
+    """Copies, since a learner may hand back arrays that it goes on to change."""
+    quantiles = np.array(component.instance.predict(state, row), dtype=np.float64)
+    spread = component.capabilities.spread
+    return quantiles, np.array(spread(state, row), dtype=np.float64) if spread else None

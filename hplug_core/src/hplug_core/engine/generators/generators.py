@@ -9,6 +9,7 @@ import numpy as np
 
 from hplug_core.conditions.conditions import Conditions
 from hplug_core.conditions.intake import Batch
+from hplug_core.conditions.variables import LOAD, Variable
 from hplug_core.engine.context import Context
 from hplug_core.engine.generators.fallback import fill_forecasts
 from hplug_core.engine.generators.lane_forecasts import LaneForecasts, fill_training
@@ -36,6 +37,8 @@ class Generators:
     refits: Refits
     bands: list[BandModels]
     sequences: list[SequenceForecasts]
+    for_stages: list[dict[str, Variable]]
+    """For each band, the variables that the plugins of its lanes' stages ask for."""
 
     @classmethod
     def start(cls, context: Context, requests: Requests, batch: Batch) -> Self:
@@ -47,7 +50,7 @@ class Generators:
         ]
         sequences = [SequenceForecasts(variables, {}) for variables in requests.of_sequences]
         every = timeline.steps(recipe.method.refit or "0d") if recipe.generators else 0
-        kept = _reach(context, bands, sequences) + (timeline.training if every else 0)
+        kept = _reach(context, requests, sequences) + (timeline.training if every else 0)
 
         series = [
             (variable.source, variable.half_life)
@@ -63,6 +66,7 @@ class Generators:
             refits=Refits(timeline.training, every),
             bands=bands,
             sequences=sequences,
+            for_stages=list(requests.for_stages.values()),
         )
 
     def forecast(self, context: Context, load: NodeLoad, batch: Batch) -> Iterator[LaneForecasts]:
@@ -81,7 +85,13 @@ class Generators:
                 if self.sequences:
                     base = np.concatenate([base, of_sequences[: len(rows)]], axis=2)
                     of_sequences = of_sequences[len(rows) :]
-                yield _completed(context, models.band, lane, rows, base, past, load, batch)
+                variables = {
+                    name: _of_every_node(variable, rows, past, load)
+                    for name, variable in self.for_stages[number].items()
+                }
+                yield _completed(
+                    context, models.band, lane, rows, base, variables, past, load, batch
+                )
         if context.last_issue is not None:
             every_row = every_row[every_row.issued == context.last_issue]
         past.outlook.report_holes(every_row)
@@ -123,13 +133,11 @@ class Generators:
         return forecasts
 
 
-def _reach(
-    context: Context, bands: Sequence[BandModels], sequences: Sequence[SequenceForecasts]
-) -> int:
+def _reach(context: Context, requests: Requests, sequences: Sequence[SequenceForecasts]) -> int:
     """How many steps back the oldest value that any forecast reads can lie."""
     timeline = context.timeline
     reaches = [timeline.steps(timeline.seasonal_lag)]
-    reaches += [models.reach(timeline.delay) for models in bands]
+    reaches += [variable.reach(timeline.delay) for variable in requests.variables]
     for generator, held in zip(context.recipe.sequences, sequences, strict=True):
         lags = [variable.reach(timeline.delay) for variable in held.variables.values()]
         reaches.append(context_of(generator) + max(lags, default=0))
@@ -146,12 +154,25 @@ def _rows_of_lanes(context: Context, band: Band, steps: range) -> list[Rows]:
     return [rows[rows.issued <= context.last_issue] for rows in lanes]
 
 
+def _of_every_node(variable: Variable, rows: Rows, past: Past, load: NodeLoad) -> Array:
+    """A variable as each row's issue knew it: (rows, nodes)."""
+    outlook = past.outlook
+    if variable.source != LOAD:
+        values = outlook.values(variable, rows, rows if outlook.runs else None)
+        return outlook.of_nodes(variable, values, past.load.shape[1]).T
+    values = variable.at(
+        past.load, past.origin, rows.targets, rows.cutoffs, outlook.timeline.calendar
+    )
+    return values if load.size is None else values * load.size[rows.targets - past.steps.start]
+
+
 def _completed(
     context: Context,
     band: Band,
     lane: Lane,
     rows: Rows,
     base: Array,
+    variables: dict[str, Array],
     past: Past,
     load: NodeLoad,
     batch: Batch,
@@ -172,6 +193,17 @@ def _completed(
         outside = context.intake.outside_at(rows, batch)
         base = np.concatenate([base, outside], axis=2)
         rivals.append(outside[online])
+    asleep = np.isnan(base)
     training = fill_training(context, rows, base, naive, load)
     replaced = fill_forecasts(base[online], naive[online], context.hierarchy)
-    return LaneForecasts(band, lane, rows, base, training, np.concatenate(rivals, axis=2), replaced)
+    return LaneForecasts(
+        band=band,
+        lane=lane,
+        rows=rows,
+        base=base,
+        asleep=asleep,
+        variables=variables,
+        training=training,
+        rivals=np.concatenate(rivals, axis=2),
+        replaced=replaced,
+    )

@@ -32,6 +32,10 @@ class LaneForecasts:
     lane: Lane
     rows: Rows
     base: Array  # (rows, nodes, models), with no NaN
+    asleep: Mask
+    """Where `base` has a stand-in."""
+    variables: dict[str, Array]
+    """(rows, nodes) each: those that the stages' plugins ask for."""
     training: TrainingRows
     rivals: Array
     """(rows after training, nodes, 1 + outside models): the naive forecast, then the outside ones
@@ -50,7 +54,9 @@ class LaneForecasts:
         empty = None
         if load.size is not None and not load.size.all():
             empty = load.size[positions] == 0
-        return Stretch(self.lane, steps, self.rows, self.base, y, errors, empty)
+        return Stretch(
+            self.lane, steps, self.rows, self.base, self.asleep, self.variables, y, errors, empty
+        )
 
 
 def fill_training(

@@ -9,6 +9,7 @@ from hplug_core.engine.generators.fitting import LEAST_ROWS
 from hplug_core.errors import InputError, PluginError
 from hplug_core.plugins.component import Component
 from hplug_core.plugins.discovery import is_sequence_generator
+from hplug_core.plugins.registry import TABLES
 from hplug_core.protocols import Setting
 from hplug_core.time.lanes import Band
 from hplug_core.time.timeline import Timeline
@@ -23,10 +24,12 @@ class Requests:
 
     by_band: dict[Band, Variables]
     of_sequences: Variables
+    for_stages: dict[Band, dict[str, Variable]]
+    """Those of the rules, the feature map and the quantile learners, all together."""
 
     @property
     def variables(self) -> list[Variable]:
-        groups = (*self.by_band.values(), self.of_sequences)
+        groups = (*self.by_band.values(), self.of_sequences, self.for_stages.values())
         return [variable for group in groups for named in group for variable in named.values()]
 
 
@@ -35,7 +38,9 @@ def request_variables(
 ) -> dict[str, Variable]:
     with generator.blamed() as instance:
         names = instance.variables(setting)
-    may_be_empty = is_sequence_generator(generator.entry.factory) and names is not None
+    entry = generator.entry
+    needs_some = entry.kind == "features" and not is_sequence_generator(entry.factory)
+    may_be_empty = names is not None and not needs_some
     is_list = not isinstance(names, str) and (names or may_be_empty)
     if not (is_list and all(isinstance(name, str) for name in names)):
         raise PluginError(
@@ -44,7 +49,7 @@ def request_variables(
     variables, step = {}, timeline.grid.step
     least_to_learn = max(2 * timeline.calendar.slots, LEAST_ROWS)
     for name in names:
-        asked = f'[[features]] "{generator.entry.name}" asks for "{name}", but'
+        asked = f'{TABLES[entry.kind]} "{entry.name}" asks for "{name}", but'
         try:
             variables[name] = Variable.parse(name, setting, timeline)
         except InputError as error:

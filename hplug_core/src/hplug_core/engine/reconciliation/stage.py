@@ -11,11 +11,14 @@ from hplug_core.errors import PluginError
 from hplug_core.protocols import Array, Fitted, Mask
 
 
-@attrs.frozen(eq=False)
+@attrs.define(eq=False)
 class Reconciliation:
-    """What the recipe's reconciler learned in training."""
+    """What the recipe's reconciler has learned, in training and perhaps since."""
 
     fitted: Fitted
+    waiting: Array | None = None
+    """For a reconciler with ``update``, the load and the forecasts of the rows that wait out the
+    delay: (rows, 2, nodes)."""
 
     @classmethod
     def fit(cls, context: Context, observed: Array, base: Array) -> Self:
@@ -25,25 +28,55 @@ class Reconciliation:
             fitted = reconciler.fit(context.hierarchy, observed.copy(), base)
         if not isinstance(fitted, dict):
             raise PluginError(f"The {component.entry} must return a dict from fit().")
-        return cls(fitted)
+        learns = component.capabilities.update is not None
+        return cls(fitted, np.empty((0, 2, context.hierarchy.size)) if learns else None)
+
+    @property
+    def learns(self) -> bool:
+        return self.waiting is not None
 
     def advance(self, context: Context, block: Block) -> Block:
         """Also reconcile the base forecasts alone, in two ways, to compare the forecast with."""
+        outputs, empty = block.outputs, block.inputs.empty
         if not len(block.inputs.rows):
             return block
+        if self.waiting is None:
+            projection = self._reconcile(context, outputs.benchmark)
+            forecast = self._reconcile(context, outputs.forecast)
+        else:
+            projection, forecast = self._learn_and_reconcile(context, block, self.waiting)
         return block.with_outputs(
-            bottom_up=context.hierarchy.bottom_up(block.outputs.benchmark),
-            projection=self._reconcile(context, block.outputs.benchmark, block.inputs.empty),
-            forecast=self._reconcile(context, block.outputs.forecast, block.inputs.empty),
+            bottom_up=context.hierarchy.bottom_up(outputs.benchmark),
+            projection=_emptied(context, projection, empty),
+            forecast=_emptied(context, forecast, empty),
         )
 
-    def _reconcile(self, context: Context, forecasts: Array, empty: Mask | None) -> Array:
-        """A node with no meter stays at zero."""
-        component, hierarchy = context.recipe.reconciler, context.hierarchy
+    def _learn_and_reconcile(self, context: Context, block: Block, waiting: Array) -> Array:
+        """Row by row, each after the row one delay before it is learned: (2, rows, nodes)."""
+        component, delay = context.recipe.reconciler, block.inputs.lane.delay
+        update, outputs = component.capabilities.update, block.outputs
+        rows = np.concatenate([waiting, np.stack([block.inputs.observed, outputs.forecast], 1)])
+        results = []
+        for row, pair in enumerate(np.stack([outputs.benchmark, outputs.forecast], axis=1)):
+            due = len(waiting) + row - delay
+            if update and due >= 0 and not np.isnan(rows[due, 0]).all():
+                observed, forecasts = rows[due, :, None].copy()
+                with component.blamed():
+                    update(self.fitted, context.hierarchy, observed, forecasts)
+            results.append(self._reconcile(context, pair))
+        self.waiting = rows[-delay:].copy()
+        return np.stack(results, axis=1)
+
+    def _reconcile(self, context: Context, forecasts: Array) -> Array:
+        component = context.recipe.reconciler
         with component.blamed() as reconciler:
-            result = reconciler.reconcile(self.fitted, hierarchy, forecasts.copy())
-        result = component.checked(result, forecasts.shape, "forecasts")
-        if empty is None or not empty.any():
-            return result
-        emptied = hierarchy.bottom_up(np.where(empty, 0, result))
-        return np.where(empty.any(axis=1, keepdims=True), emptied, result)
+            result = reconciler.reconcile(self.fitted, context.hierarchy, forecasts.copy())
+        return component.checked(result, forecasts.shape, "forecasts")
+
+
+def _emptied(context: Context, forecasts: Array, empty: Mask | None) -> Array:
+    """A node with no meter stays at zero."""
+    if empty is None or not empty.any():
+        return forecasts
+    emptied = context.hierarchy.bottom_up(np.where(empty, 0, forecasts))
+    return np.where(empty.any(axis=1, keepdims=True), emptied, forecasts)
