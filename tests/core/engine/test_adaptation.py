@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from hplug_core.engine.distributions.intervals import Intervals
 
+from core.engine.distributions.tracking import tracked
 from hplug_core import Study, backtest
 from hplug_core.engine.generators.refits import Refits
 
@@ -50,10 +51,9 @@ def test_a_refitted_model_takes_over_at_the_first_cutoff_that_knows_all_its_data
     assert list(later.in_force(np.array([132, 133]))) == [0, 1]
 
 
-def run_intervals(errors, levels=(50, 90, 99), training=24 * 20, delay=24):
-    slot = np.arange(len(errors) + delay) % 24
-    intervals = Intervals.fit(levels, errors[:training], slot[: training + delay], 24)
-    margins = intervals.track(errors[training:], slot[training:])[0]
+def run_intervals(errors, levels=(50, 90, 99), training=24 * 20):
+    lower, upper = np.split(tracked(errors, training, levels), 2, axis=1)
+    margins = np.stack([-lower[:, ::-1], upper], axis=1)
     later = errors[training:, None]
     return margins, (-later <= margins[:, 0]) & (later <= margins[:, 1])
 

@@ -4,6 +4,7 @@ The loop is stepped against an adversary that sees each forecast before it picks
 """
 
 import copy
+from types import SimpleNamespace
 
 import attrs
 import numpy as np
@@ -15,11 +16,11 @@ from scipy.optimize import minimize
 from hplug_aggregators import BOA, MLPol, NLRidge
 from hplug_core import Hierarchy, Registry
 from hplug_core.engine.context import Context, Trace
-from hplug_core.engine.generators.lane_forecasts import TrainingRows
 from hplug_core.engine.lane import LaneStages
 from hplug_core.engine.recipe import Method, Recipe
+from hplug_core.engine.reconciliation.stage import Reconciliation
 from hplug_core.engine.stage import Stretch
-from hplug_core.engine.training import fit_stages
+from hplug_core.engine.training import start_stages, training_of
 from hplug_core.runtime.workers import Workers
 from hplug_core.time.calendar import Calendar
 from hplug_core.time.duration import Duration
@@ -66,35 +67,53 @@ class Game:
 
     @property
     def x(self):
-        return self.base @ self.loop.features.whitening
+        return self.base @ self.loop.features.state["whitening"]
 
     @property
     def targets(self):
-        return (self.y - self.base) / self.loop.features.scale
+        return (self.y - self.base) / self.loop.features.state["scale"]
 
     @property
     def outputs(self):
-        return (self.aggregation - self.base) / self.loop.features.scale
+        return (self.aggregation - self.base) / self.loop.features.state["scale"]
 
 
 def start_loop(rule, rng, delay=1, scheme="delayed", trace=None):
     method = Method(features="all-nodes", scheme=scheme)
     rules, reconciler = REGISTRY.candidates(rule), REGISTRY.build("reconciler", "projection")
     timeline = Timeline(Calendar(Grid(0, Duration(3600))), TRAINING, delay)
-    recipe = Recipe((), tuple(rules), reconciler, method, ())
-    context = Context(recipe, TREE, timeline, intake=None, workers=Workers(), trace=trace)
+    recipe = Recipe(
+        (),
+        tuple(rules),
+        reconciler,
+        method,
+        (),
+        feature_map=REGISTRY.build("feature-map", "all-nodes"),
+        shift_rules=(),
+        quantile_learners=(REGISTRY.build("distribution", "conformal"),),
+    )
+    context = Context(
+        recipe,
+        TREE,
+        timeline,
+        intake=SimpleNamespace(models=["base"]),
+        workers=Workers(),
+        trace=trace,
+    )
     base = draw_base(rng, TRAINING)
     y = (base[:, 1:] + rng.uniform(-1, 1, (TRAINING, 2))) @ SUMMING.T
-    rows = TrainingRows(np.ones(y.shape, dtype=bool), np.ones(TRAINING, dtype=bool), 0)
-    (band,), training = fixed_delay(timeline), stretch(context, 0, base[:, :, None], y)
-    return fit_stages(context, band, training.lane, training, rows, TRAINING), context
+    (band,), history = fixed_delay(timeline), stretch(context, 0, base[:, :, None], y)
+    training = training_of(context, band, history.lane, history, np.ones(TRAINING, dtype=bool))
+    reconciliation = Reconciliation.fit(context, y, base)
+    return start_stages(context, history.lane, training, reconciliation), context
 
 
 def stretch(context, first, base, y):
     timeline, steps = context.timeline, range(first, first + len(y))
     lane = fixed_delay(timeline)[0].lanes[0]
     rows = lane.rows(timeline.issues(first, steps.stop), steps)
-    return Stretch(lane, steps, rows, base, y, np.nan_to_num(y - base.mean(axis=2)))
+    errors = np.nan_to_num(y - base.mean(axis=2))
+    return Stretch(lane, steps, rows, base, np.isnan(base), {}, y, errors)
 
 
 def advance(loop, context, base, y):
@@ -126,7 +145,11 @@ def play(rule, seed, steps, spite, **scheme):
 def standardized(game, weights):
     """Solve U = I + S u E for each node's u."""
     inputs = game.loop.features
-    return (weights - np.eye(3)) / inputs.scale[:, None] @ np.linalg.inv(inputs.whitening)
+    return (
+        (weights - np.eye(3))
+        / inputs.state["scale"][:, None]
+        @ np.linalg.inv(inputs.state["whitening"])
+    )
 
 
 def best_coherent(game, radius=None):
@@ -155,7 +178,7 @@ def whole_loop_excess(game, node_bound, radius=None):
     weights = best_coherent(game, radius)
     regret = ((game.y - game.forecast) ** 2).sum() - ((game.y - game.base @ weights.T) ** 2).sum()
     bounds = [node_bound(game.targets[:, i], u) for i, u in enumerate(standardized(game, weights))]
-    return regret - game.loop.features.scale**2 @ bounds
+    return regret - game.loop.features.state["scale"] ** 2 @ bounds
 
 
 def ridge_excess(wrap, seed, penalty, spite, steps=60):
@@ -234,7 +257,7 @@ def test_a_nodes_regret_is_its_squared_scale_times_the_standardized_regret(seed,
     np.testing.assert_allclose(standardized(game, weights), u, atol=1e-9)
     original = (game.y - game.aggregation) ** 2 - (game.y - game.base @ weights.T) ** 2
     own = (game.targets - outputs) ** 2 - (game.targets - game.x @ u.T) ** 2
-    scale = game.loop.features.scale
+    scale = game.loop.features.state["scale"]
     np.testing.assert_allclose(original.sum(axis=0), scale**2 * own.sum(axis=0), atol=1e-9)
 
 
@@ -283,6 +306,6 @@ def test_whitened_training_features_have_unit_second_moments_and_errors_at_most_
     inputs = start_loop(NLRidge(), np.random.default_rng(3))[0].features
     base = draw_base(rng, TRAINING)
     y = (base[:, 1:] + rng.uniform(-1, 1, (TRAINING, 2))) @ SUMMING.T
-    x = base @ inputs.whitening
+    x = base @ inputs.state["whitening"]
     np.testing.assert_allclose(x.T @ x / TRAINING, np.eye(3), atol=1e-12)
-    np.testing.assert_allclose(np.abs((y - base) / inputs.scale).max(axis=0), 1)
+    np.testing.assert_allclose(np.abs((y - base) / inputs.state["scale"]).max(axis=0), 1)

@@ -87,12 +87,28 @@ def changed(path, folder, place, change):
     ("place", "change", "message"),
     [
         ("method", lambda t: t | {"extra": 1}, '/method: it has the unknown keys "extra"'),
-        ("engine/loops/0/learners", lambda t: {k: t[k] for k in t if k != "learned"}, "lacks"),
+        (
+            "engine/loops/0/aggregation/per-node/learners",
+            lambda t: {k: t[k] for k in t if k != "learned"},
+            "lacks",
+        ),
         ("engine/meters/usual", lambda a: a[1:], "/engine/meters/usual: it has the shape"),
-        ("engine/loops/1/calibration/queue", lambda a: a + 99, "a position lies outside"),
+        (
+            "engine/loops/1/aggregation/per-node/calibration/queue",
+            lambda a: a + 99,
+            "a position lies outside",
+        ),
         ("engine/position", str, "/engine/position: str stands where int should"),
-        ("engine/loops/0/learners/cohorts/0/0/copies/0/gram", lambda a: a[:, 1:], '"ridge"'),
-        ("journal/anchor/loops/0/reconciliation/variances", lambda a: a[1:], '"mint-shrink"'),
+        (
+            "engine/loops/0/aggregation/per-node/learners/cohorts/0/0/copies/0/gram",
+            lambda a: a[:, 1:],
+            '"ridge"',
+        ),
+        (
+            "journal/anchor/loops/0/reconciliation/fitted/variances",
+            lambda a: a[1:],
+            '"mint-shrink"',
+        ),
         ("engine/bands/0/models/0/0/models/0/left", lambda a: a + 999, '"boosting"'),
         ("generators/0/use", lambda _: "pip.__main__:X", "never imported"),
         ("generators/0/use", lambda _: "antigravity:X", "never imported"),

@@ -66,8 +66,14 @@ class Recipe:
 
     @property
     def components(self) -> tuple[Component[Any], ...]:
-        stages = *self.shift_rules, self.feature_map, *self.rules, self.reconciler
-        return (*self.all_generators, *stages, *self.quantile_learners)
+        return (
+            *self.all_generators,
+            *self.shift_rules,
+            self.feature_map,
+            *self.rules,
+            self.reconciler,
+            *self.quantile_learners,
+        )
 
     @property
     def is_joint(self) -> bool:

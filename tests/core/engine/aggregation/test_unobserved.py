@@ -6,6 +6,7 @@ import pytest
 
 from hplug_core import Registry
 from hplug_core.engine.aggregation.learners import Learners
+from hplug_core.plugins.discovery import is_joint_aggregator
 from hplug_core.runtime.workers import Workers
 
 REGISTRY = Registry()
@@ -27,7 +28,11 @@ class Flat:
         state["weights"] -= (error[:, None] * x).ravel() / (3 + state["steps"])
 
 
-NAMES = [entry.name for entry in REGISTRY.entries if entry.kind == "aggregator"]
+NAMES = [
+    entry.name
+    for entry in REGISTRY.entries
+    if entry.kind == "aggregator" and not is_joint_aggregator(entry.factory)
+]
 OTHERS = [{"use": "ridge", "forgetting": 0.9}, {"use": "ml-pol", "gradient": False}, Flat()]
 
 

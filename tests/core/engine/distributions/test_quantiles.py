@@ -7,6 +7,7 @@ from hplug_core.engine.distributions.intervals import Intervals
 from hplug_core.engine.distributions.quantiles import Quantiles
 
 import town
+from core.engine.distributions.tracking import tracked
 from hplug_core import InputError, backtest, reconcile
 
 SHARES = [0.001, 0.05, 0.1, 0.49, 0.5, 0.51, 0.9, 0.975]
@@ -49,24 +50,19 @@ def test_each_lead_is_calibrated_though_their_errors_are_skewed_and_biased_apart
     rng, steps, training, shares = np.random.default_rng(0), 24 * 220, 24 * 20, [0.1, 0.5, 0.8]
     slot = np.arange(steps + 24) % 24
     errors = np.where(slot[:steps, None] < 12, 1, -3) * (rng.exponential(size=(steps, 12)) - 0.5)
-    intervals = Intervals.fit((), errors[:training], slot[: training + 24], 24)
-    quantiles = Quantiles.fit(shares, errors[:training], intervals.spread, slot[: training + 24])
-    later = errors[training:]
-    spread = intervals.track(later, slot[training:])[1]
-    hits = later[:, None] <= quantiles.track(later, spread, slot[training:], 24)
+    hits = errors[training:, None] <= tracked(errors, training, quantiles=shares)
     for hour in (5, 17):
         np.testing.assert_allclose(hits[24 * 50 + hour :: 24].mean(axis=(0, 2)), shares, atol=0.03)
 
 
 def test_short_training_makes_the_intervals_readier_for_errors_that_grow():
     rng, training = np.random.default_rng(0), 24 * 20
-    slot, growth = np.arange(training + 24 * 13) % 24, np.geomspace(1, 5, 24 * 12)
+    growth = np.geomspace(1, 5, 24 * 12)
     errors, later = rng.normal(size=(training, 30)), growth[:, None] * rng.normal(size=(288, 30))
 
     def coverage(doubt):
-        intervals = Intervals.fit([90], errors, slot[: training + 24], 24, doubt=doubt)
-        margins = intervals.track(later, slot[training:])[0][:, :, 0]
-        return ((-later <= margins[:, 0]) & (later <= margins[:, 1])).mean()
+        bounds = tracked(np.vstack([errors, later]), training, [90], years=1 - doubt)
+        return ((bounds[:, 0] <= later) & (later <= bounds[:, 1])).mean()
 
     assert coverage(0) + 0.05 < coverage(0.9) < 0.95
 
