@@ -67,7 +67,7 @@ def test_a_stuck_meter_is_set_aside_once_it_has_stuck_for_longer_than_it_ever_do
 
 
 def test_a_change_that_lasts_is_accepted_after_five_days_at_most():
-    result = run(load=spoiled(LOAD, "2021-11-01", None, lambda v: 10 * v))
+    result = run(load=spoiled(LOAD, "2021-11-01", None, lambda v: 5 * v))
     assert at("2021-11-04") < result.flagged["ds"].max() < at("2021-11-06")
 
 

@@ -56,6 +56,8 @@ def fit(
 @shared.COVARIATES
 @option("--meters", metavar="FILE", help="A new table of all meters, to add and retire some.")
 @option("--keep-first", is_flag=True, help="Ignore late and revised readings.")
+@option("--trust", multiple=True, metavar="METER", help="Believe this meter's change; * for all.")
+@option("--accept-gap", is_flag=True, help="A jump in the dates is right.")
 @TRUST_WEATHER
 @option("--out", help="Then forecast, into this .csv or .parquet file.", **FILE)
 @DAILY
@@ -74,6 +76,8 @@ def update(
     covariates: str | None,
     meters: str | None,
     keep_first: bool,
+    trust: tuple[str, ...],
+    accept_gap: bool,
     trust_weather: bool,
     out: Path | None,
     daily: Path | None,
@@ -106,6 +110,8 @@ def update(
             covariates=covariates,
             meters=meters,
             keep_first=keep_first,
+            trust=trust,
+            accept_gap=accept_gap,
             trust_weather=trust_weather,
             read_as=_read_as(settings),
             workers=workers,

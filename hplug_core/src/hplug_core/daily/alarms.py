@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from hplug_core.engine.engine import Engine
-from hplug_core.errors import InputError
+from hplug_core.errors import InputError, listing
+from hplug_core.meters.habits import HABIT_DAYS
 from hplug_core.scores.accuracy import pooled
 from hplug_core.scores.error_sums import TERMS, figures
 from hplug_core.scores.node_record import days_of
@@ -74,6 +75,20 @@ def jumped_errors(engine: Engine, factor: float = JUMP) -> list[str]:
                 f"the last {JUMP_DAYS} {unit}, where {usual:.1%} is usual."
             )
     return alarms
+
+
+def doubted_meters(engine: Engine) -> list[str]:
+    """An alarm if meters have been at an implausible scale for longer than a change is doubted."""
+    meters = engine.meters
+    if meters.screen is None:
+        return []
+    is_doubted = (meters.screen.meters.doubted >= HABIT_DAYS) & (meters.silence < meters.season)
+    if not (names := [meters.ids[row] for row in np.flatnonzero(is_doubted)]):
+        return []
+    return [
+        f"Readings of {listing(names)} have been at an implausible scale for {HABIT_DAYS} days or "
+        "more, and are set aside. Correct them, or run `hplug update --trust METER`."
+    ]
 
 
 def _oldest_allowed(engine: Engine, max_age: str | None) -> float:

@@ -13,6 +13,9 @@ from hplug_core.runtime.notices import notify
 from hplug_core.time.grid import Grid
 from hplug_core.time.timeline import Timeline
 
+LONGEST_JUMP = 10
+"""How many steps may be skipped for each whole step of readings that follows."""
+
 
 @attrs.frozen
 class Delivery:
@@ -103,7 +106,12 @@ def _sent_before(kept: Overlay, older: Meters, rows: Indices, first: int, stop: 
 
 
 def examine(
-    source: Aligned, meters: Meters, timeline: Timeline, position: int, dropped: tuple[str, ...]
+    source: Aligned,
+    meters: Meters,
+    timeline: Timeline,
+    position: int,
+    dropped: tuple[str, ...],
+    accept_gap: bool,
 ) -> Delivery:
     """Find the new readings, and tell the user of anything odd."""
     unknown = tuple(sorted(set(source.readings.meters) - {*meters.ids, *dropped}))
@@ -113,15 +121,17 @@ def examine(
             f"{suggestion(source.readings.meters[0], meters.ids)}"
         )
     first = max(position, source.offset)
-    any_reading = np.zeros(max(source.stop - first, 0), dtype=bool)
+    readings = np.zeros(max(source.stop - first, 0), np.intp)  # By step.
     silent = []
-    for rows, load in source.blocks(first, first + len(any_reading), "Checking readings"):
-        any_reading |= ~np.isnan(load).all(axis=0)
+    for rows, load in source.blocks(first, first + len(readings), "Checking readings"):
+        readings += np.count_nonzero(~np.isnan(load), axis=0)
         expected = meters.roster.active(rows, range(first, source.stop)).any(axis=1)
         silent += [meters.ids[row] for row in rows[np.isnan(load).all(axis=1) & expected]]
-    steps = np.r_[position - 1, first + np.flatnonzero(any_reading)]
+    steps = np.r_[position - 1, first + np.flatnonzero(readings)]
     skipped = np.diff(steps) - 1
-    _check_jumps(steps, timeline)
+    if not accept_gap:
+        reporting = max(int(np.count_nonzero(meters.silence < meters.season)), 1)
+        _check_jumps(steps, readings[readings > 0] / reporting, timeline)
 
     if unknown:
         notify(
@@ -140,22 +150,24 @@ def examine(
     return Delivery(int(steps[-1]) + 1, unknown, absent)
 
 
-def _check_jumps(steps: Indices, timeline: Timeline) -> None:
+def _check_jumps(steps: Indices, shares: Array, timeline: Timeline) -> None:
     """Refuse what looks like a wrong date, since every step before it would be lost for good.
 
-    `steps` are the last step learned, then those with a new reading.
+    `steps` are the last step learned, then those with a new reading. `shares` say how many of the
+    meters have one at each of those.
     """
     jumps = np.diff(steps) - 1
-    following = np.arange(len(steps) - 1, 0, -1)
     too_long = jumps > MOST_SKIPPED_SEASONS * timeline.steps(timeline.season)
     # Readings are stray if they come after a gap of over half a day, and few others follow.
+    following = np.arange(len(jumps), 0, -1)
     stray = (2 * jumps > timeline.window) & (4 * following <= max(timeline.window, 4))
     stray[:1] = False  # A file may well start late and be short.
-    if len(wrong := np.flatnonzero(too_long | stray)):
+    # A longer jump needs more to bear it out: a whole day's readings, for ten days.
+    support = shares[::-1].cumsum()[::-1]
+    unsupported = (jumps > 2 * timeline.window) & (jumps > LONGEST_JUMP * support)
+    if len(wrong := np.flatnonzero(too_long | stray | unsupported)):
         before, after = timeline.grid.times_at(steps[wrong[0] : wrong[0] + 2])
-        cure = "send the readings from then on in a file of their own"
-        if too_long[wrong[0]]:
-            cure = "send the files in between, or run `hplug fit` again"
         raise InputError(
-            f"The load jumps from {before} to {after}. Check that date; if it is right, {cure}."
+            f"The load jumps from {before} to {after}. Check that date. If it is right, send the "
+            "readings in between, or pass --accept-gap to go on without them."
         )

@@ -55,7 +55,7 @@ def enrol(
     ends_before = np.where(old_dates[:, 0] < stop, old_dates[:, 1].clip(max=stop + 1), 0)
     if retired := [meters.ids[row] for row in np.flatnonzero(dates[:, 1] < ends_before)]:
         notify(f"Retired {counted(len(retired), 'meter')}: {listing(retired)}.")
-    saved = _with_meters(
+    saved = with_meters(
         saved, lambda old: attrs.evolve(old, roster=attrs.evolve(old.roster, dates=dates))
     )
     enrolment = Enrolment(attributes, enrolment.active, (*enrolment.unsettled, *unsettled))
@@ -87,7 +87,7 @@ def settle(saved: Saved) -> Saved:
 
 def _with_peers(saved: Saved, peers: dict[str, int]) -> Saved:
     """Put each of these meters in the groups of its peer. A new one has no kept readings."""
-    saved = _with_meters(saved, lambda old: placed(old, peers, saved.engine.timeline.grid.step))
+    saved = with_meters(saved, lambda old: placed(old, peers, saved.engine.timeline.grid.step))
     if not (journal := saved.journal):
         return saved
     added = len(saved.engine.meters.ids) - len(journal.load)
@@ -95,7 +95,7 @@ def _with_peers(saved: Saved, peers: dict[str, int]) -> Saved:
     return attrs.evolve(saved, journal=attrs.evolve(journal, load=load))
 
 
-def _with_meters(saved: Saved, change: Callable[[Meters], Meters]) -> Saved:
+def with_meters(saved: Saved, change: Callable[[Meters], Meters]) -> Saved:
     """Change the meters of the engine, and of the journal's anchor too."""
     engine = attrs.evolve(saved.engine, meters=change(saved.engine.meters))
     if not (journal := saved.journal):

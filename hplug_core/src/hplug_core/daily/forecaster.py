@@ -2,7 +2,7 @@
 
 import datetime as dt
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from functools import partial
 from pathlib import Path
@@ -11,7 +11,7 @@ from typing import Any, Self
 import attrs
 import pandas as pd
 
-from hplug_core.daily.alarms import JUMP, jumped_errors, stale_feed
+from hplug_core.daily.alarms import JUMP, doubted_meters, jumped_errors, stale_feed
 from hplug_core.daily.files import read_tables
 from hplug_core.daily.fitting import fit_study
 from hplug_core.daily.issue import Issue
@@ -110,13 +110,15 @@ class Forecaster:
         max_age: str | None = None,
         jump: float = JUMP,
     ) -> list[str]:
-        """A sentence for each sign that the feed is stale or errors have jumped, if there is any.
+        """A sentence for each sign of a stale feed, a jump in errors, or a meter off its scale.
 
         By default the last reading may be as old as the latency and one and a half gaps between
         issues. Errors have jumped when the last two days' are `jump` times the usual ones.
         """
         engine = self._saved.engine
-        return stale_feed(engine, now, max_age) + jumped_errors(engine, jump)
+        return (
+            stale_feed(engine, now, max_age) + jumped_errors(engine, jump) + doubted_meters(engine)
+        )
 
     def report(
         self,
@@ -146,6 +148,8 @@ class Forecaster:
         covariates: Source | None = None,
         meters: Source | None = None,
         keep_first: bool = False,
+        trust: str | Iterable[str] = (),
+        accept_gap: bool = False,
         trust_weather: bool = False,
         read_as: Mapping[str, Any] | None = None,
         workers: int | None = None,
@@ -157,7 +161,8 @@ class Forecaster:
         `weather`, `covariates` and `forecasts` (base forecasts made elsewhere) must cover the new
         steps. `meters` is a new table of all meters. `keep_first` ignores corrections, and
         `trust_weather` skips the weather's screen. `read_as` changes keys of ``[data]``, such as
-        ``date_format``, for these files alone.
+        ``date_format``, for these files alone. `trust` names meters whose change is real, and
+        `accept_gap` says that a jump in the dates is right.
         """
         saved, feed = self._saved, self._saved.feed
         with (
@@ -179,7 +184,13 @@ class Forecaster:
                 forecasts=forecasts,
             )
             arrival = Arrival(
-                feed.at_study_step(native), tables, meter_table, keep_first, trust_weather
+                feed.at_study_step(native),
+                tables,
+                meter_table,
+                keep_first,
+                trust_weather,
+                trust=(trust,) if isinstance(trust, str) else tuple(map(str, trust)),
+                accept_gap=accept_gap,
             )
             saved, update = take(renewed(saved), arrival)
             held = feed.holding(native, *horizon_of(saved.engine))

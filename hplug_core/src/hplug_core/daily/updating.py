@@ -9,6 +9,7 @@ from hplug_core.conditions.runs import Runs
 from hplug_core.daily.delivery import compare, examine
 from hplug_core.daily.enrolling import enrol, settle
 from hplug_core.daily.learning import journal_of, learn
+from hplug_core.daily.trusting import offer_trust, trust
 from hplug_core.engine.engine import Engine
 from hplug_core.errors import counted
 from hplug_core.files import Readings
@@ -45,6 +46,8 @@ class Arrival:
     meters: pd.DataFrame | None
     keep_first: bool
     trust_weather: bool
+    trust: tuple[str, ...]
+    accept_gap: bool
 
 
 def take(saved: Saved, arrival: Arrival) -> tuple[Saved, Update]:
@@ -63,7 +66,12 @@ def take(saved: Saved, arrival: Arrival) -> tuple[Saved, Update]:
     journal = journal_of(saved)
 
     new = Aligned.of(arrival.readings, engine.meters.ids, grid)
-    delivery = examine(new, engine.meters, timeline, position, saved.feed.dropped)
+    delivery = examine(
+        new, engine.meters, timeline, position, saved.feed.dropped, arrival.accept_gap
+    )
+    if arrival.trust:
+        saved, first_trusted = trust(saved, arrival.trust, window, delivery.stop)
+        changed = min(changed, first_trusted)
     revisions = compare(
         new, journal.under(), journal.anchor.meters, grid, window, arrival.keep_first
     )
@@ -84,8 +92,10 @@ def take(saved: Saved, arrival: Arrival) -> tuple[Saved, Update]:
     if changed < position or delivery.stop > position:
         source = journal.under(new, open_steps.start)
         saved = settle(learn(attrs.evolve(saved, intake=intake), source, batch, changed))
-        flagged = join_flagged([flagged, _new_suspects(before.engine, saved.engine)], grid)
+        suspects = _new_suspects(before.engine, saved.engine)
+        flagged = join_flagged([flagged, suspects], grid)
         announce(flagged)
+        offer_trust(suspects)
         saved.engine.meters.report_silence(saved.engine.position)
     elif saved is before:
         notify(f"Nothing new to learn after {grid.time(position - 1)}.")

@@ -15,7 +15,7 @@ from hplug_core.meters.partition import MeterPartition, RecentPast, SummingPlan,
 from hplug_core.meters.roster import NEVER, Roster, Spell, with_everyone
 from hplug_core.meters.sources import LoadSource, partition_rows
 from hplug_core.meters.sums import Sums, Tally
-from hplug_core.meters.suspects import MeterScreen, Suspects
+from hplug_core.meters.suspects import MeterScreen, Suspects, announce_units
 from hplug_core.protocols import Array, Indices, Mask
 from hplug_core.runtime.calls import Call
 from hplug_core.runtime.notices import notify
@@ -239,6 +239,9 @@ class Meters:
                 f"{counted(np.count_nonzero(~load.known), 'node observation')} had over "
                 f"{self.filled_share:.0%} filled in and will not be learned from or scored."
             )
+        if self.screen and any(map(len, tally.stand_ins)):
+            suspects, stand_ins = Suspects.join(tally.suspects), np.hstack(tally.stand_ins)
+            announce_units(suspects, stand_ins, self.ids, least=min(self.screen.feed.day, 3))
         if tally.inactive.any():
             notify(
                 f"Left out {counted(tally.inactive.sum(), 'reading')} from outside the active "
@@ -250,6 +253,13 @@ class Meters:
             notify(
                 f"Retired {counted(len(retired), 'silent meter')}: {listing(retired)}. They count "
                 "as zero until they send readings again."
+            )
+        stops = self.roster.retired[:, 1]
+        if len(back := np.flatnonzero((stops > position) & (stops < NEVER))):
+            notify(
+                f"Heard again from {counted(len(back), 'retired meter')}: "
+                f"{listing(self.ids[i] for i in back)}. The forecasts count them as zero for "
+                f"{counted(stops[back].max() - position, 'more step')}, and are too low until then."
             )
         silent = {self.ids[i] for i in np.flatnonzero(self.silence >= self.season)}
         if stopped := sorted(silent - set(retired)):

@@ -1,10 +1,7 @@
 """Finding readings that are plainly wrong, by the habits of each series.
 
-A series has three habits: its `high`, its `low`, and its longest run of one value. Each is the most
-extreme that it has ever reached on five days out of 35. Its `size` is the larger of |high| and
-|low|. It is steady if it stays positive and its high is under eight times its low, as a substation
-does and a home does not. A training reading is judged by the habits at the end of training, and a
-later one by those of the days before it.
+A later reading is judged by the `habits` of the days before it. A training reading is judged by
+the widest habits in all of training, once the `episodes` at an implausible scale are taken out.
 
 A reading is set aside for the first of these reasons that holds:
 
@@ -23,8 +20,9 @@ stuck
 whole feed off scale
     Most meters are too high or too low together. See `suspects.MeterScreen`.
 
-What is set aside still counts towards the habits, sentinels apart, so a change that lasts becomes
-one. Arrays are (series, steps).
+What is set aside still counts towards the habits, so a change that lasts becomes one. Sentinels do
+not, nor do days that look like a change of unit: those wait until the user trusts them.
+Arrays are (series, steps).
 """
 
 from typing import Self
@@ -34,6 +32,16 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
+from hplug_core.meters.episodes import episodes
+from hplug_core.meters.habits import (
+    LONGEST,
+    MEMORY_DAYS,
+    WILD,
+    Scale,
+    habits_of,
+    is_implausible,
+    size_of,
+)
 from hplug_core.meters.repeats import Repeats
 from hplug_core.protocols import Array, Indices, Mask
 from hplug_core.runtime.workers import by_rows
@@ -44,13 +52,6 @@ REASONS = ("", "sentinel", "too high", "too low", "stuck", "whole feed off scale
 SENTINEL, HIGH, LOW, STUCK, FEED = range(1, 6)
 Codes = NDArray[np.int8]
 """Positions in `REASONS`: 0 for a reading that is kept."""
-
-HABIT_DAYS = 5
-MEMORY_DAYS = 35
-LEAST_DAYS = 10
-"""A series has no habits until it has readings on this many days."""
-STEADY = 8
-WILD = 10
 
 SENTINELS = np.array(
     [
@@ -64,53 +65,27 @@ _LEAST_SENTINEL = 98.9
 _ROUNDED = SENTINELS.astype(np.float32).astype(np.float64)
 _AS_READ = np.r_[SENTINELS, _ROUNDED[_ROUNDED % 100 != 0]]
 
-PER_SERIES = ("habits", "days", "today", "last", "run", "spell")
+PER_SERIES = ("habits", "days", "today", "last", "run", "spell", "largest", "doubted", "trusted")
 """The arrays of a `Screen` that have a row for each series."""
-
-
-@attrs.frozen(eq=False)
-class _Scale:
-    """The habitual low and high of some series on some days or steps, NaN until they are known."""
-
-    low: Array
-    high: Array
-
-    @classmethod
-    def of(cls, habits: Array) -> Self:
-        known = np.where(np.isinf(habits), np.nan, habits)
-        return cls(low=-known[..., 1], high=known[..., 0])
-
-    @property
-    def size(self) -> Array:
-        return np.maximum(abs(self.high), abs(self.low))
-
-    @property
-    def is_steady(self) -> Mask:
-        return (self.low > 0) & (self.high < STEADY * self.low)
-
-    def may_be_left(self, lowest: Array, highest: Array) -> Mask:
-        """Whether `Screen._off_scale` could find anything on days with these extremes."""
-        wild = (highest > self.high + WILD * self.size) | (lowest < self.low - WILD * self.size)
-        return wild | (self.is_steady & ((highest > 2 * self.high) | (lowest < 0.4 * self.low)))
 
 
 @attrs.define(eq=False)
 class Screen:
-    """What is remembered of some series in order to judge their next readings.
-
-    The three extremes are all kept as maxima: of the value, of its negative, and of the run.
-    """
+    """What is remembered of some series in order to judge their next readings."""
 
     day: int
     """The steps in a day, or 0 if a step is longer: then only sentinels can be told."""
     shortest_run: int
     """No run of up to this many steps is stuck."""
     habits: Array  # (series, 3), -inf until they are known
-    days: NDArray[np.float32]  # (series, MEMORY_DAYS, 3): each day's extremes
-    today: Array  # (series, 3): the extremes of a day that is not yet over
+    days: NDArray[np.float32]  # (series, MEMORY_DAYS, 5): each day's extremes
+    today: Array  # (series, 5): the extremes of a day that is not yet over
     last: Array  # (series,): the latest reading, however long ago
     run: Indices  # (series,): how many steps it has lasted; 0 after a gap
     spell: Codes  # (series,): HIGH or LOW while the series is off its scale
+    largest: Array  # (series,): the greatest size that it has ever had
+    doubted: Indices  # (series,): how many days on end have been implausible
+    trusted: Indices  # (series, 2): the first step and the stop of what the user vouches for
 
     @classmethod
     def start(cls, count: int, step: Duration) -> Self:
@@ -123,11 +98,14 @@ class Screen:
             day=day,
             shortest_run=shortest_run,
             habits=np.full((count, 3), -np.inf),
-            days=np.full((count, MEMORY_DAYS, 3), -np.inf, dtype=np.float32),
-            today=np.full((count, 3), -np.inf),
+            days=np.full((count, MEMORY_DAYS, 5), -np.inf, dtype=np.float32),
+            today=np.full((count, 5), -np.inf),
             last=np.full(count, np.nan),
             run=np.zeros(count, np.intp),
             spell=np.zeros(count, np.int8),
+            largest=np.zeros(count),
+            doubted=np.zeros(count, np.intp),
+            trusted=np.zeros((count, 2), np.intp),
         )
 
     def anew(self, count: int) -> Self:
@@ -141,10 +119,24 @@ class Screen:
         for name in PER_SERIES:
             getattr(self, name)[series] = getattr(other, name)
 
+    def trusting(self, series: Indices, since: Indices, stop: int, settled: int) -> Self:
+        """A copy that believes each of these series from its step `since` to the day of `stop`.
+
+        Their habits are then learned anew. No step before `settled` will be judged again.
+        """
+        trusted, day = self.trusted.copy(), max(self.day, 1)
+        is_open = trusted[series, 1] > settled
+        trusted[series, 0] = np.where(is_open, np.minimum(trusted[series, 0], since), since)
+        trusted[series, 1] = (stop // day + 1) * day
+        return attrs.evolve(self, trusted=trusted)
+
+    def is_trusted(self, series: Indices, steps: Indices) -> Mask:
+        return (steps >= self.trusted[series, :1]) & (steps < self.trusted[series, 1:])
+
     def judge(self, series: Indices, values: Array, first: int, hindsight: bool = False) -> Codes:
         """The reason to set each value aside, or 0, for the steps from `first` on.
 
-        With `hindsight`, which suits a training period, the habits are those at its end.
+        With `hindsight`, which suits a training period, later readings count too.
         """
         if not (self.day and values.size):
             return self._judge_long_steps(series, values, hindsight)
@@ -165,65 +157,127 @@ class Screen:
     def _judge(self, series: Indices, values: Array, first: int, hindsight: bool) -> Codes:
         # Measure each day, without what may be sentinels, and learn the habits from the days.
         day = (first + np.arange(values.shape[1])) // self.day - first // self.day
+        stop = first + values.shape[1]
         marked = looks_like_sentinel(values)
         clean = np.where(marked, np.nan, values) if marked.any() else values
-        day_starts = np.flatnonzero(np.diff(day, prepend=-1))
-        highest = np.fmax.reduceat(clean, day_starts, axis=1)
-        lowest = np.fmin.reduceat(clean, day_starts, axis=1)
         repeats = Repeats.of(clean, self.last[series], self.run[series])
         longest = repeats.oldest(day)
-        extremes = np.stack([highest, -lowest, np.where(np.isnan(highest), np.nan, longest)], -1)
-        habits = self._learn(series, extremes, first + values.shape[1], hindsight)
+        extremes = self._extremes(series, clean, day, longest, stop)
+        faults = list(episodes(clean, day, extremes)) if hindsight else []
+        if hindsight:
+            habits, doubted = self._learn_all(series, extremes, day, faults, stop)
+        else:
+            habits, doubted = self._learn_daily(series, extremes, first, stop)
 
         # Only the few series with an odd day are judged step by step. A later reason prevails.
         codes = np.zeros(values.shape, np.int8)
-        allowed_run = np.maximum(3 * habits[..., 2], self.shortest_run)
-        allowed_run[np.isinf(habits[..., 2])] = np.inf
+        allowed_run = np.maximum(3 * habits[..., LONGEST], self.shortest_run)
+        allowed_run[np.isinf(habits[..., LONGEST])] = np.inf
         for row in np.flatnonzero((longest > allowed_run).any(axis=1)):
-            scale = _Scale.of(habits[row, day])
+            scale = Scale.of(habits[row, day])
             codes[row, self._stuck(repeats.ages(int(row)), allowed_run[row, day], scale)] = STUCK
-        is_odd = _Scale.of(habits).may_be_left(-extremes[..., 1], extremes[..., 0]).any(axis=1)
+        is_odd = (Scale.of(habits).may_be_left(Scale.of(extremes)) | doubted).any(axis=1)
         for row in np.flatnonzero(is_odd | marked.any(axis=1) | (self.spell[series] != 0)):
-            scale = _Scale.of(habits[row, day])
+            scale = Scale.of(habits[row, day])
             off_scale = self._off_scale(series[row], clean[row], scale)
             codes[row] = np.where(off_scale > 0, off_scale, codes[row])
+            codes[row, doubted[row, day] & (clean[row] > 2 * scale.size)] = HIGH
+            codes[row, doubted[row, day] & (clean[row] < -2 * scale.size)] = LOW
             codes[row, _sentinels(values[row], scale)] = SENTINEL
+        for number, steps, is_high in faults:
+            codes[number, steps][~np.isnan(clean[number, steps])] = HIGH if is_high else LOW
 
         latest = clean[np.arange(len(series)), len(day) - 1 - marked_at_end(np.isnan(clean))]
         self.last[series] = np.where(np.isnan(latest), self.last[series], latest)
         self.run[series] = np.where(np.isnan(clean[:, -1]), 0, repeats.last_ages())
         return codes
 
-    def _learn(self, series: Indices, extremes: Array, stop: int, hindsight: bool) -> Array:
-        """Take in the extremes of the days up to step `stop`, and give those days' habits.
-
-        Both are (series, days, 3). The extremes are completed with those of a day already begun.
-        """
+    def _extremes(
+        self, series: Indices, values: Array, day: Indices, longest: Indices, stop: int
+    ) -> Array:
+        """Of each day, (series, days, 5), with those of a day already begun."""
+        starts = np.flatnonzero(np.diff(day, prepend=-1))
+        highest = np.fmax.reduceat(values, starts, axis=1)
+        lowest = np.fmin.reduceat(values, starts, axis=1)
+        lasting_high, lasting_low = highest, lowest
+        if self.day >= 12:  # One longer step is no spike: it may be all of a weekly event.
+            last = np.where(self.run[series] > 0, self.last[series], np.nan)
+            before = np.column_stack([last, values[:, :-1]])
+            lasting_high = np.fmax.reduceat(np.minimum(values, before), starts, axis=1)
+            lasting_low = np.fmin.reduceat(np.maximum(values, before), starts, axis=1)
+        runs = np.where(np.isnan(highest), np.nan, longest)
+        extremes = np.stack([highest, -lowest, runs, lasting_high, -lasting_low], axis=-1)
         extremes[np.isnan(extremes)] = -np.inf
         extremes[:, 0] = np.maximum(extremes[:, 0], self.today[series])
-        ends_mid_day = stop % self.day != 0
-        self.today[series] = extremes[:, -1] if ends_mid_day else -np.inf
-        whole_days = extremes[:, :-1] if ends_mid_day else extremes
+        self.today[series] = extremes[:, -1] if stop % self.day else -np.inf
+        return extremes
+
+    def _learn_all(
+        self,
+        series: Indices,
+        extremes: Array,
+        day: Indices,
+        faults: list[tuple[int, slice, bool]],
+        stop: int,
+    ) -> tuple[Array, Mask]:
+        """As `_learn_daily`, but every day gets the widest habits of all the days without fault."""
+        kept = extremes.copy()
+        for row, steps, _is_high in faults:
+            kept[row, day[steps]] = -np.inf
+        whole_days = kept[:, :-1] if stop % self.day else kept
         with np.errstate(over="ignore"):
             days = np.concatenate([self.days[series], whole_days], axis=1, dtype=np.float32)
+        windows = sliding_window_view(days, MEMORY_DAYS, axis=1)[:, ::-7]  # One a week is enough.
+        weekly = habits_of(np.moveaxis(windows, -1, -2))
+        latest_known = (weekly[..., LONGEST] > -np.inf).argmax(axis=1)
         self.days[series] = days[:, -MEMORY_DAYS:]
+        self.habits[series] = weekly[np.arange(len(series)), latest_known]
+        widest = weekly.max(axis=1)
+        self.largest[series] = np.nan_to_num(size_of(widest))
+        return widest[:, None].repeat(kept.shape[1], axis=1), np.zeros(kept.shape[:2], dtype=bool)
 
-        # A day is judged by the window before it. With hindsight, a window a week is enough.
-        windows = sliding_window_view(days, MEMORY_DAYS, axis=1)[:, :: -7 if hindsight else 1]
-        ordered = windows.copy()  # `np.sort` would keep the strides, and copy each window twice.
-        ordered.sort()
-        reached = np.where(ordered[..., -LEAST_DAYS] > -np.inf, ordered[..., -HABIT_DAYS], -np.inf)
-        habits = np.maximum(np.maximum.accumulate(reached, axis=1), self.habits[series, None])
-        self.habits[series] = habits[:, -1]
-        count = extremes.shape[1]
-        return habits[:, [-1] * count] if hindsight else habits[:, :count]
+    def _learn_daily(
+        self, series: Indices, extremes: Array, first: int, stop: int
+    ) -> tuple[Array, Mask]:
+        """Take in the days that end by step `stop`.
 
-    def _stuck(self, ages: Indices, allowed_run: Array, scale: _Scale) -> Mask:
+        Give the habits before each day, (series, days, 3), and whether the day before it was
+        implausible.
+        """
+        days, habits = self.days[series], self.habits[series]
+        largest, doubted = self.largest[series], self.doubted[series]
+        habits_before = np.empty((*extremes.shape[:2], 3))
+        doubted_before = np.empty(extremes.shape[:2], dtype=bool)
+        ends = (first // self.day + 1 + np.arange(extremes.shape[1])) * self.day
+        trusted = self.is_trusted(series, ends - 1)
+        for number, end in enumerate(ends):
+            habits_before[:, number], doubted_before[:, number] = habits, doubted > 0
+            if end > stop:
+                break
+            day = Scale.of(extremes[:, number])
+            is_doubted = is_implausible(day, Scale.of(habits), largest, doubted)
+            # Once doubt has run out it stays so, or the new scale could never become a habit.
+            is_overdue = (doubted >= MEMORY_DAYS) & Scale.of(habits).may_be_left(day)
+            goes_on = np.isnan(day.size) | is_overdue
+            doubted = np.where(is_doubted, doubted + 1, doubted * goes_on)
+            with np.errstate(over="ignore"):
+                moved = np.hstack([days[:, 1:], extremes[:, number, None]], dtype=np.float32)
+            days = np.where(is_doubted[:, None, None], days, moved)
+            learned = habits_of(days)
+            habits = np.where(learned[:, LONGEST, None] > -np.inf, learned, habits)
+            anew = trusted[:, number]
+            days[anew], habits[anew], doubted[anew] = -np.inf, -np.inf, 0
+            largest = np.fmax(largest, size_of(habits))
+        self.days[series], self.habits[series] = days, habits
+        self.largest[series], self.doubted[series] = largest, doubted
+        return habits_before, doubted_before
+
+    def _stuck(self, ages: Indices, allowed_run: Array, scale: Scale) -> Mask:
         """An erratic series, such as a home's, may well be switched off: it is believed sooner."""
         believed_after = np.where(scale.is_steady, 4, 1) * self.day
         return np.asarray((ages > allowed_run) & (ages <= believed_after))
 
-    def _off_scale(self, series: int, values: Array, scale: _Scale) -> Codes:
+    def _off_scale(self, series: int, values: Array, scale: Scale) -> Codes:
         """A fault comes at a stroke, unlike heat or the sun, and lasts while it is outside."""
         low, high, size = scale.low, scale.high, scale.size
         absent = np.isnan(values)
@@ -261,7 +315,7 @@ def _is_blatant(values: Array) -> Mask:
     return looks_like_sentinel(values) & ((values > 99_998) | (values < -998))
 
 
-def _sentinels(values: Array, scale: _Scale) -> Mask:
+def _sentinels(values: Array, scale: Scale) -> Mask:
     """A series that is used to values near 999 may well read 999."""
     outside = (values > scale.high + scale.size / 2) | (values < scale.low - scale.size / 2)
     return np.where(scale.size > 0, looks_like_sentinel(values) & outside, _is_blatant(values))

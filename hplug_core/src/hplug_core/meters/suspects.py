@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from hplug_core.errors import counted, listing
-from hplug_core.meters.screening import FEED, HIGH, LOW, REASONS, Codes, Screen
+from hplug_core.meters.screening import FEED, HIGH, LOW, REASONS, SENTINEL, Codes, Screen
 from hplug_core.protocols import Array, Indices, Mask
 from hplug_core.runtime.notices import notify
 from hplug_core.time.duration import Duration
@@ -73,6 +73,23 @@ def announce(flagged: pd.DataFrame) -> None:
         )
 
 
+def announce_units(suspects: Suspects, stand_ins: Array, ids: Sequence[str], least: int) -> None:
+    """Name the meters with at least `least` suspects that are a power of ten off the stand-ins."""
+    off_scale = np.isin(suspects.reasons, (HIGH, LOW, FEED)) & (suspects.values * stand_ins > 0)
+    powers = pd.Series(np.log10(suspects.values[off_scale] / stand_ins[off_scale]))
+    by_meter = powers.groupby(suspects.meters[off_scale])
+    power = by_meter.median()[by_meter.size() >= least]
+    nearest = power.round()
+    is_near = (nearest != 0) & ((power - nearest).abs() < 0.1 + 0.05 * nearest.abs())
+    for exponent in nearest[is_near].unique():
+        meters = nearest.index[is_near & (nearest == exponent)]
+        notify(
+            f"Readings of {listing(ids[meter] for meter in meters)} are about "
+            f"{10 ** abs(exponent):,.0f} times too {'large' if exponent > 0 else 'small'}: likely "
+            "a change of unit. Nothing is converted. If it is one, send them again in the old unit."
+        )
+
+
 @attrs.define(eq=False)
 class MeterScreen:
     """Judges each meter, and the feed as a whole.
@@ -112,7 +129,15 @@ class MeterScreen:
             self.profile = np.where(usual > 0, usual, np.nan)
         median /= self.profile[np.array(steps) % day]
         codes = self.feed.judge(np.zeros(1, np.intp), median[None], steps.start, steps.start == 0)
-        return np.isin(codes[0], (HIGH, LOW))
+        is_trusted = self.feed.is_trusted(np.zeros(1, np.intp), np.array(steps))
+        return np.isin(codes[0], (HIGH, LOW)) & ~is_trusted[0]
+
+    def trusting(self, meters: Indices, since: Indices, stop: int, settled: int) -> Self:
+        """See `Screen.trusting`. The feed is trusted too, once most of its panel is."""
+        screen, feed = self.meters.trusting(meters, since, stop, settled), self.feed
+        if (screen.trusted[self.panel, 1] > settled).mean() >= 0.5:
+            feed = feed.trusting(np.zeros(1, np.intp), since.min(keepdims=True), stop, settled)
+        return attrs.evolve(self, meters=screen, feed=feed)
 
     def set_aside(self, meters: Indices, load: Array, first: int, feed_is_off: Mask) -> Suspects:
         """Turn the suspect values of `load` into gaps."""
@@ -126,6 +151,9 @@ def set_aside(
     codes = screen.judge(meters, load, first, hindsight=first == 0)
     if feed_is_off.any():
         codes[(codes == 0) & feed_is_off & ~np.isnan(load)] = FEED
+    if (screen.trusted[meters, 1] > first).any():
+        is_trusted = screen.is_trusted(meters, first + np.arange(load.shape[1]))
+        codes[is_trusted & (codes != SENTINEL)] = 0
     rows, steps = marked_cells(codes != 0)
     suspects = Suspects(meters[rows], first + steps, load[rows, steps], codes[rows, steps])
     load[rows, steps] = np.nan
