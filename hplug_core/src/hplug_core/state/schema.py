@@ -36,9 +36,10 @@ from hplug_core.forecasts.days import MEASURES, Curves
 from hplug_core.forecasts.precedents import Precedents
 from hplug_core.hierarchy import Hierarchy
 from hplug_core.meters.enrolment import Enrolment
+from hplug_core.meters.habits import MEMORY_DAYS
 from hplug_core.meters.meters import Meters
 from hplug_core.meters.roster import Roster
-from hplug_core.meters.screening import MEMORY_DAYS, REASONS, Screen
+from hplug_core.meters.screening import REASONS, Screen
 from hplug_core.meters.suspects import MeterScreen, Suspects
 from hplug_core.rows import RowBlock
 from hplug_core.rules.calibration import Calibration
@@ -175,11 +176,14 @@ def _screen(series: str | int) -> Record:
         day=COUNT,
         shortest_run=POSITIVE,
         habits=Numbers("f", series, 3),
-        days=Numbers("f", series, MEMORY_DAYS, 3),
-        today=Numbers("f", series, 3),
+        days=Numbers("f", series, MEMORY_DAYS, 5),
+        today=Numbers("f", series, 5),
         last=Numbers("f", series),
         run=Numbers("i", series),
         spell=Numbers("i", series, below=len(REASONS)),
+        largest=Numbers("f", series),
+        doubted=Numbers("i", series),
+        trusted=Numbers("i", series, 2),
     )
 
 

@@ -1,5 +1,7 @@
 """From format 2 to format 3. A state goes on with the recipe that it was fitted with."""
 
+import numpy as np
+
 from hplug_core.state.migrations.from_1 import Data
 from hplug_core.state.migrations.lanes_from_2 import add_plugins
 
@@ -17,4 +19,16 @@ def from_2(state: Data) -> Data:
 
 
 def _engine_from_2(engine: Data) -> None:
-    pass
+    if screen := engine["meters"]["screen"]:
+        _screen_from_2(screen["meters"])
+        _screen_from_2(screen["feed"])
+
+
+def _screen_from_2(screen: Data) -> None:
+    """Each day's extremes count as lasting ones, as they did."""
+    for key in ("days", "today"):
+        screen[key] = screen[key][..., [0, 1, 2, 0, 1]]
+    count = len(screen["habits"])
+    screen["largest"] = screen["habits"][:, :2].max(axis=1, initial=0)
+    screen["doubted"] = np.zeros(count, np.intp)
+    screen["trusted"] = np.zeros((count, 2), np.intp)
