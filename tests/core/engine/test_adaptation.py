@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hplug_core.engine.distributions.intervals import Intervals
 
 from core.engine.distributions.tracking import tracked
 from hplug_core import Study, backtest

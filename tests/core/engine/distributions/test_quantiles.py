@@ -3,8 +3,6 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hplug_core.engine.distributions.intervals import Intervals
-from hplug_core.engine.distributions.quantiles import Quantiles
 
 import town
 from core.engine.distributions.tracking import tracked
