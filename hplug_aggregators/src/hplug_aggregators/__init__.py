@@ -1,6 +1,7 @@
 """Online aggregation rules for hplug, with compiled replays."""
 
 from hplug_aggregators.boa import BOA
+from hplug_aggregators.crps_learning import CRPSLearning
 from hplug_aggregators.ewa import EWA
 from hplug_aggregators.fixed_share import FixedShare
 from hplug_aggregators.ftrl import FTRL
@@ -17,6 +18,7 @@ __all__ = [
     "EWA",
     "FTRL",
     "OGD",
+    "CRPSLearning",
     "FixedShare",
     "Kalman",
     "MLPol",
@@ -40,3 +42,8 @@ def hplug_aggregators() -> dict[str, type]:
         "ogd": OGD,
         "ridge": Ridge,
     }
+
+
+@hookimpl
+def hplug_distributions() -> dict[str, type]:
+    return {"crps-learning": CRPSLearning}

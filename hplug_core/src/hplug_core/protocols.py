@@ -90,6 +90,7 @@ class FeatureGenerator(Protocol):
     Optional methods: ``cross_fit(x, y) -> (fitted, forecasts)`` gives out-of-sample forecasts for
     the training rows; ``refit(fitted, x, y) -> fitted`` is a cheaper scheduled refit; and
     ``check_installed()`` raises, before any file is read, if fitting needs what is not there.
+    ``predict_quantiles(fitted, x, levels)`` offers quantiles of its own: (steps, levels).
 
     When a state is opened, the optional class method ``check_saved(parameters)`` and the optional
     ``check_fitted(fitted)`` raise ValueError at what is unsafe to build or to use, and
@@ -127,7 +128,9 @@ class SequenceGenerator(Protocol):
 
     Optional members: ``context``, the most steps of history that it reads (2,048 otherwise);
     ``check_installed()``, as for a `FeatureGenerator`; and ``pinned()``, which gives a copy with
-    whatever could change later, such as a model's revision, written out.
+    whatever could change later, such as a model's revision, written out. With
+    ``forecast_with_quantiles(history, horizon, levels)`` it gives its forecast and quantiles of its
+    own: (nodes, horizon) and (nodes, horizon, levels).
     """
 
     def variables(self, setting: Setting) -> Sequence[str]:
@@ -210,7 +213,8 @@ class QuantileLearner(Protocol):
     It is run as a `JointAggregator` is, and has the same optional members but for ``replay`` and
     ``regret_bound``. Candidates are calibrated on the pinball loss. It may also have
     ``spread(state, row)``, called after `predict`: each node's expected absolute error, by which
-    paths and days are scaled. Otherwise that comes from its quartiles.
+    paths and days are scaled. Otherwise that comes from its quartiles. With
+    ``reads_quantiles = True``, `Row.quantiles` has those that the generators offer.
     """
 
     def start(

@@ -33,6 +33,13 @@ class Row:
     """(steps, nodes) each, ending at the cutoff: what ``look_back()`` asked for. ``"errors"`` has
     the load less `forecast`, and 0 where unobserved. ``"means"`` has the experts' mean, and NaN
     at a step that the lane does not forecast."""
+    quantiles: Array = attrs.field()
+    """(nodes, experts, levels): the experts' own quantiles, for a quantile learner with
+    ``reads_quantiles = True``. NaN for an expert that offers none."""
+
+    @quantiles.default
+    def _no_quantiles(self) -> Array:
+        return np.empty((*self.experts.shape, 0))
 
     @forecast.default
     def _mean_of_experts(self) -> Array:
@@ -59,6 +66,11 @@ class RowBlock:
     past: Mapping[str, Array]
     look_back: Mapping[str, int]
     """How many steps of each array of `past` a `Row` has."""
+    quantiles: Array = attrs.field()  # (rows, nodes, experts, levels)
+
+    @quantiles.default
+    def _no_quantiles(self) -> Array:
+        return np.empty((*self.filled.shape, 0))
 
     def __len__(self) -> int:
         return len(self.cutoffs)
@@ -75,6 +87,7 @@ class RowBlock:
             cutoffs=self.cutoffs[rows],
             past=self.past,
             look_back=self.look_back,
+            quantiles=self.quantiles[rows],
         )
 
     def __iter__(self) -> Iterator[Row]:
@@ -87,6 +100,7 @@ class RowBlock:
                 lead=float(self.leads[row]),
                 steps_ahead=int(self.steps_ahead[row]),
                 forecast=self.forecast[row],
+                quantiles=self.quantiles[row],
                 past={
                     name: self.past[name][cutoff + 1 - steps : cutoff + 1 or None]
                     for name, steps in self.look_back.items()

@@ -113,7 +113,7 @@ def stretch(context, first, base, y):
     lane = fixed_delay(timeline)[0].lanes[0]
     rows = lane.rows(timeline.issues(first, steps.stop), steps)
     errors = np.nan_to_num(y - base.mean(axis=2))
-    return Stretch(lane, steps, rows, base, np.isnan(base), {}, y, errors)
+    return Stretch(lane, steps, rows, base, np.isnan(base), base[..., None][..., :0], {}, y, errors)
 
 
 def advance(loop, context, base, y):

@@ -47,6 +47,8 @@ class Context:
     trace: Trace | None = None
     keeps_experts: bool = False
     """Whether the outputs have each base forecast."""
+    quantile_levels: tuple[float, ...] = ()
+    """Those at which generators are asked for quantiles of their own."""
     compiled: bool = True
     """False if the run is too brief to repay loading a rule's compiled replay."""
     last_issue: int | None = None

@@ -12,6 +12,7 @@ from hplug_core.conditions.intake import Batch
 from hplug_core.engine.aggregation.stage import Aggregation
 from hplug_core.engine.context import Context
 from hplug_core.engine.distributions.joint import Joint
+from hplug_core.engine.distributions.marginals import _levels
 from hplug_core.engine.generators.fallback import report_fallbacks
 from hplug_core.engine.generators.generators import Generators
 from hplug_core.engine.lane import LaneStages
@@ -67,6 +68,11 @@ class Engine:
         trainer = Trainer(context) if steps.start == 0 else None
         if trainer is None:
             context = attrs.evolve(context, compiled=self._repays_compiling(context, len(steps)))
+
+        if any(
+            learner.capabilities.reads_quantiles for learner in context.recipe.quantile_learners
+        ):
+            context = attrs.evolve(context, quantile_levels=tuple(_levels(context).tolist()))
 
         errors = np.zeros(load.filled.shape)
         replaced = Counter[str]()

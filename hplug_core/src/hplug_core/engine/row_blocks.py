@@ -26,6 +26,7 @@ def rows_of(context: Context, stretch: Stretch, forecast: Array) -> RowBlock:
     return RowBlock(
         filled=stretch.base,
         asleep=stretch.asleep,
+        quantiles=stretch.quantiles,
         forecast=forecast,
         variables=stretch.variables,
         slots=timeline.calendar.slot_at(rows.targets),
@@ -80,6 +81,7 @@ def followed_by(kept: RowBlock, context: Context, block: Block) -> RowBlock:
     return RowBlock(
         filled=_joined(kept.filled, new.filled),
         asleep=_joined(kept.asleep, new.asleep),
+        quantiles=_joined(kept.quantiles, new.quantiles),
         forecast=_joined(kept.forecast, new.forecast),
         variables={
             name: _joined(kept.variables[name], new.variables[name]) for name in new.variables
@@ -131,6 +133,7 @@ def _copied(rows: RowBlock) -> RowBlock:
         rows,
         filled=rows.filled.copy(),
         asleep=rows.asleep.copy(),
+        quantiles=rows.quantiles.copy(),
         forecast=rows.forecast.copy(),
         variables=variables,
     )

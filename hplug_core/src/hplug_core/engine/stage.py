@@ -23,6 +23,7 @@ class Stretch:
     rows: Rows
     base: Array  # (rows, nodes, models), with no NaN
     asleep: Mask  # (rows, nodes, models): where `base` has a stand-in
+    quantiles: Array  # (rows, nodes, models, levels): the models' own, if any are asked for
     variables: Mapping[str, Array]  # (rows, nodes) each: those that the stages' plugins ask for
     y: Array  # (rows, nodes), NaN where unobserved
     errors: Array
@@ -42,6 +43,7 @@ class Stretch:
             rows=self.rows[rows],
             base=self.base[rows],
             asleep=self.asleep[rows],
+            quantiles=self.quantiles[rows],
             variables={name: values[rows] for name, values in self.variables.items()},
             y=self.y[rows],
             errors=self.errors[steps.start - self.steps.start : steps.stop - self.steps.start],

@@ -6,15 +6,22 @@ from typing import Any, Self, get_args, get_origin
 import attrs
 
 from hplug_core.hierarchy import Hierarchy
-from hplug_core.protocols import Array, Fitted, Setting, State, Table
+from hplug_core.protocols import Array, Fitted, History, Setting, State, Table
 from hplug_core.rows import Row, Training
 
 DEFAULT_CONTEXT = 2048
 """The steps of history that a sequence generator is given, unless it says otherwise."""
 
 CALLED_ON = {
-    "features": ("cross_fit", "refit", "check_installed", "check_fitted", "stale"),
-    "sequence": ("check_installed", "pinned"),
+    "features": (
+        "cross_fit",
+        "refit",
+        "predict_quantiles",
+        "check_installed",
+        "check_fitted",
+        "stale",
+    ),
+    "sequence": ("check_installed", "pinned", "forecast_with_quantiles"),
     "aggregator": ("replay", "regret_bound", "joint_regret_bound", "check_state"),
     "reconciler": ("update",),
 }
@@ -31,6 +38,8 @@ class Capabilities:
     # Generators.
     cross_fit: Callable[[Table, Array], tuple[Fitted, Array]] | None = None
     refit: Callable[[Fitted, Table, Array], Fitted] | None = None
+    predict_quantiles: Callable[[Fitted, Table, Array], Array] | None = None
+    forecast_with_quantiles: Callable[[History, int, Array], tuple[Array, Array]] | None = None
     check_installed: Callable[[], None] | None = None
     check_fitted: Callable[[Fitted], None] | None = None
     stale: Callable[[Fitted], str | None] | None = None
@@ -65,6 +74,7 @@ class Capabilities:
     look_back: Callable[[Training], Mapping[str, int]] | None = None
     in_original_units: Callable[[Fitted, Array, int], Array] | None = None
     lifts: bool = True
+    reads_quantiles: bool = False
     spread: Callable[[Fitted, Row], Array] | None = None
 
     # Reconcilers.

@@ -30,6 +30,7 @@ BUILT_IN: dict[Kind, tuple[str, str]] = {
         "hplug_aggregators",
         "boa ewa fixed-share ftrl kalman ml-pol ml-prod nl-ridge ogd ridge",
     ),
+    "distribution": ("hplug_aggregators", "crps-learning"),
     "segmenter": ("hplug_clustering", "nmf qualitative random"),
 }
 """The package that has each built-in, to be named when it is not installed."""

@@ -247,7 +247,7 @@ BAND_MODELS = Record(
 )
 
 SEQUENCE_FORECASTS = Record(
-    SequenceForecasts, variables=Keyed(VARIABLE), made=Keyed(Numbers("f", None, "nodes"), int)
+    SequenceForecasts, variables=Keyed(VARIABLE), made=Keyed(Numbers("f", None, "nodes", None), int)
 )
 
 GENERATORS = Record(
@@ -267,6 +267,7 @@ ROW_BLOCK = Record(
     RowBlock,
     filled=Numbers("f", "rows", "nodes", "experts"),
     asleep=Numbers("b", "rows", "nodes", "experts"),
+    quantiles=Numbers("f", "rows", "nodes", "experts", None),
     forecast=Numbers("f", "rows", "nodes"),
     variables=Keyed(Numbers("f", "rows", "nodes")),
     slots=Numbers("i", "rows"),

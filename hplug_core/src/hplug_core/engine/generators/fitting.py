@@ -55,6 +55,8 @@ class NodeTask:
     models: Models
     keep: bool
     """Whether the models will be needed again."""
+    levels: tuple[float, ...]
+    """Those of the quantiles that are wanted beside the forecasts."""
 
 
 def run_nodes(
@@ -82,7 +84,10 @@ def run_nodes(
 
 
 def run_node(task: NodeTask) -> tuple[Array, Models]:
-    """Return the views' forecasts end to end, NaN where there is none, and the models by epoch."""
+    """Return the views' rows end to end, and the models by epoch.
+
+    A row has the forecast and then the quantiles, NaN where there is none: (rows, 1 + levels).
+    """
     tables = [_VariableTable.of(task, view) for view in task.views]
     learning, generator, models = tables[0], task.generator, dict(task.models)
     targets = task.views[0].targets
@@ -113,7 +118,7 @@ def run_node(task: NodeTask) -> tuple[Array, Models]:
         for epoch in np.unique(view.epochs[view.epochs >= 0]).tolist():
             in_epoch = view.epochs == epoch
             values[in_epoch] = table.predict(generator, models[epoch], in_epoch)
-        forecasts.append(values)
+        forecasts.append(np.column_stack([values, _quantiles(task, view, table, models, values)]))
     return np.concatenate(forecasts), models if task.keep else {}
 
 
@@ -153,6 +158,26 @@ class _VariableTable:
                 values = instance.predict(model, self.rows(wanted & self.complete))
             forecasts[usable] = generator.checked(values, (int(usable.sum()),), "forecasts")
         return forecasts
+
+
+def _quantiles(
+    task: NodeTask, view: View, table: _VariableTable, models: Models, forecasts: Array
+) -> Array:
+    """(rows, levels). In training they are moved along with the forecast that is out of sample."""
+    generator, quantiles = task.generator, np.full((len(forecasts), len(task.levels)), np.nan)
+    predict_quantiles = generator.capabilities.predict_quantiles
+    if not (task.levels and predict_quantiles):
+        return quantiles
+    epochs = np.where(view.epochs == IN_SAMPLE, 0, view.epochs)
+    for epoch in np.unique(epochs[epochs >= 0]).tolist():
+        rows = (epochs == epoch) & table.complete
+        if (model := models[epoch]) is not None and rows.any():
+            with generator.blamed():
+                values = predict_quantiles(model, table.rows(rows), np.array(task.levels))
+            moves = forecasts[rows] - table.predict(generator, model, rows)
+            values = generator.checked(values, quantiles[rows].shape, "quantiles")
+            quantiles[rows] = values + moves[:, None]
+    return quantiles
 
 
 def _first_fit(component: Component[Any], x: Table, y: Array) -> tuple[Fitted, Array]:

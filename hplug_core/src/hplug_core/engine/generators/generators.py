@@ -126,10 +126,17 @@ class Generators:
         return Past(batch.steps, history, known, outlook, learns_from_runs)
 
     def _forecast_sequences(self, context: Context, past: Past, rows: Rows) -> Array:
-        forecasts = np.empty((len(rows), context.hierarchy.size, len(self.sequences)))
+        forecasts = np.empty(
+            (
+                len(rows),
+                context.hierarchy.size,
+                len(self.sequences),
+                1 + len(context.quantile_levels),
+            )
+        )
         for number, generator in enumerate(context.recipe.sequences):
             held = self.sequences[number]
-            forecasts[:, :, number] = held.forecast(generator, past, rows, context.cache)
+            forecasts[:, :, number] = held.forecast(generator, past, rows, context)
         return forecasts
 
 
@@ -171,7 +178,7 @@ def _completed(
     band: Band,
     lane: Lane,
     rows: Rows,
-    base: Array,
+    of_models: Array,
     variables: dict[str, Array],
     past: Past,
     load: NodeLoad,
@@ -183,15 +190,18 @@ def _completed(
     naive = picked(past.load, season_before - past.origin)
     if load.size is not None:
         size = load.size[as_slice(rows.targets - batch.first)]
-        base *= size[:, :, None]
+        of_models *= size[:, :, None, None]
         naive *= size
-        base[size == 0] = 0
+        of_models[size == 0] = 0
         naive[size == 0] = 0
+    base, quantiles = of_models[..., 0], of_models[..., 1:]
     online = slice(rows.before(timeline.training), None)
     rivals = [naive[online, :, None]]
     if context.intake.models:
         outside = context.intake.outside_at(rows, batch)
         base = np.concatenate([base, outside], axis=2)
+        none = np.full((*outside.shape, quantiles.shape[3]), np.nan)
+        quantiles = np.concatenate([quantiles, none], axis=2)
         rivals.append(outside[online])
     asleep = np.isnan(base)
     training = fill_training(context, rows, base, naive, load)
@@ -202,6 +212,7 @@ def _completed(
         rows=rows,
         base=base,
         asleep=asleep,
+        quantiles=quantiles,
         variables=variables,
         training=training,
         rivals=np.concatenate(rivals, axis=2),

@@ -34,6 +34,7 @@ class LaneForecasts:
     base: Array  # (rows, nodes, models), with no NaN
     asleep: Mask
     """Where `base` has a stand-in."""
+    quantiles: Array  # (rows, nodes, models, levels)
     variables: dict[str, Array]
     """(rows, nodes) each: those that the stages' plugins ask for."""
     training: TrainingRows
@@ -55,7 +56,16 @@ class LaneForecasts:
         if load.size is not None and not load.size.all():
             empty = load.size[positions] == 0
         return Stretch(
-            self.lane, steps, self.rows, self.base, self.asleep, self.variables, y, errors, empty
+            lane=self.lane,
+            steps=steps,
+            rows=self.rows,
+            base=self.base,
+            asleep=self.asleep,
+            quantiles=self.quantiles,
+            variables=self.variables,
+            y=y,
+            errors=errors,
+            empty=empty,
         )
 
 

@@ -34,13 +34,16 @@ class BandModels:
     def forecast(
         self, context: Context, past: Past, epochs: Epochs, asked: Sequence[Rows]
     ) -> list[Array]:
-        """Make the fits that are due, and forecast each lane's rows: (rows, nodes, generators).
+        """Make the fits that are due, and forecast each lane's rows.
 
-        A forecast is NaN where there is no model, or a variable is unknown.
+        Each has (rows, nodes, generators, 1 + levels): the forecast, and then any quantiles. They
+        are NaN where there is no model, or a variable is unknown.
         """
         nodes, steps, band = context.hierarchy.size, past.steps, self.band
         if not self.variables:
-            return [np.empty((len(rows), nodes, 0)) for rows in asked]
+            return [
+                np.empty((len(rows), nodes, 0, 1 + len(context.quantile_levels))) for rows in asked
+            ]
         issues = context.timeline.issues(steps.start, steps.stop + 1)
         # The models see every lane with the cutoffs of the band's last.
         lane_rows = [
@@ -64,7 +67,7 @@ class BandModels:
         for rows, number in zip(lane_rows, sight_of_lane, strict=True):
             places = starts[number] + np.searchsorted(sights[number].rows.targets, rows.targets)
             # Each generator's forecasts lie together in memory, which makes their mean quick.
-            by_lane.append(forecasts.transpose(0, 2, 1).take(places, axis=1).transpose(1, 2, 0))
+            by_lane.append(forecasts.swapaxes(1, 2).take(places, axis=1).transpose(1, 2, 0, 3))
         return by_lane
 
     def fit_again(self, context: Context, which: int, past: Past) -> None:
@@ -126,7 +129,7 @@ class BandModels:
         fits: dict[int, range],
         generators: Sequence[int],
     ) -> Array:
-        """Fit and forecast with these generators: (generators, nodes, the sights' rows)."""
+        """Fit and forecast with these generators: (generators, nodes, rows, 1 + levels)."""
         rows = Rows.join([sight.rows for sight in sights])
         earliest = int(rows.targets.min(initial=past.steps.start))
         origin = max(earliest - self.reach(2 * context.timeline.delay), past.origin)
@@ -143,10 +146,10 @@ class BandModels:
         if len(rows) < _ROWS_FOR_THREADS and not fits:
             workers = attrs.evolve(workers, threads=1)
 
-        forecasts = np.empty((count, nodes, len(rows)))
+        forecasts = np.empty((count, nodes, len(rows), 1 + len(context.quantile_levels)))
         results = run_nodes(tasks, workers, context.cache)
         for number, values, models in track(results, "Base forecasts", len(jobs)):
             node, which = jobs[number]
-            forecasts[which, node] = values
+            forecasts[which, node] = values.reshape(forecasts.shape[2:])  # The cache is flat.
             self.models[node * count + which] = models
         return forecasts

@@ -8,6 +8,7 @@ import numpy as np
 
 from hplug_core.conditions.variables import LOAD, Variable
 from hplug_core.engine.cache import ForecastCache
+from hplug_core.engine.context import Context
 from hplug_core.engine.generators.tasks import Past
 from hplug_core.errors import PluginError, counted
 from hplug_core.plugins.component import Component
@@ -29,6 +30,7 @@ class SequenceTask:
     generator: Component[SequenceGenerator]
     history: History
     horizon: int
+    levels: tuple[float, ...]
 
 
 @attrs.frozen
@@ -52,30 +54,34 @@ class SequenceForecasts:
     """One generator's variables, and its forecasts that reach past the last step."""
 
     variables: dict[str, Variable]
-    made: dict[int, Array]  # (horizon, nodes), by issue time
+    made: dict[int, Array]  # (horizon, nodes, 1 + levels), by issue time
 
     def forecast(
         self,
         generator: Component[SequenceGenerator],
         past: Past,
         rows: Rows,
-        cache: ForecastCache | None,
+        context: Context,
     ) -> Array:
-        """(rows, nodes), NaN early in the training period."""
+        """The forecast and any quantiles: (rows, nodes, 1 + levels), NaN early in training."""
         timeline = past.outlook.timeline
         day, season = timeline.calendar.slots, timeline.steps(timeline.season)
         least_history = min(2 * season, timeline.training // 2)
         earliest = max(timeline.training - TRAINING_DAYS * day, least_history)
         calls, call_of_row = _calls(timeline, rows)
         wanted = [number for number, call in enumerate(calls) if call.cutoff + 1 >= earliest]
-        forecasts = np.full((len(rows), past.load.shape[1]), np.nan)
+        forecasts = np.full(
+            (len(rows), past.load.shape[1], 1 + len(context.quantile_levels)), np.nan
+        )
         still_needed = {}
         for done, number in enumerate(track(wanted, generator.entry.name, len(wanted))):
             call, started = calls[number], time.perf_counter()
             values, is_final = self.made.get(call.issued), True
             if values is None:
                 history, is_final = self._history(generator, past, call)
-                values = _run(SequenceTask(generator, history, call.stop - call.cutoff - 1), cache)
+                horizon = call.stop - call.cutoff - 1
+                task = SequenceTask(generator, history, horizon, context.quantile_levels)
+                values = _run(task, context.cache)
             if is_final and call.stop > past.steps.stop:
                 still_needed[call.issued] = values
             served = call_of_row == number
@@ -158,14 +164,19 @@ def _calls(timeline: Timeline, rows: Rows) -> tuple[Sequence[_SequenceIssue], In
 
 
 def _run(task: SequenceTask, cache: ForecastCache | None) -> Array:
-    shape = (len(task.history.load), task.horizon)
+    component, history, horizon = task.generator, task.history, task.horizon
+    values = np.full((len(history.load), horizon, 1 + len(task.levels)), np.nan)
     key = cache.key(task) if cache else None
     if cache and key and (kept := cache.get(key)) is not None:
-        return kept.reshape(shape).T
-    with task.generator.blamed() as generator:
-        values = task.generator.checked(
-            generator.forecast(task.history, task.horizon), shape, "forecasts"
-        )
+        return kept.reshape(values.shape).swapaxes(0, 1)
+    with_quantiles = component.capabilities.forecast_with_quantiles
+    with component.blamed() as generator:
+        if task.levels and with_quantiles:
+            forecasts, quantiles = with_quantiles(history, horizon, np.array(task.levels))
+            values[:, :, 1:] = component.checked(quantiles, values[:, :, 1:].shape, "quantiles")
+        else:
+            forecasts = generator.forecast(history, horizon)
+    values[:, :, 0] = component.checked(forecasts, values.shape[:2], "forecasts")
     if cache and key:
         cache.put(key, values)
-    return values.T
+    return values.swapaxes(0, 1)

@@ -75,6 +75,7 @@ class TaskMaker:
             fits={n: range(fit.start - origin, fit.stop - origin) for n, fit in self.fits.items()},
             models=models,
             keep=self.context.keeps_models,
+            levels=self.context.quantile_levels,
         )
 
     def _columns(self, node: int) -> Sequence[dict[str, Array] | Array]:

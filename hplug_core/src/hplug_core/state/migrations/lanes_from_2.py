@@ -20,6 +20,8 @@ def add_plugins(state: Data, engines: list[Data]) -> None:
     experts = len(state["generators"]) + len(state["sequences"]) + len(state["intake"]["models"])
     for engine in engines:
         engine["for_stages"] = [{} for _ in engine["bands"]]
+        for held in engine["sequences"]:
+            held["made"] = {issued: values[:, :, None] for issued, values in held["made"].items()}
         shape = len(engine["hierarchy"]["ids"]), experts
         engine["loops"] = [_lane(lane, shape) for lane in engine["loops"]]
 
@@ -90,6 +92,7 @@ def _no_rows(shape: tuple[int, int], lead: int, **past: tuple[np.ndarray, int]) 
     return {
         "filled": np.empty((0, *shape)),
         "asleep": np.empty((0, *shape), bool),
+        "quantiles": np.empty((0, *shape, 0)),
         "forecast": np.empty((0, shape[0])),
         "variables": {},
         "slots": none,
