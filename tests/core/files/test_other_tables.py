@@ -111,8 +111,10 @@ def y_hat():
 def test_only_point_forecasts_are_kept(write, y_hat, notices):
     given = y_hat.assign(**{"cutoff": HOURS[0], "y": 1, "base-lo-90": 0, "base-hi-99.5": 2})
     for source in (given, given.set_index("unique_id"), write(given.to_csv(index=False))):
-        assert_frame_equal(read_forecasts(source, NONE, "Europe/London"), y_hat)
-    assert 'left out "cutoff", "y", "base-lo-90", "base-hi-99.5"' in notices[0]
+        frame = read_forecasts(source, NONE, "Europe/London")
+        assert set(frame.pop("cutoff")) == {HOURS[0]}
+        assert_frame_equal(frame, y_hat)
+    assert 'left out "y", "base-lo-90", "base-hi-99.5"' in notices[0]
 
 
 def test_a_column_per_node_is_one_model(y_hat):

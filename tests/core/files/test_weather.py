@@ -12,8 +12,10 @@ ZONE = "Europe/Berlin"
 
 @pytest.fixture
 def weather(write):
-    def weather(name, cells, title="", **options):
-        rows = "".join(f"2021-07-01T{hour:02}:00,{cell}\n" for hour, cell in enumerate(cells))
+    def weather(name, cells, title="", offset="+02:00", **options):
+        rows = "".join(
+            f"2021-07-01T{hour:02}:00{offset},{cell}\n" for hour, cell in enumerate(cells)
+        )
         path = write(f"{title}time,{name}\n{rows}", "weather.csv")
         return read_weather(path, ReadOptions(timezone=ZONE, **options), [], ZONE)
 
@@ -35,7 +37,7 @@ def weather(write):
         ("HourlyDryBulbTemperature", 20, "temperature", 20),
         ("relative_humidity_2m (%)", 60, "humidity", 60),
         ("RH (fraction)", 0.6, "humidity", 60),
-        ("shortwave_radiation (W/m²)", 300, "radiation", 300),
+        ("solar_radiation (W/m²)", 300, "radiation", 300),
         ("GHI (kW/m2)", 0.3, "radiation", 300),
         ("cloud_cover (%)", 50, "cloud", 50),
         ("cloud cover (okta)", 4, "cloud", 50),
@@ -94,7 +96,7 @@ def test_noaas_flags_are_taken_off_and_counted(weather, notices):
     ],
 )
 def test_the_clock_that_the_title_lines_declare_is_used(weather, title, first):
-    frame = weather("temperature", [1, 2, 3], title)
+    frame = weather("temperature", [1, 2, 3], title, offset="")
     assert frame.index[0] == pd.Timestamp(f"2021-07-01 {first}", tz=ZONE)
     assert frame["temperature"].tolist() == [1, 2, 3]
 

@@ -7,6 +7,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
+from hplug_core.conditions.holding import SEASONAL, held
 from hplug_core.conditions.runs import Runs
 from hplug_core.conditions.variables import LEAD, Variable
 from hplug_core.conditions.weather_runs import expected
@@ -53,6 +54,8 @@ class Conditions:
     `HOLIDAYS`, the same for the regions."""
     regions: tuple[tuple[int, ...], ...] = ()
     """The holidays of each region, in days since 1970, if they differ between meters."""
+    seen: dict[str, Array] = attrs.field(factory=dict)
+    """The lowest and highest value in training of each column that may be held: (2, stations)."""
 
     @classmethod
     def start(
@@ -70,11 +73,21 @@ class Conditions:
         self, timeline: Timeline, steps: range, raw: Mapping[str, Array], runs: Mapping[str, Runs]
     ) -> "Outlook":
         training = timeline.training if steps.start == 0 else 0
+        if training:
+            self.seen = {
+                column: np.stack([values[:training].min(axis=0), values[:training].max(axis=0)])
+                for column, values in raw.items()
+                if column not in SEASONAL
+            }
+        raw = {column: self.held(column, values) for column, values in raw.items()}
         past = {
             (series.column, series.half_life): series.extend(raw[series.column], training)
             for series in self.series
         }
         return Outlook(self, timeline, steps.stop, past, runs)
+
+    def held(self, column: str, values: Array) -> Array:
+        return held(column, values, self.seen[column]) if column in self.seen else values
 
 
 @attrs.frozen(eq=False)
@@ -179,6 +192,7 @@ class Outlook:
         timeline, past = self.timeline, self.past[column, 0.0]
         day, leads, origin = timeline.calendar.slots, timeline.delay, self.stop - len(past)
         ahead = expected(self.runs[column], timeline.grid, cutoffs, issued, leads)
+        ahead = self.conditions.held(column, ahead)
         places = cutoffs + np.arange(1 - day, leads + 1)[:, None] - origin
         observed = picked(past, places.clip(max=len(past) - 1))
         in_training = (cutoffs < timeline.training - 1)[:, None]

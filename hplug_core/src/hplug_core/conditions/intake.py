@@ -22,6 +22,11 @@ from hplug_core.runtime.notices import notify
 from hplug_core.time.grid import Grid
 from hplug_core.time.lanes import Rows
 
+Header = tuple[str, str]
+"""The name of a file's column, and the unit that it was read in: ``""`` if nothing settled that."""
+HEADERS = "headers"
+"""The key, in the ``attrs`` of a table of weather, of the `Header` of each kind of weather."""
+
 
 @attrs.frozen(eq=False)
 class Tables:
@@ -80,6 +85,13 @@ class Intake:
     """By model, if the outside forecasts carry issue times."""
     ranges: dict[str, Range]
     """Each weather column's lowest and highest value in training. Empty if nothing is screened."""
+    latency: int = 0
+    """The seconds that a reading takes to arrive."""
+    offered: tuple[str, ...] = ()
+    """The columns that the training tables had, whether or not a model uses them."""
+    headers: dict[str, Header] | None = None
+    """Where training found each kind of weather. None in a state from before these were kept,
+    whose models learned radiation at the times that its file gave."""
 
     def screened(self, tables: Tables, grid: Grid, steps: range) -> tuple[Tables, pd.DataFrame]:
         """The tables with suspect weather blanked, and the suspects within these steps."""
@@ -109,7 +121,7 @@ class Intake:
             times = grid.clock(np.full(len(tables.weather), issued))
             self._take_weather_runs(tables.weather.assign(**{ISSUED: times}), grid)
         if self.outside_runs and tables.forecasts is not None:
-            new = as_runs(tables.forecasts, self.models, hierarchy, grid, issued)
+            new = as_runs(tables.forecasts, self.models, hierarchy, grid, issued, self.latency)
             self.outside_runs = _merged(self.outside_runs, new)
 
     def _take_weather_runs(self, frame: pd.DataFrame, grid: Grid) -> None:
@@ -262,9 +274,9 @@ class Intake:
             return align_forecasts(tables.forecasts, self.models, hierarchy, grid, steps)
         notify(
             "The last base forecast of each step is used, whenever it was issued. To give each "
-            "issue only those that it had, fit with a [schedule] and their issue times."
+            "issue only those that it had, fit with their issue times or cutoffs."
         )
-        by_model = as_runs(tables.forecasts, self.models, hierarchy, grid, None).values()
+        by_model = as_runs(tables.forecasts, self.models, hierarchy, grid, None, 0).values()
         end_of_time = np.array([np.iinfo(np.intp).max])
         return np.stack([runs.latest(np.array(steps), end_of_time) for runs in by_model], axis=2)
 

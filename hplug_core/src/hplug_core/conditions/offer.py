@@ -7,15 +7,16 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from hplug_core.conditions.intake import Intake, Tables
-from hplug_core.conditions.outside import ISSUED
+from hplug_core.conditions.intake import HEADERS, Intake, Tables
+from hplug_core.conditions.outside import is_dated, made_at
 from hplug_core.conditions.runs import Runs
 from hplug_core.conditions.stations import COVARIATES, WEATHER, Stations, keys_of
 from hplug_core.conditions.variables import LOAD
 from hplug_core.conditions.weather_runs import as_observed
 from hplug_core.conditions.weather_screen import usual_range
-from hplug_core.errors import InputError, listing, suggestion
+from hplug_core.errors import InputError, counted, listing, suggestion
 from hplug_core.runtime.notices import notify
+from hplug_core.time.schedule import Schedule
 from hplug_core.time.timeline import Timeline
 
 
@@ -34,7 +35,9 @@ class Offer:
         runs = tables.weather_forecasts
         if runs is not None and tables.weather is None:
             notify("With no [data] weather, each time's last forecast stands in for what happened.")
-            tables = attrs.evolve(tables, weather=as_observed(runs, keys_of(runs)))
+            observed = as_observed(runs, keys_of(runs))
+            observed.attrs = runs.attrs
+            tables = attrs.evolve(tables, weather=observed)
         weather = _columns(tables.weather, WEATHER, timeline)
         covariates = _columns(tables.covariates, COVARIATES, timeline)
         if taken := [
@@ -56,7 +59,9 @@ class Offer:
             past_only += [name for name in weather if name not in runs]
             if unmatched := [name for name in runs.select_dtypes("float") if name not in weather]:
                 notify(f"Left out the forecasts of {listing(unmatched)}: the weather has none.")
-        return cls(_with_issue_times(tables, timeline), weather, covariates, past_only)
+        if tables.forecasts is not None and is_dated(tables.forecasts):
+            _report_late(tables.forecasts, timeline)
+        return cls(tables, weather, covariates, past_only)
 
     def intake(self, used: Collection[str], timeline: Timeline, screens: bool) -> Intake:
         """An intake for the `used` columns, with no outside forecasts yet."""
@@ -66,7 +71,15 @@ class Offer:
         covariates = [name for name in self.covariates if name in used]
         past_only = tuple(name for name in self.past_only if name in used)
         intake = Intake(
-            stations={}, past_only=past_only, weather_runs={}, models=(), outside_runs={}, ranges={}
+            stations={},
+            past_only=past_only,
+            weather_runs={},
+            models=(),
+            outside_runs={},
+            ranges={},
+            latency=_latency(timeline),
+            offered=(*self.weather, *self.covariates),
+            headers={},
         )
         if weather and tables.weather is not None:
             has_runs = tables.weather_forecasts is not None
@@ -74,6 +87,8 @@ class Offer:
                 WEATHER, tables.weather, sorted(weather), interpolates=not has_runs
             )
             intake.stations[WEATHER] = stations
+            headers = tables.weather.attrs.get(HEADERS, {})
+            intake.headers = {name: headers[name] for name in weather if name in headers}
             training = _in_training(tables.weather, timeline)
             for name in weather:
                 if has_runs and name not in past_only:
@@ -87,7 +102,9 @@ class Offer:
         return intake
 
     def _report_unused(self, used: Collection[str]) -> None:
-        unused_weather = sorted(name for name in self.weather if name not in used)
+        headers = {} if self.tables.weather is None else self.tables.weather.attrs.get(HEADERS, {})
+        renamed = [column.lower() for name, (column, _) in headers.items() if name in used]
+        unused_weather = sorted(name for name in self.weather if name not in (*used, *renamed))
         if used and unused_weather and "temperature" not in self.weather:
             notify(
                 f"No model uses the weather's {listing(unused_weather)}. The built-in models look "
@@ -125,12 +142,24 @@ def _in_training(frame: pd.DataFrame, timeline: Timeline) -> pd.DataFrame:
     return frame[(frame.index >= first) & (frame.index < stop)]
 
 
-def _with_issue_times(tables: Tables, timeline: Timeline) -> Tables:
-    """With no schedule, drop the issue times of outside forecasts that have one row a step."""
-    forecasts = tables.forecasts
-    if forecasts is None or timeline.schedule or ISSUED not in forecasts:
-        return tables
-    if forecasts.duplicated(["unique_id", "ds"]).any():
-        return tables
-    notify('The base forecasts\' column "issued" is not used, since there is no [schedule].')
-    return attrs.evolve(tables, forecasts=forecasts.drop(columns=ISSUED))
+def _latency(timeline: Timeline) -> int:
+    return timeline.schedule.latency if isinstance(timeline.schedule, Schedule) else 0
+
+
+def _report_late(forecasts: pd.DataFrame, timeline: Timeline) -> None:
+    """Say why base forecasts that the table holds will count as missing."""
+    grid = timeline.grid
+    steps = grid.locate(pd.DatetimeIndex(forecasts["ds"]))[0]
+    made = pd.Series(made_at(forecasts, grid, _latency(timeline))).groupby(steps).min()
+    made = made[made.index >= timeline.training + timeline.delay]
+    if made.empty:
+        return
+    issues = timeline.issues(int(made.index[0]), int(made.index[-1]) + 1)
+    first_issue = np.searchsorted(issues.stops, made.index, side="right")
+    late = made.index[made > issues.issued[first_issue.clip(max=len(issues.stops) - 1)]]
+    if len(late):
+        notify(
+            f"The base forecasts of {counted(len(late), 'step')}, the first at "
+            f"{grid.time(int(late[0]))}, were made after an issue that forecasts them, so they "
+            "count as missing there. To use them all, set [schedule] or [periods] delay to match."
+        )

@@ -38,21 +38,34 @@ def align_forecasts(
     return result
 
 
+def made_at(frame: pd.DataFrame, grid: Grid, latency: int) -> Indices:
+    """When each forecast of a dated table could first be had, in seconds.
+
+    One with a cutoff could not be made until that step's reading had arrived, `latency` late.
+    """
+    if ISSUED in frame:
+        return seconds_of(pd.DatetimeIndex(frame[ISSUED]))
+    return grid.seconds_at(grid.locate(pd.DatetimeIndex(frame[CUTOFF]))[0] + 1) + latency
+
+
 def as_runs(
-    frame: pd.DataFrame, models: Sequence[str], hierarchy: Hierarchy, grid: Grid, issued: int | None
+    frame: pd.DataFrame,
+    models: Sequence[str],
+    hierarchy: Hierarchy,
+    grid: Grid,
+    issued: int | None,
+    latency: int,
 ) -> dict[str, Runs]:
     """Each model's forecasts with their issue times; `issued` is that of a table with none."""
     positions, nodes = _places(frame, models, hierarchy, grid)
-    if ISSUED in frame:
-        times = seconds_of(pd.DatetimeIndex(frame[ISSUED]))
-    elif CUTOFF in frame:
-        times = grid.seconds_at(grid.locate(pd.DatetimeIndex(frame[CUTOFF]))[0] + 1)
+    if is_dated(frame):
+        times = made_at(frame, grid, latency)
     elif issued is not None:
         times = np.full(len(frame), issued)
     else:
         raise InputError(
-            'The base forecasts have no column "issued", which those of the training period had. '
-            "Add it, so that each issue learns from the forecast that it had."
+            'The base forecasts have no column "issued" or "cutoff", which those of the training '
+            "period had. Add it, so that each issue learns from the forecast that it had."
         )
     cells = positions * hierarchy.size + nodes
     return {

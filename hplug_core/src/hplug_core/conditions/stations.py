@@ -45,6 +45,7 @@ class Stations:
     def numbers(self, frame: pd.DataFrame) -> Indices:
         """Each row's station, or -1 for one that was not seen in training."""
         self.require(frame)
+        self._check_keys(frame)
         rows = _rows_by_station(frame, self.keys)
         if unknown := sorted(set(rows) - set(self.labels)):
             kind = "weather stations" if self.role == WEATHER else "covariates of groups"
@@ -110,6 +111,17 @@ class Stations:
         if absent := [name for name in (*self.keys, *columns) if name not in frame]:
             lacks = "lacks" if self.role == WEATHER else "lack"
             raise InputError(f"The {self.role} {lacks} the columns {listing(absent)}.")
+
+    def _check_keys(self, frame: pd.DataFrame) -> None:
+        """Refuse rows that only a further column tells apart, since one would hide the other."""
+        if further := [key for key in keys_of(frame) if key not in self.keys]:
+            known = frame.drop(columns=further).select_dtypes(exclude="float")
+            if known.reset_index().duplicated().any():
+                raise InputError(
+                    f"Rows of the {self.role} for one time differ by {listing(further)}, which "
+                    f"the {self.role} of the training period did not. Keep one provider's or "
+                    f"station's rows, or fit with that column in [data] {self.role} too."
+                )
 
     def _readings(self, series: "pd.Series[float]", grid: Grid) -> tuple[Array, Array]:
         """One station's times, in seconds, and values.

@@ -1,13 +1,14 @@
 """Reading the tables that come with a day's load."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import pandas as pd
 
-from hplug_core.conditions.intake import Tables
+from hplug_core.conditions.intake import HEADERS, Intake, Tables
 from hplug_core.conditions.stations import COVARIATES, WEATHER
-from hplug_core.errors import InputError
+from hplug_core.errors import InputError, listing
 from hplug_core.files import (
     Source,
     read_covariates,
@@ -15,6 +16,7 @@ from hplug_core.files import (
     read_weather,
     read_weather_forecasts,
 )
+from hplug_core.files.weather_units import compare_headers
 from hplug_core.runtime.notices import notify
 from hplug_core.state.file import Saved
 
@@ -40,16 +42,47 @@ def read_tables(
             notify(f"Ignored the {role}: none of this state's models uses it.")
             return None
         keys = saved.intake.stations[role].keys
-        return saved.feed.read(lambda options: reader(source, options, keys, zone), read_as)
+        if role == WEATHER:
+            reader = partial(reader, moves_radiation=saved.intake.headers is not None)
+        frame = saved.feed.read(lambda options: reader(source, options, keys, zone), read_as)
+        _check_columns(frame, saved.intake, role)
+        return frame
 
     def read_outside(source: Source) -> pd.DataFrame:
         if not saved.intake.models:
             raise InputError("This state was fitted without [data] forecasts, so it takes none.")
         return saved.feed.read(lambda options: read_forecasts(source, options, zone), read_as)
 
-    return Tables(
+    tables = Tables(
         weather=read_series(read_weather, weather, WEATHER),
         weather_forecasts=read_series(read_weather_forecasts, weather_forecasts, WEATHER),
         covariates=read_series(read_covariates, covariates, COVARIATES),
         forecasts=None if forecasts is None else read_outside(forecasts),
     )
+    _report_dropped_runs(tables, saved.intake)
+    return tables
+
+
+def _check_columns(frame: pd.DataFrame, intake: Intake, role: str) -> None:
+    """Refuse a unit that may not be the training's, and tell of columns that training lacked."""
+    headers = frame.attrs[HEADERS]
+    compare_headers(intake.headers or {}, headers, "the training weather", f"the new {role}")
+    known = {*intake.offered, *intake.columns(role)}
+    known |= {column.lower() for name, (column, _) in headers.items() if name in known}
+    if new := [name for name in frame.select_dtypes("float") if name not in known]:
+        notify(
+            f"Ignored {listing(new)} in the {role}, which this state was not fitted with. "
+            "Run `hplug fit` again to use them."
+        )
+
+
+def _report_dropped_runs(tables: Tables, intake: Intake) -> None:
+    if tables.weather_forecasts is None:
+        return
+    columns = [name for name in intake.columns(WEATHER) if name in tables.weather_forecasts]
+    if dropped := [name for name in columns if name not in intake.weather_runs]:
+        fate = "only stand in for the weather" if tables.weather is None else "are ignored"
+        notify(
+            f"The weather forecasts of {listing(dropped)} {fate}, and are not kept: this state "
+            "was fitted without them. Run `hplug fit` with [data] weather_forecasts to use them."
+        )

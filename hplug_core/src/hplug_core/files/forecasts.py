@@ -5,19 +5,20 @@ import re
 import numpy as np
 import pandas as pd
 
-from hplug_core.errors import InputError, listing
+from hplug_core.errors import InputError, counted, listing
 from hplug_core.files import headings
 from hplug_core.files.cells.numbers import NumberReader
 from hplug_core.files.formats.sources import Source, SourceTables
 from hplug_core.files.formats.table import Table
-from hplug_core.files.job import about
+from hplug_core.files.job import Job, about
 from hplug_core.files.options import ReadOptions
-from hplug_core.files.records import ISSUED, TIME, Records, has_repeats
+from hplug_core.files.records import ISSUED, TIME, Records
 from hplug_core.files.rows import DatedRows, dates_of
 
 WIDE_MODEL = "base"
 """The name of the one model in a table that has a column per node."""
 
+_BEFORE_ANY_ISSUE = pd.Timedelta(days=3 * 366)
 _NOT_A_MODEL = re.compile(r"y|cutoff|.*-(lo|hi)-[\d.]+", re.IGNORECASE)
 
 
@@ -25,7 +26,7 @@ def read_forecasts(source: Source, options: ReadOptions, timezone: str | None) -
     """hierarchicalforecast's ``Y_hat_df``: ``unique_id``, ``ds`` and a column of floats per model.
 
     ``unique_id`` is categorical, because it can have tens of millions of rows. A column ``issued``
-    is kept. Without one, so is ``cutoff`` if a node has several forecasts for one time.
+    is kept. Without one, so is ``cutoff``.
     """
     tables = SourceTables(source, "forecasts", options, timezone)
     job = tables.job
@@ -57,12 +58,8 @@ def read_forecasts(source: Source, options: ReadOptions, timezone: str | None) -
     with about(job.name):
         frame, keyed = records.finish(cure)
         if ISSUED in frame and True not in issues:
-            if not has_repeats(frame, [*keyed, TIME]):
-                del frame[ISSUED]
-            elif frame[ISSUED].isna().any():
-                raise InputError('some rows have no time in "cutoff". Give each its cutoff.')
-            else:
-                unused = {name: None for name in unused if headings.plain(name) != "cutoff"}
+            _settle_blank_cutoffs(frame, job)
+            unused = {name: None for name in unused if headings.plain(name) != "cutoff"}
         if keyed and "" in frame["unique_id"].cat.categories:
             raise InputError("some rows have a blank unique_id. Name their node or remove them.")
     if unused:
@@ -71,6 +68,19 @@ def read_forecasts(source: Source, options: ReadOptions, timezone: str | None) -
     first = [name for name in ("unique_id", TIME, ISSUED) if name in frame]
     names = {TIME: "ds", ISSUED: "issued" if True in issues else "cutoff"}
     return frame[[*first, *(name for name in frame if name not in first)]].rename(columns=names)
+
+
+def _settle_blank_cutoffs(frame: pd.DataFrame, job: Job) -> None:
+    """Fitted values have no cutoff, and are often put before a cross-validation's rows."""
+    is_blank = frame[ISSUED].isna()
+    if is_blank.all():
+        del frame[ISSUED]
+    elif (frame.loc[is_blank, TIME] > frame[ISSUED].min()).any():
+        raise InputError('some rows have no time in "cutoff". Give each its cutoff.')
+    elif is_blank.any():
+        frame.loc[is_blank, ISSUED] = frame[TIME].min() - _BEFORE_ANY_ISSUE
+        count = counted(int(is_blank.sum()), "row")
+        job.note("cutoffs", f"read {count} before the first cutoff as known to every issue.")
 
 
 def _roles(

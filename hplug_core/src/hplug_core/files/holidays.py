@@ -3,12 +3,13 @@
 import datetime as dt
 import re
 from collections.abc import Sequence
+from itertools import compress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from hplug_core.errors import InputError, listing
+from hplug_core.errors import InputError, counted, listing
 from hplug_core.files.cells.clock import Stamps, Ticks
 from hplug_core.files.cells.dates import has_date
 from hplug_core.files.cells.identifiers import label_list
@@ -20,12 +21,21 @@ from hplug_core.files.job import Job, about
 from hplug_core.files.options import ReadOptions
 from hplug_core.files.rows import DatedRows, dates_of
 from hplug_core.files.time_columns import TimeColumns
+from hplug_core.protocols import Mask
 
 _LABELS = {
     "name": re.compile(r"(holiday |event )?name|holiday|event|title|description|summary|label"),
     "region": re.compile(r"(region|subdivision|state|province|canton|county|division)( code)?"),
 }
 _LAST_DAY = re.compile(r"(end|to|until|last)( (date|day))?")
+_DAY_OFF = re.compile(
+    r".*\b(holidays?|off|closed|closure|non ?working|feiertag|férié|festivo)\b.*|flag"
+)
+_WORKING = re.compile(r"(is )?((work(ing)?|business) ?day|working|open)")
+_YES = ("1", "1.0", "true", "t", "yes", "y", "x")
+_NO = ("0", "0.0", "false", "f", "no", "n", "")
+_WINDOWS = {"lower window": -1, "upper window": 1}
+"""Prophet's columns for the days before and after a holiday, with the sign of each."""
 
 
 def read_holidays(
@@ -54,10 +64,14 @@ def _is_date(item: object) -> bool:
 
 
 def _read(table: Table, rows: DatedRows, job: Job) -> list[tuple[dt.date, str, str]]:
-    labels = _label_columns(table, rows, job)
+    times = {*rows.time.positions, *rows.time.spare}
+    free = {i: plain(name) for i, name in enumerate(table.columns) if i not in times}
+    flags = _flags(free, rows)
+    windows = [i for i in free if free[i] in _WINDOWS]
+    labels = _label_columns(table, {i: free[i] for i in free if i not in (*flags, *windows)}, job)
     last = [i for i in rows.time.spare if _LAST_DAY.fullmatch(plain(table.columns[i]))][:1]
     last = [i for i in last if i not in rows.time.positions]
-    if unused := rows.unused([*labels.values(), *last]):
+    if unused := rows.unused([*labels.values(), *last, *flags, *windows]):
         job.note("columns", f"left out {listing(unused)}: not a date, a name or a region.")
     batch = rows.whole([*labels.values(), *last])
     starts = ends = _days(batch.stamps, job)[batch.at]
@@ -67,19 +81,51 @@ def _read(table: Table, rows: DatedRows, job: Job) -> list[tuple[dt.date, str, s
         if (ends < starts).any():
             raise InputError(f"the holiday of {starts[ends < starts][0]} ends before it starts.")
         job.note("ranges", f'read "{table.columns[last[0]]}" as the last day of each holiday.')
+    for position in windows:
+        days = _window(table, rows, position, job)
+        starts, ends = starts + np.minimum(days, 0), ends + np.maximum(days, 0)
+    is_off = np.any(list(flags.values()), axis=0) if flags else np.ones(len(starts), dtype=bool)
+    if not is_off.all():
+        count = counted(np.count_nonzero(~is_off), "row")
+        columns = listing(table.columns[i] for i in flags)
+        job.note("flags", f"left out {count}: no day off according to {columns}.")
     texts = dict(zip(labels, map(label_list, batch.arrays), strict=False))
     names, regions = (texts.get(key, [""] * len(starts)) for key in _LABELS)
     return [
         (day, name, region)
-        for start, end, name, region in zip(starts, ends, names, regions, strict=True)
+        for start, end, name, region in compress(
+            zip(starts, ends, names, regions, strict=True), is_off
+        )
         for day in np.arange(start, end + np.timedelta64(1, "D")).tolist()
     ]
 
 
-def _label_columns(table: Table, rows: DatedRows, job: Job) -> dict[str, int]:
+def _flags(free: dict[int, str], rows: DatedRows) -> dict[int, Mask]:
+    """The columns of yes and no that say whether a row is a day off, and which rows are."""
+    flags = {}
+    for position, name in free.items():
+        if _DAY_OFF.fullmatch(name) or _WORKING.fullmatch(name):
+            cells = [cell.lower() for cell in label_list(rows.whole([position]).arrays[0])]
+            if any(cells) and set(cells) <= {*_YES, *_NO}:
+                flags[position] = np.isin(cells, _YES) != bool(_WORKING.fullmatch(name))
+    return flags
+
+
+def _window(table: Table, rows: DatedRows, position: int, job: Job) -> Ticks:
+    """How many days each holiday reaches back, or on."""
+    column = table.columns[position]
+    days = np.nan_to_num(
+        NumberReader(table, job).read(rows.whole([position]).arrays, [position])[0]
+    )
+    sign = _WINDOWS[plain(column)]
+    if not np.isin(sign * days, np.arange(367)).all():
+        raise InputError(f'"{column}" must hold whole days from 0 to {366 * sign}.')
+    job.note("windows", f'lengthened each holiday by the days in "{column}".')
+    return np.asarray(days.astype(np.int64), "m8[D]")
+
+
+def _label_columns(table: Table, free: dict[int, str], job: Job) -> dict[str, int]:
     """Columns go by their names. A lone other column of words names the holidays."""
-    times = {*rows.time.positions, *rows.time.spare}
-    free = {i: plain(name) for i, name in enumerate(table.columns) if i not in times}
     labels = {}
     for key, pattern in _LABELS.items():
         named = [i for i in free if free[i] == key] or [

@@ -13,7 +13,6 @@ from hplug_core.files.cells.identifiers import read_labels
 from hplug_core.files.cells.numbers import NumberReader
 from hplug_core.files.job import Job, quoted
 from hplug_core.files.rows import DatedRows
-from hplug_core.files.weather_names import Conversion
 from hplug_core.protocols import Indices
 
 TIME = "\0time"
@@ -37,9 +36,11 @@ class Records:
         numbers: NumberReader,
         keys: Mapping[str, int],
         values: Mapping[str, int],
-        conversions: Mapping[str, Conversion] | None = None,
-    ) -> None:
-        """Read a table, given the names and positions of its labels and of its numbers."""
+    ) -> pd.DataFrame | None:
+        """Read a table, given the names and positions of its labels and of its numbers.
+
+        Gives its rows, if it has any, whose numbers may be changed in place until `finish`.
+        """
         self._keys |= dict.fromkeys(keys)
         parts = []
         direction = 0
@@ -50,8 +51,6 @@ class Records:
             part = pd.DataFrame(
                 read.T.astype(np.float64, copy=False), columns=list(values), copy=False
             )
-            for name, (factor, shift) in (conversions or {}).items():
-                part[name] = part[name] * factor + shift
             for name, array in zip(keys, batch.arrays, strict=False):
                 codes, labels = read_labels(array)
                 part[name] = pd.Categorical.from_codes(codes, pd.Index(labels, dtype="str"))
@@ -68,8 +67,10 @@ class Records:
                 part = part[~skipped]
             parts.append(part)
             direction += batch.direction
-        if parts:
-            self._frames.append(_without_repeats(_join(parts, list(keys)), list(keys), direction))
+        if not parts:
+            return None
+        self._frames.append(_without_repeats(_join(parts, list(keys)), list(keys), direction))
+        return self._frames[-1]
 
     def finish(self, cure: str) -> tuple[pd.DataFrame, list[str]]:
         """The frame and the names of its keys. `cure` says what to do about conflicting rows."""
@@ -78,7 +79,7 @@ class Records:
         keys = list(self._keys)
         frame = _join(self._frames, keys)
         self._frames = []
-        if has_repeats(frame, [*keys, *_clocks(frame)]):
+        if _has_repeats(frame, [*keys, *_clocks(frame)]):
             frame = self._merge(frame, keys, cure)
         for name in _clocks(frame):
             frame[name] = as_index(frame[name].to_numpy(), self.job.load_zone)
@@ -169,7 +170,7 @@ def _ids(frame: pd.DataFrame, columns: list[str]) -> Indices:
     return np.asarray(frame.groupby(columns, observed=True, dropna=False).ngroup(), np.intp)
 
 
-def has_repeats(frame: pd.DataFrame, columns: list[str]) -> bool:
+def _has_repeats(frame: pd.DataFrame, columns: list[str]) -> bool:
     return pd.MultiIndex.from_frame(frame[columns]).has_duplicates
 
 

@@ -42,6 +42,7 @@ QUANTITIES = (
             "(deg(rees?)?)?(c|celsius)": AS_IS,
             "(deg(rees?)?)?(f|fahrenheit)": (5 / 9, -160 / 9),
             "(deg(rees?)?)?(k|kelvin)": (1.0, -273.15),
+            "(01|tenths?(of)?)(deg(rees?)?)?(c|celsius)": (0.1, 0.0),
         },
         (-60, 55),
         "°F",
@@ -61,7 +62,7 @@ QUANTITIES = (
         r"(surface)?(global|solar|shortwave)*(horizontal)?(radiation|irradiance|rad)"
         r"(downwards?|horizontal)?|ghi|ssrd|swgdn|dswrf|allskysfcswdwn|(global)?strahlung"
         r"|rayonnement(global)?|radiacion(solar|global)?|(globale)?straling",
-        {"wm2": AS_IS, "kwm2": (1000.0, 0.0)},
+        {"wm2": AS_IS, "kwm2": (1000.0, 0.0), "jm2(per)?h(our)?": (1 / 3600, 0.0)},
         (0, 1500),
         "kW/m²",
     ),
@@ -82,6 +83,7 @@ QUANTITIES = (
         {
             "ms1?|mps": AS_IS,
             "kmh1?|km?ph": (1 / 3.6, 0.0),
+            "01ms": (0.1, 0.0),
             "mph": (0.44704, 0.0),
             "kn|kts?|knots?": (1852 / 3600, 0.0),
         },
@@ -90,6 +92,9 @@ QUANTITIES = (
     ),
 )
 _BRACKETS = re.compile(r"(.*?)[(\[]([^()\[\]]*)[)\]]\s*")
+_CLOCK = re.compile(r"[,; ]*\b(?:hour[ -])?(end|start)(?:ing)?$", re.IGNORECASE)
+_ENDING = ("shortwaveradiation", "ssrd")
+"""Open-Meteo's and ECMWF's names, under which both stamp radiation by its interval's end."""
 _PATTERNS = [
     re.compile(
         rf"(?:hourly)?(?:avg|average|mean)?(?:{quantity.names})(?:avg|mean)?"
@@ -108,6 +113,8 @@ class Recognized:
     """As the header states it, or ``""``."""
     conversion: Conversion | None
     """None for a unit that cannot be converted, such as joules over an unstated time."""
+    ends: bool | None
+    """Whether its values are stamped by their interval's end, if the header tells."""
 
 
 @lru_cache(maxsize=2**10)
@@ -115,18 +122,21 @@ def recognize(column: str) -> Recognized | None:
     """What a name such as "temperature_2m (°F)" or "wind_kph" holds."""
     split = _BRACKETS.fullmatch(column)
     name, stated = (_squeezed(split[1]), split[2].strip()) if split else (_squeezed(column), "")
+    ends = True if name.startswith(_ENDING) else None
+    if clock := _CLOCK.search(stated):
+        stated, ends = stated[: clock.start()], clock[1].lower() == "end"
     if name == "t" and stated:  # Alone, it could as well be a time.
         name = "temp"
     for quantity, pattern in zip(QUANTITIES, _PATTERNS, strict=True):
         if match := pattern.fullmatch(name):
             if not (unit := stated or match["unit"]):
-                return Recognized(quantity, "", AS_IS)
+                return Recognized(quantity, "", AS_IS, ends)
             fitting = (
                 conversion
                 for spelling, conversion in quantity.units.items()
                 if re.fullmatch(spelling, _squeezed(unit))
             )
-            return Recognized(quantity, unit, next(fitting, None))
+            return Recognized(quantity, unit, next(fitting, None), ends)
     return None
 
 

@@ -4,13 +4,13 @@ import datetime as dt
 import math
 from collections import Counter
 from collections.abc import Callable, Iterable
-from functools import cache
+from functools import cache, partial
 
 import attrs
 import holidays
 import numpy as np
 
-from hplug_core.errors import InputError, suggestion
+from hplug_core.errors import InputError, listing, suggestion
 from hplug_core.protocols import Array, Indices
 from hplug_core.time.duration import DAY
 from hplug_core.time.grid import Grid
@@ -18,6 +18,14 @@ from hplug_core.time.grid import Grid
 _DAY = np.timedelta64(1, "D")
 OF_HOLIDAYS = ("holiday", "day_off", "bridge", "year_end_workday")
 """The variables that depend on the holidays. Only these follow each region's own holidays."""
+PUBLIC = ("public",)
+_DAYS_OFF_IN = {
+    "optional": ("BR", "CA", "CH", "CV", "CY", "DK", "GL", "HK", "IE", "MO", "NE", "PT", "TT"),
+    "bank": ("JP", "KR", "LI", "PA", "SM", "UY"),
+    "government": ("ID",),
+}
+"""Where these categories of the holidays package mostly hold days that people have off. Elsewhere
+they hold half days, one trade's days, or a list from which each worker picks a few."""
 
 
 @attrs.frozen
@@ -29,6 +37,8 @@ class Calendar:
     subdivision: str | None = None
     added: tuple[int, ...] | None = None
     """The study's own holidays, in days since 1970."""
+    categories: tuple[str, ...] = PUBLIC
+    """The holidays package's categories that count as the country's holidays."""
 
     @property
     def slots(self) -> int:
@@ -95,7 +105,9 @@ class Calendar:
 
     def _is_holiday(self, days: np.ndarray) -> np.ndarray:
         is_added = np.isin(days.astype(np.int64), self.added or ())
-        return np.asarray(is_added | self._listed(_holidays, days)) if self.country else is_added
+        if not self.country:
+            return is_added
+        return np.asarray(is_added | self._listed(partial(_holidays, self.categories), days))
 
     def _is_off(self, days: np.ndarray) -> np.ndarray:
         weekend = self._listed(_weekends, days) if self.country else ~np.is_busday(days)
@@ -132,6 +144,22 @@ def find_place(country: str | None, subdivision: str | None) -> tuple[str | None
     return code, names[asked.pop()] if asked else None
 
 
+def find_categories(country: str | None, asked: tuple[str, ...] | None) -> tuple[str, ...]:
+    """The categories of holidays that were `asked` for, or else those that mean a day off."""
+    if country is None:
+        if asked is not None:
+            raise InputError('holiday_categories needs the key "country" too.')
+        return PUBLIC
+    place = holidays.country_holidays(country)
+    offered = place.supported_categories
+    if asked is None:
+        local = [name for name, countries in _DAYS_OFF_IN.items() if place.country in countries]
+        return tuple(name for name in (*PUBLIC, "de_facto", *local) if name in offered)
+    if not asked or set(asked) - set(offered):
+        raise InputError(f"holiday_categories in {country} must be among {listing(offered, 12)}.")
+    return asked
+
+
 @cache
 def _weekends(country: str, subdivision: str | None, year: int) -> np.ndarray:
     """Some places have moved their weekend, and some work on one to make up for a holiday."""
@@ -145,16 +173,17 @@ def _weekends(country: str, subdivision: str | None, year: int) -> np.ndarray:
 
 
 @cache
-def _holidays(country: str, subdivision: str | None, year: int) -> np.ndarray:
+def _holidays(
+    categories: tuple[str, ...], country: str, subdivision: str | None, year: int
+) -> np.ndarray:
     """With no subdivision named, a day that most subdivisions keep counts too.
 
     The national list alone would miss Easter Monday in Britain, for one.
     """
-    named = holidays.country_holidays(country, subdivision, years=year)
+    of_part = partial(holidays.country_holidays, country, years=year, categories=categories)
+    named = of_part(subdivision)
     parts = () if subdivision else named.subdivisions
-    votes = Counter(
-        day for part in parts for day in holidays.country_holidays(country, part, years=year)
-    )
+    votes = Counter(day for part in parts for day in of_part(part))
     return _since_1970({*named, *(day for day, count in votes.items() if 2 * count > len(parts))})
 
 

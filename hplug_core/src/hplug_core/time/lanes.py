@@ -18,10 +18,11 @@ from hplug_core.protocols import Indices, Mask
 from hplug_core.time.calendar import Calendar
 from hplug_core.time.duration import DAY, YEAR
 from hplug_core.time.grid import Grid
-from hplug_core.time.schedule import Issues, Timetable
+from hplug_core.time.schedule import Issues, Schedule, Timetable
 from hplug_core.time.timeline import Timeline
 
 MOST_LANES = 400
+MOST_ISSUES_A_DAY = 288
 BAND_GROWTH = 1.6
 """Lanes share their models while their leads stay within this factor of the first one's."""
 SURVEYED_YEARS = 10
@@ -111,6 +112,11 @@ def lay_out(
     calendar: Calendar, training: int, schedule: Timetable
 ) -> tuple[Timeline, tuple[Band, ...]]:
     """Find the lanes of a schedule, and group them into bands."""
+    if isinstance(schedule, Schedule) and len(schedule.times) > MOST_ISSUES_A_DAY:
+        raise InputError(
+            f"[schedule] issues {len(schedule.times):,} times a day, and the most is "
+            f'{MOST_ISSUES_A_DAY}. Set issue = "5min" or longer, or use [periods] delay instead.'
+        )
     grid = calendar.grid
     issues = schedule.issues(
         grid, 0, training + int(SURVEYED_YEARS * YEAR / grid.step.mean_seconds)
