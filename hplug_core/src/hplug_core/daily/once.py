@@ -10,6 +10,7 @@ from hplug_core.conditions.stations import HOLD
 from hplug_core.daily.forecaster import Forecaster
 from hplug_core.daily.issue import Issue
 from hplug_core.drafting.draft import Draft, draft_study
+from hplug_core.drafting.reach import check_reach
 from hplug_core.errors import InputError
 from hplug_core.files import Source
 from hplug_core.plugins.registry import Registry
@@ -57,6 +58,7 @@ def issue_once(
     """Fit the draft's study, and forecast from its own files."""
     with collect_notices():
         _check_weather(draft)
+        check_reach(draft, issued)
         forecaster = Forecaster.fit(draft, registry=registry, workers=workers, progress=progress)
         files = draft.study.data
         return forecaster.issue(

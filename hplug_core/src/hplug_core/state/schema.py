@@ -83,7 +83,12 @@ TEXTS = Many(TEXT)
 DURATION = Record(Duration, seconds=COUNT, months=COUNT)
 GRID = Record(Grid, origin=WHOLE, step=DURATION, timezone=Maybe(TEXT))
 CALENDAR = Record(
-    Calendar, grid=GRID, country=Maybe(TEXT), subdivision=Maybe(TEXT), added=Maybe(Many(WHOLE))
+    Calendar,
+    grid=GRID,
+    country=Maybe(TEXT),
+    subdivision=Maybe(TEXT),
+    added=Maybe(Many(WHOLE)),
+    categories=TEXTS,
 )
 SCHEDULE = Record(
     Schedule,
@@ -160,6 +165,9 @@ INTAKE = Record(
     models=TEXTS,
     outside_runs=Keyed(RUNS),
     ranges=Keyed(Many(NUMBER, 2)),
+    latency=COUNT,
+    offered=TEXTS,
+    headers=Maybe(Keyed(Many(TEXT, 2))),
 )
 HIERARCHY = Record(
     Hierarchy,
@@ -224,6 +232,7 @@ CONDITIONS = Record(
     ),
     shares=Keyed(Numbers("f", "nodes", None)),
     regions=Many(Many(WHOLE)),
+    seen=Keyed(Numbers("f", 2, None)),
 )
 
 # Base forecasts

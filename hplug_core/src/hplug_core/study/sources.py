@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from hplug_core.conditions.intake import Tables
+from hplug_core.conditions.intake import HEADERS, Tables
 from hplug_core.conditions.regions import days_for_all
 from hplug_core.conditions.stations import HOLD
 from hplug_core.errors import InputError, counted, listing
@@ -24,18 +24,22 @@ from hplug_core.files import (
 from hplug_core.files.active_days import active_steps
 from hplug_core.files.load.aligned import Aligned
 from hplug_core.files.load.spreading import spread_load
+from hplug_core.files.weather_units import compare_headers
 from hplug_core.frames import is_frame
 from hplug_core.protocols import Indices
 from hplug_core.runtime.notices import notify
 from hplug_core.study.periods import choose_periods
 from hplug_core.study.study import Study
 from hplug_core.study.tables import Data, Periods
-from hplug_core.time.calendar import Calendar, find_place
+from hplug_core.time.calendar import PUBLIC, Calendar, find_categories, find_place
 from hplug_core.time.duration import Duration
 from hplug_core.time.grid import Grid
 from hplug_core.time.lanes import Band, fixed_delay, lay_out
 from hplug_core.time.timeline import Timeline
 from hplug_core.urls import shown
+
+SHORTEST_STEP = 30
+"""In seconds. Models weigh each time of day against every other, which takes 55 GB at 1 second."""
 
 
 @attrs.frozen(eq=False)
@@ -69,6 +73,11 @@ class Sources:
             for key, reader in readers.items()
             if (source := getattr(data, key)) is not None
         }
+        if "weather" in tables and "weather_forecasts" in tables:
+            observed, runs = (
+                tables[key].attrs[HEADERS] for key in ("weather", "weather_forecasts")
+            )
+            compare_headers(observed, runs, "the weather", "its forecasts")
         if data.forecasts is not None:
             tables["forecasts"] = read_forecasts(data.forecasts, options, zone)
         holidays = None if data.holidays is None else read_holidays(data.holidays, options)
@@ -108,10 +117,23 @@ class Sources:
         first, stop = self.period(*study.periods.training, "[periods] train")
         training = stop - first
         load_grid = self.readings.grid
+        fits_models = study.data.forecasts is None or study.features
+        if fits_models and load_grid.step.mean_seconds < SHORTEST_STEP:
+            raise InputError(
+                f"The load's steps last {load_grid.step}, and models need {SHORTEST_STEP} seconds "
+                'or more. In [data], set step = "1min" or longer, and resample = "mean" for power '
+                'or "sum" for energy.'
+            )
         grid = Grid.starting(load_grid.time(first), load_grid.step, load_grid.timezone)
         country, subdivision = find_place(study.data.country, study.data.subdivision)
         added = None if self.holidays is None else days_for_all(self.holidays, country, subdivision)
-        calendar = Calendar(grid, country, subdivision, added)
+        categories = find_categories(country, study.data.holiday_categories)
+        if categories != PUBLIC and study.data.holiday_categories is None:
+            notify(
+                f"The holidays of {country} are those that the holidays package files under "
+                f"{listing(categories)}. [data] holiday_categories chooses others."
+            )
+        calendar = Calendar(grid, country, subdivision, added, categories)
         if study.schedule is None:
             timeline = Timeline(
                 calendar, training, Duration.parse(study.periods.delay).in_steps(grid.step)

@@ -9,7 +9,7 @@ from attrs.validators import deep_iterable, ge, gt, le, lt, optional
 
 from hplug_core.errors import listing
 from hplug_core.files import ReadOptions
-from hplug_core.time.calendar import find_place
+from hplug_core.time.calendar import find_categories, find_place
 from hplug_core.time.duration import DAY, HOUR, Duration, is_duration
 from hplug_core.time.schedule import Schedule
 
@@ -37,10 +37,11 @@ class Data(ReadOptions):
     active: tuple[str, str] | None = None
     country: str | None = None
     subdivision: str | None = None
+    holiday_categories: tuple[str, ...] | None = None
 
     def __attrs_post_init__(self) -> None:
         super().__attrs_post_init__()
-        find_place(self.country, self.subdivision)
+        find_categories(find_place(self.country, self.subdivision)[0], self.holiday_categories)
         if self.active and self.meters is None:
             raise ValueError(
                 'active names two columns of the meters, so it needs the key "meters".'

@@ -15,10 +15,13 @@ def from_2(state: Data) -> Data:
     for engine in engines:
         _engine_from_2(engine)
     add_plugins(state, engines)
+    state["intake"] |= {"latency": 0, "offered": [], "headers": None}
     return state
 
 
 def _engine_from_2(engine: Data) -> None:
+    engine["timeline"]["calendar"]["categories"] = ["public"]
+    engine["conditions"]["seen"] = {}
     if screen := engine["meters"]["screen"]:
         _screen_from_2(screen["meters"])
         _screen_from_2(screen["feed"])
