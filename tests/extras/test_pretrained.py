@@ -50,6 +50,19 @@ def test_the_default_model_follows_a_covariate_that_is_known_ahead():
     np.testing.assert_allclose((forecast(2) - forecast(0)).mean(axis=1), [-4, -4, 2], rtol=0.5)
 
 
+def test_its_own_quantiles_widen_with_the_level_and_cover_the_load():
+    load = town.load().to_numpy().T
+    history = History(
+        load=load[:, :300], observed=np.ones((4, 300), bool), past={}, future={}, step_seconds=3600
+    )
+    model = Chronos(model=SMALL["model"])
+    forecast, quantiles = model.forecast_with_quantiles(history, 24, np.array([0.02, 0.5, 0.98]))
+    np.testing.assert_allclose(forecast, quantiles[:, :, 1], rtol=0.03)
+    assert (np.diff(quantiles, axis=2) > 0).all()
+    later = load[:, 300:324]
+    assert ((quantiles[:, :, 0] < later) & (later < quantiles[:, :, 2])).mean() > 0.85
+
+
 @pytest.mark.parametrize("model", [SMALL["model"], Chronos().model])
 def test_it_conforms(model):
     results = check_plugin("chronos", {"model": model, "context": 256})

@@ -15,6 +15,7 @@ from hplug_core import Array, History, InputError, PluginError, Setting, thread_
 _WEATHER = ("temperature", "radiation")
 _UNIVARIATE = ("ChronosPipeline", "ChronosBoltPipeline")
 """The pipelines that take a plain array. Those since Chronos-2 take a task with covariates."""
+_DECILES = [level / 10 for level in range(1, 10)]
 _GROUP = 32
 """The most nodes that are forecast together, each seeing the others."""
 _SERIES_AT_ONCE = 64
@@ -59,6 +60,24 @@ class Chronos:
         return usual if self.inputs is None else list(self.inputs)
 
     def forecast(self, history: History, horizon: int) -> Array:
+        return self.forecast_with_quantiles(history, horizon, np.empty(0))[0]
+
+    def forecast_with_quantiles(
+        self, history: History, horizon: int, levels: Array
+    ) -> tuple[Array, Array]:
+        """The forecast is the mean of the model's quantiles.
+
+        Other levels lie on straight lines through those, on the scale of Gaussian quantiles.
+        """
+        from scipy.interpolate import make_interp_spline
+        from scipy.special import ndtri
+
+        known_levels, quantiles = self._quantiles(history, horizon)
+        line = make_interp_spline(ndtri(known_levels), quantiles, k=1, axis=2)
+        return quantiles.mean(axis=2), line(ndtri(levels))
+
+    def _quantiles(self, history: History, horizon: int) -> tuple[list[float], Array]:
+        """The model's own levels, and its quantiles at them: (nodes, horizon, levels)."""
         self.check_installed()
         import torch
 
@@ -67,7 +86,10 @@ class Chronos:
         # A gap is shown as one, unless the node has nothing else.
         shown = history.observed | ~history.observed.any(axis=1, keepdims=True)
         load = np.where(shown, history.load, np.nan).astype(np.float32)
-        result = np.empty((len(load), horizon))
+        levels = _DECILES
+        if self._takes_covariates:
+            levels = [level for level in pipeline.quantiles if 0.05 <= level <= 0.95]
+        result = np.empty((len(load), horizon, len(levels)))
         for nodes in _groups(history):
             # Nodes with the same load are forecast once.
             numbers: dict[bytes, int] = {}
@@ -75,14 +97,15 @@ class Chronos:
             _, first_twins = np.unique(twins, return_index=True)
             distinct = load[nodes][first_twins]
             if self._takes_covariates:
-                values = _jointly(pipeline, distinct, history, nodes[0], horizon)
+                values = _jointly(pipeline, distinct, history, nodes[0], horizon, levels)
             else:
                 with torch.random.fork_rng(devices=[]):  # The first Chronos models draw samples.
                     torch.manual_seed(0)
-                    quantiles, _ = pipeline.predict_quantiles(torch.from_numpy(distinct), horizon)
-                values = quantiles.mean(-1)
+                    values, _ = pipeline.predict_quantiles(
+                        torch.from_numpy(distinct), horizon, levels
+                    )
             result[nodes] = values.cpu().numpy()[twins]
-        return result
+        return levels, result
 
     @property
     def _takes_covariates(self) -> bool:
@@ -106,14 +129,15 @@ def _groups(history: History) -> list[list[int]]:
     ]
 
 
-def _jointly(pipeline: Any, load: np.ndarray, history: History, node: int, horizon: int) -> Any:
+def _jointly(
+    pipeline: Any, load: np.ndarray, history: History, node: int, horizon: int, levels: list[float]
+) -> Any:
     task: dict[str, Any] = {"target": load}
     for key, table in (("past_covariates", history.past), ("future_covariates", history.future)):
         if table:
             task[key] = {name: values[node].astype(np.float32) for name, values in table.items()}
-    levels = [level for level in pipeline.quantiles if 0.05 <= level <= 0.95]
     quantiles, _ = pipeline.predict_quantiles([task], horizon, levels, batch_size=_SERIES_AT_ONCE)
-    return quantiles[0].mean(-1)
+    return quantiles[0]
 
 
 @cache
