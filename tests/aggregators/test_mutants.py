@@ -10,7 +10,7 @@ from aggregators.by_hand import assert_steps
 from aggregators.proofs import PROOFS, broken
 from hplug_aggregators import hplug_aggregators
 
-RULES = hplug_aggregators()
+RULES = {name: rule for name, rule in hplug_aggregators().items() if hasattr(rule, "weights")}
 SQUARE = {"regularizer": "square"}
 
 # fmt: off

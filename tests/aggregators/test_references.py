@@ -24,7 +24,7 @@ COLUMNS = {
     "fixed_share_eta_0.05_alpha_0.01": ("fixed-share", {"rate": 0.05, "share": 0.01}),
     "ridge_lambda_1": ("ridge", {"penalty": 1}),
 }
-RULES = hplug_aggregators()
+RULES = {name: rule for name, rule in hplug_aggregators().items() if hasattr(rule, "weights")}
 
 
 def experts_of(column):

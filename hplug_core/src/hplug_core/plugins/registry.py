@@ -28,8 +28,10 @@ BUILT_IN: dict[Kind, tuple[str, str]] = {
     "features": ("hplug_features", "ar boosting chronos gam like-days random-forest sklearn"),
     "aggregator": (
         "hplug_aggregators",
-        "boa ewa fixed-share ftrl kalman ml-pol ml-prod nl-ridge ogd ridge",
+        "boa by-slot ewa fixed-share ftrl kalman ml-pol ml-prod multi-vaw nl-ridge ogd ridge "
+        "specialists",
     ),
+    "reconciler": ("hplug_aggregators", "mint-online"),
     "distribution": ("hplug_aggregators", "crps-learning"),
     "segmenter": ("hplug_clustering", "nmf qualitative random"),
 }
