@@ -7,7 +7,12 @@ from types import CodeType
 
 from hplug_core.plugins.capabilities import optional_methods
 from hplug_core.plugins.component import Entry
-from hplug_core.plugins.discovery import PROTOCOLS, is_sequence_generator, missing_methods
+from hplug_core.plugins.discovery import (
+    PROTOCOLS,
+    is_sequence_generator,
+    missing_methods,
+    protocol_of,
+)
 from hplug_core.rules.convex import ConvexRule
 from hplug_core.testing.checks.probe import ConformanceError
 
@@ -20,7 +25,7 @@ def check_optional_methods(entry: Entry) -> None:
     cls = entry.factory
     # A class may keep to several protocols.
     kinds = [kind for kind in PROTOCOLS if not missing_methods(kind, cls)]
-    called = {name for kind in kinds for name in vars(PROTOCOLS[kind])}
+    called = {name for kind in kinds for name in vars(protocol_of(kind, cls))}
     for kind in kinds:
         is_sequence = kind == "features" and is_sequence_generator(cls)
         called.update(optional_methods("sequence" if is_sequence else kind))
