@@ -114,7 +114,7 @@ def optional_methods(kind: str | None = None) -> list[str]:
     methods = [
         field.name
         for field in attrs.fields(Capabilities)
-        if Callable in map(get_origin, get_args(field.type))
+        if any(get_origin(option) is Callable for option in get_args(field.type))
     ]
     if kind is None:
         return methods
