@@ -128,3 +128,10 @@ def test_a_price_may_carry_its_currency(write):
     text = 'date,buy,sell\n2024-03-13,"$1,456.07",3 €\n2024-03-14,-$2.50,-4.5 €\n'
     frame = read_covariates(write(text), ReadOptions(), [], None)
     assert frame.to_dict("list") == {"buy": [1456.07, -2.5], "sell": [3, -4.5]}
+
+
+def test_a_column_with_no_name_can_be_renamed_by_the_place_that_messages_call_it(write):
+    rows = "".join(f"2023-05-01 {hour:02}:00,{hour}.5,8\n" for hour in range(24))
+    options = ReadOptions(rename=["column 2=temperature"])
+    table = read_weather(write("time,,quality\n" + rows), options, [], None)
+    assert table["temperature"].sum() == 288

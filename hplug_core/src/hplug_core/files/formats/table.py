@@ -89,6 +89,10 @@ class Table(ABC):
             return [i for i, column in enumerate(self.columns) if column == name]
         if nth := re.fullmatch(r"(.*)#([1-9][0-9]{0,5})", name):
             return self.find_all(nth[1])[int(nth[2]) - 1 :][:1]
+        # Messages call a column with no name by its place.
+        unnamed = {f"column {i + 1}": i for i, column in enumerate(self.columns) if not column}
+        if name in unnamed:
+            return [unnamed[name]]
         wanted = plain(name).casefold()
         if not wanted:
             return []

@@ -150,11 +150,11 @@ def report_longer_steps(found: list[LongerStep], grid: Grid, job: Job, *, refuse
 
 def count_duplicates(store: Store, zone: str | None, job: Job) -> int:
     """Identical readings merge. Conflicting ones are refused, unless the later file may stand."""
-    repeats = _Repeats.of(store, zone)
+    repeats = _Duplicates.of(store, zone)
     if repeats.conflicts:
         # Rows of one table that disagree are not revisions: they are channels, or clock changes.
         for table in store.by_table():
-            if (within := _Repeats.of(table, zone)).conflicts:
+            if (within := _Duplicates.of(table, zone)).conflicts:
                 raise InputError(f"{within.describe()} {_cure(store, zone, within)}")
         if job.options.conflicts != "last":
             raise InputError(
@@ -172,7 +172,7 @@ def count_duplicates(store: Store, zone: str | None, job: Job) -> int:
 
 
 @attrs.define
-class _Repeats:
+class _Duplicates:
     """The readings that are followed by another for the same meter and time."""
 
     surplus: int = 0
@@ -213,7 +213,7 @@ class _Repeats:
         )
 
 
-def _cure(store: Store, zone: str | None, repeats: _Repeats) -> str:
+def _cure(store: Store, zone: str | None, repeats: _Duplicates) -> str:
     if 4 * repeats.conflicts >= len(store.times) * len(store.meters):
         return (
             'If a column tells the rows apart, set meter to it, or where = ["COLUMN=VALUE"]. '
