@@ -89,6 +89,18 @@ def test_a_home_in_watts_is_not_believed_live():
     assert (set_aside(np.where(wrong, 1000, 1) * HOME, 60) == wrong).all()
 
 
+def test_solar_in_watts_is_not_believed_live():
+    wrong = during(100.4, 50)
+    assert set_aside(np.where(wrong, 1000, 1) * SOLAR, 60)[wrong & (SOLAR > 0.1)].all()
+
+
+@pytest.mark.parametrize("training", [60, 365])
+def test_an_empty_home_that_gets_a_tenant_is_believed(training):
+    empty = 0.001 * (NOISE > 1.04)
+    found = set_aside(np.where(DAY < 100, empty, HOME), training)
+    assert not found[(DAY < 100) | (DAY >= 106)].any()
+
+
 def test_a_tenfold_rise_is_believed_once_it_has_outlasted_the_habits():
     found = set_aside(np.where(DAY >= 100, 10, 1) * PLANT, 60)
     assert found[during(100, 35)].all()

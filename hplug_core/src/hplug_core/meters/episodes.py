@@ -49,27 +49,26 @@ def _odd_days(extremes: Array) -> Iterator[tuple[int, int, float]]:
     """The first day, the stop and the factor of each episode. All these days have some load."""
     sizes = size_of(extremes)
     # Two votes of three: an episode between the two ends loses, however long it is.
-    usual = np.median(
-        [
-            np.median(part)
-            for part in (sizes[:EDGE_DAYS], sizes[-EDGE_DAYS:], sizes[-2 * MEMORY_DAYS :])
-        ]
-    )
+    votes = sizes[:EDGE_DAYS], sizes[-EDGE_DAYS:], sizes[-2 * MEMORY_DAYS :]
+    usual = sorted(float(_middle(part)) for part in votes)[1]
     rows, starts, stops = marked_runs(np.stack([sizes > 4 * usual, sizes < usual / 20]))
     for row, first, stop in zip(rows, starts.tolist(), stops.tolist(), strict=True):
         inside = extremes[first:stop]
         before, after = extremes[:first][-EDGE_DAYS:], extremes[stop:][:EDGE_DAYS]
         is_brief = len(after) > 0 and len(inside) < MEMORY_DAYS
         edges = ((inside[:EDGE_DAYS], before), (inside[-EDGE_DAYS:], after))
-        factors = [_factor(odd, beside, is_brief) for odd, beside in edges if len(beside)]
-        if factors and (min(factors) > 1 if row == 0 else max(factors) < 1):
-            yield first, stop, max(factors)
+        factor = 1.0
+        for odd, beside in edges:
+            if len(beside) and (factor := _factor(odd, beside, is_brief)) == 1:
+                break
+        if factor > 1 if row == 0 else factor < 1:
+            yield first, stop, factor
 
 
 def _factor(odd: Array, beside: Array, is_brief: bool) -> float:
     """How many times larger the odd days are than those beside them, or 1 if that is plausible."""
-    odd, beside = np.median(odd, axis=0), np.median(beside, axis=0)
-    factor = float(size_of(odd) / (size_of(beside) or np.nan))
+    odd, beside = _middle(odd), _middle(beside)
+    factor = float(max(odd[:LONGEST]) / (max(beside[:LONGEST]) or np.nan))
     low, low_beside = abs(odd[LOWEST]), abs(beside[LOWEST])
     runs = odd[LONGEST], beside[LONGEST]
     keeps_lows = low_beside * factor / 3 <= low <= low_beside * factor * 3
@@ -77,3 +76,8 @@ def _factor(odd: Array, beside: Array, is_brief: bool) -> float:
     is_steady = 0 < beside[HIGHEST] < -STEADY * beside[LOWEST]
     rise = BRIEF_RISE if is_brief and is_steady else RISE
     return factor if keeps_shape and (factor > rise or factor < 1 / FALL) else 1.0
+
+
+def _middle(values: Array) -> Array:
+    """The upper median along the first axis. On so few values, `np.median` is ten times slower."""
+    return np.asarray(np.sort(values, axis=0)[len(values) // 2])

@@ -72,6 +72,16 @@ def habits_of(days: NDArray[np.floating[Any]]) -> Array:
     return np.where(ordered[..., :1, -LEAST_DAYS] > -np.inf, habits, -np.inf)
 
 
+def has_woken(day: Array, days: NDArray[np.floating[Any]]) -> Mask:
+    """Whether a series that mostly idled now varies, which no change of unit would make it do.
+
+    `day` is (series, 5), and `days` are those before it.
+    """
+    in_use = size_of(days.astype(np.float64)) > 0
+    idled = in_use & (days[..., LONGEST] > 2 * day[:, None, LONGEST] + 1)
+    return np.asarray(2 * idled.sum(axis=1) > in_use.sum(axis=1))
+
+
 def is_implausible(day: Scale, usual: Scale, largest: Array, doubted: NDArray[np.intp]) -> Mask:
     """Whether a whole day looks like the usual one in another unit, and so must not become a habit.
 

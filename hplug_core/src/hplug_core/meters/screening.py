@@ -39,6 +39,7 @@ from hplug_core.meters.habits import (
     WILD,
     Scale,
     habits_of,
+    has_woken,
     is_implausible,
     size_of,
 )
@@ -244,6 +245,34 @@ class Screen:
         Give the habits before each day, (series, days, 3), and whether the day before it was
         implausible.
         """
+        count, whole = extremes.shape[1], extremes.shape[1] - bool(stop % self.day)
+        with np.errstate(over="ignore"):
+            days = np.hstack([self.days[series], extremes[:, :whole]], dtype=np.float32)
+        habits = habits_of(np.moveaxis(sliding_window_view(days, MEMORY_DAYS, axis=1), -1, -2))
+        habits[:, 0] = self.habits[series]
+        latest_known = _latest(habits[..., LONGEST] > -np.inf, 0)
+        habits = habits[np.arange(len(series))[:, None], latest_known]
+        largest = np.fmax(np.fmax.accumulate(size_of(habits), axis=1), self.largest[series, None])
+        doubted = np.zeros((len(series), count), np.intp)
+
+        # That holds for the many series whose every day counts. The others go a day at a time.
+        usual = Scale.of(habits[:, :count])
+        is_odd = is_implausible(Scale.of(extremes), usual, largest[:, :count], doubted).any(axis=1)
+        is_odd |= (self.doubted[series] > 0) | (self.trusted[series, 1] > first)
+        plain = series[~is_odd]
+        self.days[plain], self.habits[plain] = days[~is_odd, -MEMORY_DAYS:], habits[~is_odd, -1]
+        self.largest[plain] = largest[~is_odd, -1]
+        habits = habits[:, :count]
+        if is_odd.any():
+            habits[is_odd], doubted[is_odd] = self._learn_doubting(
+                series[is_odd], extremes[is_odd], first, stop
+            )
+        return habits, doubted > 0
+
+    def _learn_doubting(
+        self, series: Indices, extremes: Array, first: int, stop: int
+    ) -> tuple[Array, Mask]:
+        """As `_learn_daily`, but it skips implausible days, and starts anew after trusted ones."""
         days, habits = self.days[series], self.habits[series]
         largest, doubted = self.largest[series], self.doubted[series]
         habits_before = np.empty((*extremes.shape[:2], 3))
@@ -256,6 +285,7 @@ class Screen:
                 break
             day = Scale.of(extremes[:, number])
             is_doubted = is_implausible(day, Scale.of(habits), largest, doubted)
+            is_doubted[is_doubted] = ~has_woken(extremes[is_doubted, number], days[is_doubted])
             # Once doubt has run out it stays so, or the new scale could never become a habit.
             is_overdue = (doubted >= MEMORY_DAYS) & Scale.of(habits).may_be_left(day)
             goes_on = np.isnan(day.size) | is_overdue
@@ -323,4 +353,4 @@ def _sentinels(values: Array, scale: Scale) -> Mask:
 
 def _latest(marked: Mask, before: int) -> Indices:
     """At each step, the latest marked step so far, or `before` if there is none."""
-    return np.maximum.accumulate(np.where(marked, np.arange(len(marked)), before))
+    return np.maximum.accumulate(np.where(marked, np.arange(marked.shape[-1]), before), axis=-1)
