@@ -286,17 +286,3 @@ def test_the_commands_fit_update_forecast_and_report(hplug, tmp_path):
 def test_a_wrong_until_is_refused(until, message):
     with pytest.raises(InputError, match=message):
         Forecaster.fit(world.study(**world.QUICK), until=until)
-
-
-def test_the_command_accepts_a_gap_and_trusts_a_meter(hplug, fitted, tmp_path):
-    Forecaster.load(fitted).save(tmp_path / "state")
-    days("2009-11-02").shift(14, freq="D").to_parquet(tmp_path / "day.parquet")
-    WEATHER.shift(14, freq="D").to_parquet(tmp_path / "weather.parquet")
-    update = ("update", tmp_path / "state", "--load", tmp_path / "day.parquet")
-    update += ("--weather", tmp_path / "weather.parquet")
-    code, _, refusal = hplug(*update)
-    assert code == 2
-    assert "--accept-gap" in refusal
-    _, out, notes = hplug(*update, "--accept-gap", "--trust", LOAD.columns[0])
-    assert "2009-11-16 23:30" in out
-    assert "Trusted" in notes

@@ -194,3 +194,17 @@ def test_a_retired_meter_that_speaks_again_is_announced():
     forecaster = Forecaster.fit(study, until="2021-11-05")
     notices = forecaster.update(load["2021-11-06":"2021-11-06 08:00"], WEATHER).notices
     assert told(notices, "Heard again from 1 retired meter", '"m0"')
+
+
+def test_the_command_accepts_a_gap_and_trusts_a_meter(hplug, tmp_path):
+    Forecaster.fit(town.study(DATA), until="2021-10-18").save(tmp_path / "state")
+    LOAD.loc["2021-11-14"].to_parquet(tmp_path / "day.parquet")
+    WEATHER.to_parquet(tmp_path / "weather.parquet")
+    update = ("update", tmp_path / "state", "--load", tmp_path / "day.parquet")
+    update += ("--weather", tmp_path / "weather.parquet")
+    code, _, refusal = hplug(*update)
+    assert code == 2
+    assert "--accept-gap" in refusal
+    _, out, notes = hplug(*update, "--accept-gap", "--trust", "m0", "--trust", "m1")
+    assert "2021-11-14 23:00" in out
+    assert 'Trusted "m0", "m1"' in notes

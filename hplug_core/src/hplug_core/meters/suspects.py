@@ -130,7 +130,7 @@ class MeterScreen:
         median /= self.profile[np.array(steps) % day]
         codes = self.feed.judge(np.zeros(1, np.intp), median[None], steps.start, steps.start == 0)
         is_trusted = self.feed.is_trusted(np.zeros(1, np.intp), np.array(steps))
-        return np.isin(codes[0], (HIGH, LOW)) & ~is_trusted[0]
+        return np.asarray(np.isin(codes[0], (HIGH, LOW)) & ~is_trusted[0])
 
     def trusting(self, meters: Indices, since: Indices, stop: int, settled: int) -> Self:
         """See `Screen.trusting`. The feed is trusted too, once most of its panel is."""
