@@ -1,7 +1,5 @@
 """The metrics that a study names, against calculations from the table of forecasts."""
 
-from typing import ClassVar
-
 import attrs
 import numpy as np
 import pandas as pd
@@ -9,7 +7,6 @@ import pytest
 
 import town
 from hplug_core import InputError, PluginError, backtest, compare
-from hplug_core.testing import check_plugin
 
 LEVELS = (0.1, 0.5, 0.8)
 LOAD = town.load()
@@ -119,40 +116,10 @@ def test_a_mistake_is_explained(metric, message):
         _ = backtest(study(metric)).scores
 
 
-def metric_of(formula):
-    class Faulty:
-        calls: ClassVar = []
-
-        def score(self, outcome):
-            self.calls.append(None)
-            return formula(outcome, len(self.calls))
-
-    return Faulty
-
-
 def test_a_metric_that_gives_an_array_is_named():
+    class Faulty:
+        def score(self, outcome):
+            return outcome.y
+
     with pytest.raises(PluginError, match=r"Faulty.*gave ndarray"):
-        _ = backtest(study(metric_of(lambda outcome, _: outcome.y))).scores
-
-
-FAULTS = [
-    ("shapes", lambda o, _: np.nanmean(o.y - o.forecast, axis=0)),
-    ("shapes", lambda o, _: np.nanmean(np.subtract(o.y, o.forecast, out=o.y))),
-    ("shapes", lambda o, _: np.nanmean(o.y - o.quantiles[:, :, 0])),
-    ("finite", lambda o, _: np.nanmean(o.forecast / o.y)),
-    ("repeatable", lambda o, calls: np.nanmean(o.y - o.forecast) + calls),
-    ("skips-gaps", lambda o, _: np.mean(o.y - o.forecast)),
-    ("skips-gaps", lambda o, _: np.nanmean(o.y) - np.mean(o.forecast)),
-    ("sees-forecasts", lambda o, _: np.nanmean(o.y)),
-]
-
-
-@pytest.mark.parametrize(("check", "formula"), FAULTS)
-def test_each_fault_fails_its_own_check(check, formula):
-    verdicts = check_plugin(metric_of(formula))
-    assert [verdict.name for verdict in verdicts if verdict.status == "failed"] == [check]
-
-
-@pytest.mark.parametrize("name", ["mase", "sql", "peaks"])
-def test_the_built_in_metrics_conform(name):
-    assert {verdict.status for verdict in check_plugin(name)} == {"passed"}
+        _ = backtest(study(Faulty)).scores

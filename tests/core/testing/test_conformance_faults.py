@@ -72,6 +72,14 @@ class Segmenter:
         return [str(mean > self.rate) for mean in means(population)]
 
 
+@dataclass(frozen=True)
+class Metric:
+    rate: float = 0.1
+
+    def score(self, outcome):
+        return self.rate * np.nanmean(outcome.y - outcome.forecast)
+
+
 class Reader:
     def recognizes(self, start):
         return start.startswith(b"READINGS")
@@ -98,7 +106,7 @@ KINDS = {
     Sequential: "sequence",
     Reconciler: "reconciler",
 }
-KINDS |= {Segmenter: "segmenter", Reader: "reader"}
+KINDS |= {Segmenter: "segmenter", Metric: "metric", Reader: "reader"}
 
 
 def lag(x):
@@ -349,6 +357,17 @@ FAULTS = [
     fault(Segmenter, "repeatable", "different labels",
           segment=lambda _, p: np.random.default_rng().permutation(len(p.meters))),
     fault(Segmenter, "parameters", 'changed "rate"', __init__=halving),
+
+    fault(Metric, "shapes", "returned ndarray", score=lambda _, o: o.y - o.forecast),
+    fault(Metric, "shapes", "read-only", score=lambda _, o: np.abs(o.y, out=o.y).sum()),
+    fault(Metric, "shapes", "needs_quantiles", score=lambda _, o: o.quantiles[:, :, 0].mean()),
+    fault(Metric, "finite", "all zero", score=lambda _, o: np.nanmean(o.forecast / o.y)),
+    fault(Metric, "repeatable", "a second time", score=lambda *a: Metric.score(*a) + next(CALLS)),
+    fault(Metric, "skips-gaps", "made a score NaN", score=lambda _, o: np.mean(o.y - o.forecast)),
+    fault(Metric, "skips-gaps", "unobserved steps", score=lambda _, o: o.forecast.mean()),
+    fault(Metric, "sees-forecasts", "the same scores", score=lambda _, o: np.nanmean(o.y)),
+    fault(Metric, "parameters", 'changed "rate"', __init__=halving),
+    fault(Metric, "optional-methods", "refit", refit=lambda *_: None),
 
     fault(Reader, "other-files", "with a long CSV table, recognizes() claimed it",
           recognizes=lambda _, start: b" " in start),
