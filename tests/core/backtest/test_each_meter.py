@@ -64,9 +64,18 @@ def test_the_meters_add_up_to_groups_that_keep_their_forecasts(tmp_path):
 
 def test_no_meter_is_negative_if_the_reconciler_says_so(tmp_path):
     load = (estate.load() - estate.load().median()).clip(lower=0)
-    assert run(tmp_path, load)[1]["forecast"].min() < 0
+    assert run(tmp_path, load, reconciler={"nonnegative": False})[1]["forecast"].min() < 0
     result, table = run(tmp_path, load, reconciler={"nonnegative": True})
     assert table.filter(like="forecast").min(axis=None) >= 0
+    assert_adds_up(result, table)
+
+
+def test_by_default_only_a_meter_that_has_exported_is_negative(tmp_path):
+    load = (estate.load() - estate.load().median()).clip(lower=0)
+    load.iloc[:, 1] -= load.iloc[:, 1].mean()
+    result, table = run(tmp_path, load)
+    lowest = table.groupby("unique_id")[["forecast", "forecast-lo-90"]].min().min(axis=1)
+    assert list(lowest.index[lowest < 0]) == [f"meter={load.columns[1]}"]
     assert_adds_up(result, table)
 
 

@@ -4,7 +4,7 @@ The groups keep their forecasts. A leaf's meters then share its gap to their sum
 which is weighted least squares with the groups fixed, and needs only sums over the meters.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -18,12 +18,14 @@ from hplug_core.backtest.meter_blocks import (
     MeterBlock,
     finish_block,
     forecast_block,
+    measure_floors,
 )
+from hplug_core.engine.reconciliation.signs import follows_signs
 from hplug_core.errors import InputError
 from hplug_core.files.load.aligned import Aligned
 from hplug_core.meters.sources import in_blocks, partition_rows
 from hplug_core.plugins.registry import Registry
-from hplug_core.protocols import Array
+from hplug_core.protocols import Array, Indices
 from hplug_core.results.results import Results
 from hplug_core.runtime.atomic import replacing_files
 from hplug_core.runtime.progress import track
@@ -77,6 +79,7 @@ def forecast_each_meter(result: Results, folder: Path) -> pd.DataFrame:
         rows=len(rows),
         scored=result._scored,
         nonnegative=loaded.recipe.nonnegative,
+        follows_signs=follows_signs(loaded.recipe),
         folder=folder,
     )
     leaves = meters.membership[-hierarchy.leaves :].tocsc().indices.astype(np.intp)
@@ -95,12 +98,10 @@ def forecast_each_meter(result: Results, folder: Path) -> pd.DataFrame:
     setting = readings.shared(common)
     unreconciled, block_sums = readings.map_and_keep(forecast_block, blocks, setting)
     wanted = result._issued.outputs.forecast[:, -hierarchy.leaves :]
-    sums = np.zeros((3, *wanted.shape))
-    for block_leaves, terms in track(block_sums, "Forecasting meters", len(readings.parts)):
-        sums[:, :, block_leaves] += terms
-    errors = list(
-        unreconciled.map(finish_block, setting, readings.shared(wanted), readings.shared(sums))
-    )
+    sums = _added(track(block_sums, "Forecasting meters", len(readings.parts)), wanted.shape)
+    arguments = setting, readings.shared(wanted), readings.shared(sums)
+    floors = _added(unreconciled.map(measure_floors, *arguments), wanted.shape)
+    errors = list(unreconciled.map(finish_block, *arguments, readings.shared(floors)))
 
     levels = common.problem.recipe.levels
     tables = [
@@ -111,6 +112,14 @@ def forecast_each_meter(result: Results, folder: Path) -> pd.DataFrame:
     table.insert(0, "nodes", source.count)
     table.insert(0, "level", "each meter")
     return table if loaded.timeline.schedule else table.drop(columns="days_ahead")
+
+
+def _added(block_sums: Iterable[tuple[Indices, Array]], shape: tuple[int, ...]) -> Array:
+    """The blocks' terms, summed by leaf: (3, rows, leaves)."""
+    sums = np.zeros((3, *shape))
+    for leaves, terms in block_sums:
+        sums[:, :, leaves] += terms
+    return sums
 
 
 def _average_meter(source: Aligned) -> Array:

@@ -11,9 +11,11 @@ from hplug_core.engine.aggregation.stage import Aggregation, JointAggregation, S
 from hplug_core.engine.context import Context, Trace
 from hplug_core.engine.distributions.joint import needs_precedents
 from hplug_core.engine.distributions.marginals import Marginals
+from hplug_core.engine.reconciliation.signs import Signs
 from hplug_core.engine.reconciliation.stage import Reconciliation
 from hplug_core.engine.stage import Block, Stage, Stretch
 from hplug_core.forecasts.outputs import Outputs
+from hplug_core.meters.node_load import NodeLoad
 from hplug_core.runtime.progress import track
 from hplug_core.time.lanes import Lane
 
@@ -34,6 +36,8 @@ class LaneStages:
     aggregation: Aggregation | JointAggregation
     reconciliation: Reconciliation
     marginals: Marginals
+    signs: Signs | None = None
+    """None unless the reconciler has ``nonnegative = "auto"``."""
 
     @property
     def stages(self) -> list[Stage]:
@@ -44,8 +48,14 @@ class LaneStages:
         change after it must keep the nodes adding up, which nothing checks. `marginals` learns
         the errors of the final forecast, so it comes last.
         """
-        stages = self.shifts, self.features, self.aggregation, self.reconciliation, self.marginals
+        corrections = self.shifts, self.features, self.aggregation
+        stages = *corrections, self.signs, self.reconciliation, self.marginals
         return [stage for stage in stages if stage is not None]
+
+    def see_signs(self, context: Context, load: NodeLoad, steps: range) -> None:
+        """Before `forecast`, note any negative load, also at steps that the lane has no row for."""
+        if self.signs:
+            self.signs.see(context.hierarchy, load.observed, np.arange(steps.start, steps.stop))
 
     def forecast(self, context: Context, stretch: Stretch) -> Outputs:
         """Forecast the next rows, each from the observations up to its cutoff."""

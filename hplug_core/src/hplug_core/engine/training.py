@@ -14,6 +14,7 @@ from hplug_core.engine.distributions.marginals import Marginals
 from hplug_core.engine.generators.lane_forecasts import LaneForecasts, TrainingRows
 from hplug_core.engine.lane import LaneStages
 from hplug_core.engine.recipe import Recipe
+from hplug_core.engine.reconciliation.signs import Signs, follows_signs
 from hplug_core.engine.reconciliation.stage import Reconciliation
 from hplug_core.engine.row_blocks import rows_of
 from hplug_core.engine.row_learners import RowLearners
@@ -51,6 +52,9 @@ class Trainer:
         del mean  # A wide hierarchy has no room for it beside the rest.
         training = training_of(context, forecasts.band, stretch.lane, history, rows.usable)
         stages = start_stages(context, stretch.lane, training, reconciliation)
+        if follows_signs(context.recipe):
+            stages.signs = Signs.start(context.hierarchy)
+            stages.signs.see(context.hierarchy, history.y, history.rows.targets)
 
         keeps_errors = needs_precedents(context.recipe, timeline)
         if keeps_errors:
@@ -85,9 +89,12 @@ def training_of(
     """What plugins are shown of a lane's training period."""
     # The lags suit the lane's longest lead when the clocks do not change.
     timeline = attrs.evolve(context.timeline, delay=min(lane.lead, band.delay))
+    y = np.where(usable[:, None], history.y, np.nan)
+    if history.empty is not None:  # A retired node's zeros would pass for perfect forecasts.
+        y[history.empty & np.logical_or.accumulate(~history.empty)] = np.nan
     return Training(
         rows=rows_of(context, history, history.base.mean(axis=2)),
-        y=np.where(usable[:, None], history.y, np.nan),
+        y=y,
         usable=usable,
         step_seconds=timeline.grid.step.mean_seconds,
         day=timeline.calendar.slots,

@@ -32,6 +32,7 @@ class Curves:
     y: Array
     forecast: Array
     spread: Array
+    floored: Mask
 
     def __getitem__(self, which: slice | Indices | Mask) -> "Curves":
         return Curves(*(values[which] for values in attrs.astuple(self, recurse=False)))

@@ -32,6 +32,12 @@ class Outputs:
     """(steps, nodes, rivals): the seasonal naive forecast, then the outside ones as they came."""
     experts: Array = attrs.field()
     """(steps, nodes, experts): the base forecasts, NaN where asleep, if they were asked for."""
+    floored: Mask = attrs.field()
+    """(steps, nodes): where the issue knew of no negative load, and so forecasts none."""
+
+    @floored.default
+    def _nowhere(self) -> Mask:
+        return np.zeros(self.y.shape, dtype=bool)
 
     @rivals.default
     @experts.default
@@ -97,7 +103,8 @@ class Issued:
 
     @property
     def curves(self) -> Curves:
-        return Curves(self.rows, self.outputs.y, self.outputs.forecast, self.outputs.spread)
+        outputs = self.outputs
+        return Curves(self.rows, outputs.y, outputs.forecast, outputs.spread, outputs.floored)
 
     @staticmethod
     def join(lanes: Sequence["Issued"]) -> "Issued":

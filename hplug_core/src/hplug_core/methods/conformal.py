@@ -19,7 +19,7 @@ import pandas as pd
 from hplug_core.forecasts.levels import bound_shares, gaussian, in_order, places_among, strides
 from hplug_core.hierarchy import Hierarchy
 from hplug_core.protocols import Array, Fitted, Indices
-from hplug_core.rows import Row, Training
+from hplug_core.rows import ROUNDING, Row, Training
 from hplug_core.time.duration import WEEK
 
 START_DAYS = 56
@@ -36,6 +36,8 @@ DOUBTED_START, DOUBTED_RATE = 0.2, 0.5
 """How much wider the bounds start, and how much faster they move, at a doubt of 1."""
 LEAST_ROWS = 200
 """With fewer training errors, the multiples start at their Gaussian values."""
+LEAST_SPREAD = 0.01
+"""As a share of the node's usual error. A spell with no error does not close its interval."""
 _SIDES = np.array([-1.0, 1.0])[:, None, None]
 """Turns an error into how far it lies below the forecast, and above it."""
 
@@ -48,6 +50,8 @@ class Conformal:
 
     spread (slots, nodes), trend (2, nodes)
         the mean absolute error by slot; and over all slots, with a fast and a slow memory
+    least_share, usual (nodes,)
+        no spread is under this share of the mean absolute error, in training or of late
     multiples (2, intervals, nodes), shared (quantiles, nodes), by_slot (slots, quantiles, nodes)
         the multiples of the bounds below and above, and the two parts of the quantiles'
     doubt
@@ -74,6 +78,8 @@ class Conformal:
             intervals=list(training.intervals),
             quantiles=list(training.quantiles),
             spread=spread,
+            least_share=LEAST_SPREAD,
+            usual=overall.copy(),
             trend=np.tile(overall, (2, 1)),
             multiples=_first_multiples(training.intervals, scaled) * (1 + DOUBTED_START * doubt),
             shared=_first_quantiles(training.quantiles, scaled),
@@ -126,12 +132,32 @@ class Conformal:
 
 
 def starting_spread(training: Training) -> tuple[Array, Array]:
-    """The mean absolute error by slot and node; and by node, which stands in for an unseen slot."""
+    """The mean absolute error by slot and node; and by node, which stands in for an unseen slot.
+
+    A node with few errors at the end of training, as after a long gap, takes all that it has. One
+    with none at all takes its load's distance from its mean.
+    """
     errors, slots, _steps_ahead = _latest_errors(training)
-    sizes = pd.DataFrame(np.abs(errors))
-    overall = sizes.mean().fillna(0).to_numpy()
     count = training.day if training.rows_per_day else 1
-    by_slot = sizes.groupby(slots).mean().reindex(range(count)).to_numpy()
+    by_slot, overall = _mean_sizes(errors, slots, count)
+    rounding = ROUNDING * np.abs(training.rows.forecast).max(axis=0, initial=0)
+    recent = (np.abs(errors) > rounding).sum(axis=0)
+    nodes = np.flatnonzero(recent < max(7 * training.rows_per_day, 1))
+    y = training.y[:, nodes]
+    errors = y - training.rows.forecast[:, nodes]
+    is_error = np.abs(errors) > rounding[nodes]
+    deviations = y - pd.DataFrame(y).mean().to_numpy()
+    errors = np.where(is_error.any(axis=0), np.where(is_error, errors, np.nan), deviations)
+    few = 2 * recent[nodes] <= is_error.sum(axis=0)
+    sizes = _mean_sizes(errors[:, few], training.rows.slots % count, count)
+    by_slot[:, nodes[few]], overall[nodes[few]] = sizes
+    return by_slot, overall
+
+
+def _mean_sizes(errors: Array, slots: Indices, count: int) -> tuple[Array, Array]:
+    sizes = pd.DataFrame(np.abs(errors))
+    overall = sizes.mean().fillna(0).to_numpy(np.float64, copy=True)
+    by_slot = sizes.groupby(slots).mean().reindex(range(count)).to_numpy(np.float64)
     return np.where(np.isnan(by_slot), overall, by_slot).copy(order="C"), overall
 
 
@@ -151,6 +177,7 @@ def _issue(state: Fitted, slot: int) -> list[Array]:
     roughness *= np.maximum(roughness, 1) ** state["doubt"]
     # The mean with its neighbours is steadier than a slot's own spread.
     spread = (before + state["spread"][slot] + after) / 3 * roughness
+    spread = np.maximum(spread, state["least_share"] * np.maximum(state["usual"], slow))
     # A higher level is never the narrower.
     margins = np.maximum.accumulate(state["multiples"], axis=1) * spread
     return [margins, spread, state["shared"] + state["by_slot"][slot]]

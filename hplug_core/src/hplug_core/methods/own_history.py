@@ -6,7 +6,14 @@ import attrs
 import numpy as np
 
 from hplug_core.hierarchy import Hierarchy
-from hplug_core.methods.per_node import gap_names, means_ending_at, model_gaps, over_scale, tamed
+from hplug_core.methods.per_node import (
+    gap_names,
+    left_by_shift,
+    means_ending_at,
+    model_gaps,
+    over_scale,
+    tamed,
+)
 from hplug_core.protocols import Array, Fitted, Indices
 from hplug_core.rows import Features, RowBlock, Training
 
@@ -34,7 +41,7 @@ class OwnHistory:
     """Each node's rule sees its models, and its errors at like times of the day and the week."""
 
     def start(self, hierarchy: Hierarchy, experts: Sequence[str], scale: Array) -> Fitted:
-        return {"scale": scale}
+        return {"scale": scale, "yields_to_shifts": True}
 
     def look_back(self, training: Training) -> dict[str, int]:
         errors = training.seasonal_lag + SEASONS * training.season
@@ -53,13 +60,14 @@ class OwnHistory:
         alike = np.minimum(rows.targets - state["seasonal_lag"], rows.cutoffs)
         lagged, latest = errors[earlier], errors[rows.cutoffs]
         lead = rows.steps_ahead[:, None] / day
+        to_lagged_load = np.nan_to_num(rows.past["means"][earlier] - mean + lagged)
         columns = [
             *model_gaps(rows.filled),
             lagged,
             _mean_error(errors, earlier, season // day, day),
             _mean_error(errors, earlier, SEASONS * (season // day), day),
             _mean_error(errors, alike, SEASONS + 1, season),
-            np.nan_to_num(rows.past["means"][earlier] - mean + lagged),
+            to_lagged_load,
             means_ending_at(errors, rows.cutoffs, day),
             means_ending_at(errors, rows.cutoffs, season),
             latest,
@@ -69,6 +77,7 @@ class OwnHistory:
             hierarchy.bottom_up(mean) - mean,
         ]
         columns = over_scale(columns, state["scale"])
+        columns = left_by_shift(state, columns, rows.forecast - mean, to_lagged_load)
         features = tamed(columns, rows.forecast, state["scale"], damping=2)
         return attrs.evolve(features, largest_target=LARGEST_TARGET)
 

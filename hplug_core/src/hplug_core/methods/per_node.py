@@ -16,7 +16,7 @@ class PerNode:
     """Each node's rule sees its models, its recent errors, and those of its relatives."""
 
     def start(self, hierarchy: Hierarchy, experts: Sequence[str], scale: Array) -> Fitted:
-        return {"scale": scale}
+        return {"scale": scale, "yields_to_shifts": True}
 
     def look_back(self, training: Training) -> dict[str, int]:
         return {"errors": max(training.short_lag, training.window, training.season)}
@@ -34,6 +34,7 @@ class PerNode:
         parents = hierarchy.parents
         count = np.maximum(parents.sum(axis=1), 1)
         columns += [(parents @ values.T).T / count for values in (columns[-1], columns[-3])]
+        columns = left_by_shift(state, columns, rows.forecast - mean, lagged)
         return tamed(columns, rows.forecast, state["scale"], damping=1)
 
     def names(self, hierarchy: Hierarchy, experts: Sequence[str]) -> list[str]:
@@ -56,6 +57,18 @@ def gap_names(experts: Sequence[str]) -> list[str]:
 def means_ending_at(errors: Array, last: Indices, count: int) -> Array:
     """The mean of the `count` rows of errors up to each of these, which count from the end."""
     return moving_mean(errors[last.min() + 1 - count :], count)[last]
+
+
+def left_by_shift(state: Fitted, columns: list[Array], shift: Array, error: Array) -> list[Array]:
+    """Shrink the features by the share of `error` that a followed shift has corrected already.
+
+    They tell of the same errors as the shift does, so the rule would correct those again.
+    """
+    if not (state["yields_to_shifts"] and shift.any()):
+        return columns
+    whole = np.maximum(np.abs(error), np.abs(shift))
+    left = 1 - np.divide(np.abs(shift), whole, out=np.zeros(shift.shape), where=whole > 0)
+    return [column * left for column in columns]
 
 
 def over_scale(columns: list[Array], scale: Array) -> list[Array]:

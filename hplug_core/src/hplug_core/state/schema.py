@@ -28,6 +28,7 @@ from hplug_core.engine.generators.sequences import SequenceForecasts
 from hplug_core.engine.journal import Journal
 from hplug_core.engine.lane import LaneStages
 from hplug_core.engine.recipe import Method
+from hplug_core.engine.reconciliation.signs import Signs
 from hplug_core.engine.reconciliation.stage import Reconciliation
 from hplug_core.engine.row_learners import RowLearners
 from hplug_core.files import ReadOptions
@@ -334,7 +335,15 @@ JOINT = Record(
             quantiles=Many(NUMBER, "quantiles"),
             nonnegative=FLAG,
             corrections=Numbers("f", "days", "days", len(MEASURES), "shares", "nodes"),
-            waiting=Record(Curves, COUNT_ROWS, rows=ROWS, y=BY_ROW, forecast=BY_ROW, spread=BY_ROW),
+            waiting=Record(
+                Curves,
+                COUNT_ROWS,
+                rows=ROWS,
+                y=BY_ROW,
+                forecast=BY_ROW,
+                spread=BY_ROW,
+                floored=Numbers("b", "rows", "nodes"),
+            ),
         )
     ),
 )
@@ -354,6 +363,7 @@ LANE_STAGES = Record(
     reconciliation=Record(
         Reconciliation, fitted=LEARNED, waiting=Maybe(Numbers("f", None, 2, "nodes"))
     ),
+    signs=Maybe(Record(Signs, negative_from=Numbers("i", "nodes"))),
     marginals=Record(Marginals, learners=_row_learners("quantile learners"), nonnegative=FLAG),
 )
 SCORES = Record(

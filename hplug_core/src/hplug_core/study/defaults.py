@@ -26,7 +26,7 @@ DEFAULT = "default"
 """Stands, among the features, for those of the default recipe."""
 _RICH_GAM = {"use": "gam", "terms": "rich", "knots": 5, "blend_hours": 0.7}
 _PROJECTION = {"use": "projection"}
-_WEIGHTED = {"use": "wls", "weights": "auto"}
+_WEIGHTED = {"use": "wls", "weights": "auto", "nonnegative": "auto"}
 
 
 def default_features(step: Duration) -> tuple[dict[str, Any], ...]:

@@ -46,7 +46,8 @@ class Daily:
         days = timeline.delay // timeline.calendar.slots + 2
         corrections = np.zeros((days, days, len(MEASURES), 2 * len(levels) + len(quantiles), nodes))
         no_values = np.empty((0, nodes))
-        waiting = Curves(Rows(*np.empty((3, 0), np.intp)), no_values, no_values, no_values)
+        no_rows = Rows(*np.empty((3, 0), np.intp))
+        waiting = Curves(no_rows, no_values, no_values, no_values, no_values.astype(bool))
         return cls(levels, quantiles, nonnegative, corrections, waiting)
 
     @property
@@ -82,6 +83,8 @@ class Daily:
         ahead = _dates(finder.timeline, rows.targets) - _dates(finder.timeline, rows.cutoffs + 1)
         rows_by_day = [np.flatnonzero(day == number) for number in range(len(starts) - 1)]
         self._correct(values, y, scatter, ahead, rows_by_day)
+        floored = curves.floored[firsts] | self.nonnegative
+        np.maximum(values, 0, out=values, where=floored[:, None, None])
         bounds, quantiles = self._ordered(values)
         return Days(rows, y, forecast, bounds, quantiles, peak_steps)
 
@@ -115,8 +118,6 @@ class Daily:
 
     def _ordered(self, values: Array) -> tuple[Array, Array]:
         """Split the values into bounds and quantiles, none of which cross."""
-        if self.nonnegative:
-            values = np.maximum(values, 0)
         shares = bound_shares(self.levels)
         bounds, quantiles = values[:, :, : len(shares)], values[:, :, len(shares) :]
         bounds[:, :, np.argsort(shares)] = np.sort(bounds, axis=2)

@@ -41,8 +41,8 @@ class Marginals:
         if not len(forecast):
             return block
         quantiles, spread = self._best(context, block, predictions, levels)
-        if self.nonnegative:
-            quantiles = np.maximum(quantiles, 0)
+        floored = block.outputs.floored | self.nonnegative
+        np.maximum(quantiles, 0, out=quantiles, where=floored[:, None])
         if (empty := block.inputs.empty) is not None:
             quantiles = np.where(empty[:, None], forecast[:, None], quantiles)
             spread = np.where(empty, 0, spread)

@@ -9,7 +9,7 @@ import attrs
 import numpy as np
 
 from hplug_core.engine.recipe import Recipe
-from hplug_core.engine.reconciliation.nonnegative import lift_negatives
+from hplug_core.engine.reconciliation.nonnegative import lift_floored, lift_negatives
 from hplug_core.engine.reconciliation.projector import Projector
 from hplug_core.forecasts.days import Curves
 from hplug_core.forecasts.precedents import Finder
@@ -53,12 +53,12 @@ class Sampler:
             mixed = (
                 np.sqrt(1 - weight**2) * errors[rows][:, first] + weight * errors[rows][:, second]
             )
-            paths[rows] = self._coherent(issue.forecast[rows], issue.spread[rows], mixed)
+            paths[rows] = self._coherent(issue[rows], mixed)
         return paths
 
-    def _coherent(self, forecast: Array, spread: Array, errors: Array) -> Array:
+    def _coherent(self, curves: Curves, errors: Array) -> Array:
         """The forecast plus `errors` times the spread, made to add up: (steps, paths, nodes)."""
-        hierarchy = self.hierarchy
+        hierarchy, forecast, spread = self.hierarchy, curves.forecast, curves.spread
         relative = spread[0] / spread[0].max() if spread[0].any() else spread[0]
         variances = np.maximum(relative**2, LEAST_VARIANCE)
         projector = Projector(hierarchy, self.recipe.fixed, variances, None)
@@ -68,6 +68,9 @@ class Sampler:
         paths = hierarchy.bottom_up(projector.project(wanted))
         if self.recipe.nonnegative:
             paths = lift_negatives(projector, hierarchy, wanted, paths)
+        else:
+            floored = curves.floored.repeat(errors.shape[1], axis=0)
+            paths, _impossible = lift_floored(projector, hierarchy, wanted, paths, floored)
         if (empty := (spread == 0) & (forecast == 0)).any():
             paths = hierarchy.bottom_up(np.where(empty.repeat(errors.shape[1], axis=0), 0, paths))
         return paths.reshape(errors.shape)

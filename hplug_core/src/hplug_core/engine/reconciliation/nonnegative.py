@@ -24,29 +24,43 @@ def lift_negatives(
     projector: Projector, hierarchy: Hierarchy, forecasts: Array, coherent: Array
 ) -> Array:
     """Turn `coherent`, the plain projection of `forecasts`, into the non-negative one."""
-    rows = np.flatnonzero(coherent.min(axis=1) < 0)
-    if not len(rows):
-        return coherent
-    units = np.abs(forecasts[rows]).max(axis=1, keepdims=True)
-    start = coherent[rows] / units
-    # A sum of non-negative leaves needs no bound of its own; a difference does.
-    bounded = (hierarchy.summing < 0).sum(axis=1) > 0
-    bounded[-hierarchy.leaves :] = True
-
-    lifted, settled = _pivot(projector, start, bounded)
-    for row in np.flatnonzero(~settled):
-        lifted[row] = _least_distance(projector, start[row], bounded)
-    impossible = np.isnan(lifted).any()
-    lifted = hierarchy.bottom_up(np.where(lifted > _TOLERANCE / 100, lifted, 0))
-    if impossible or (np.abs(lifted - start)[:, projector.fixed] > 1e-8).any():
+    everywhere = np.ones(coherent.shape, bool)
+    result, impossible = lift_floored(projector, hierarchy, forecasts, coherent, everywhere)
+    if impossible:
         raise InputError(
             "No non-negative coherent forecast keeps "
             f"{listing(hierarchy.ids[node] for node in projector.fixed)} fixed: a fixed forecast "
             "is negative, or less than the fixed nodes under it. Free a node, or drop nonnegative."
         )
-    result = coherent.copy()
-    result[rows] = np.maximum(lifted, 0) * units
     return result
+
+
+def lift_floored(
+    projector: Projector, hierarchy: Hierarchy, forecasts: Array, coherent: Array, floored: Mask
+) -> tuple[Array, bool]:
+    """The same for the `floored` cells alone. The leaves of a floored node must be floored too.
+
+    Also says whether the fixed nodes ruled it out in any row. Such a row is left as it was.
+    """
+    rows = np.flatnonzero((floored & (coherent < 0)).any(axis=1))
+    if not len(rows):
+        return coherent, False
+    units = np.abs(forecasts[rows]).max(axis=1, keepdims=True)
+    start, floored = coherent[rows] / units, floored[rows]
+    # A sum of non-negative leaves needs no bound of its own; a difference does.
+    needs_bound = (hierarchy.summing < 0).sum(axis=1) > 0
+    needs_bound[-hierarchy.leaves :] = True
+    bounded = floored & needs_bound
+
+    lifted, settled = _pivot(projector, start, bounded)
+    for row in np.flatnonzero(~settled):
+        lifted[row] = _least_distance(projector, start[row], bounded[row])
+    possible = ~np.isnan(lifted).any(axis=1)
+    lifted = hierarchy.bottom_up(np.where(floored & (lifted <= _TOLERANCE / 100), 0, lifted))
+    possible &= (np.abs(lifted - start)[:, projector.fixed] <= 1e-8).all(axis=1)
+    result = coherent.copy()
+    result[rows[possible]] = (np.where(floored, np.maximum(lifted, 0), lifted) * units)[possible]
+    return result, not possible.all()
 
 
 def _pivot(projector: Projector, start: Array, bounded: Mask) -> tuple[Array, Mask]:
@@ -60,7 +74,7 @@ def _pivot(projector: Projector, start: Array, bounded: Mask) -> tuple[Array, Ma
         values[rows] = start[rows] + projector.respond(forces[rows])
         solved = (np.abs(values[rows] * pinned[rows]) <= _TOLERANCE).all(axis=1)
         pulling = forces[rows] * projector.scales**2 < -_TOLERANCE
-        wrong = np.where(pinned[rows], pulling, bounded & (values[rows] < -_TOLERANCE))
+        wrong = np.where(pinned[rows], pulling, bounded[rows] & (values[rows] < -_TOLERANCE))
         pinned[rows] ^= wrong
         settled[rows] = solved & ~wrong.any(axis=1)
         rows = rows[solved & ~settled[rows]]

@@ -1,5 +1,7 @@
 """Projection onto the coherent forecasts, orthogonal or in a fitted metric."""
 
+from typing import Literal
+
 import attrs
 
 from hplug_core.engine.reconciliation.nonnegative import lift_negatives
@@ -17,8 +19,13 @@ class Projection:
     W = diag(variances) + factorsᵀ factors.
     """
 
-    nonnegative: bool = False
-    """Search only among forecasts with no negative node."""
+    nonnegative: bool | Literal["auto"] = attrs.field(
+        default=False, validator=attrs.validators.in_((True, False, "auto"))
+    )
+    """Search only among forecasts with no negative node.
+
+    With "auto", the engine raises to zero only the nodes whose load has never been negative.
+    """
     fixed: tuple[str, ...] = attrs.field(
         default=(),
         validator=attrs.validators.deep_iterable(
@@ -46,6 +53,6 @@ class Projection:
         )
         coherent = hierarchy.bottom_up(projector.project(forecasts))
         projector.check_fixed(forecasts, coherent)
-        if self.nonnegative:
+        if self.nonnegative and self.nonnegative != "auto":
             return lift_negatives(projector, hierarchy, forecasts, coherent)
         return coherent

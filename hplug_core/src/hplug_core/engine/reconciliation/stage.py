@@ -6,6 +6,8 @@ import attrs
 import numpy as np
 
 from hplug_core.engine.context import Context
+from hplug_core.engine.reconciliation.nonnegative import lift_floored
+from hplug_core.engine.reconciliation.projector import Projector
 from hplug_core.engine.stage import Block
 from hplug_core.errors import PluginError
 from hplug_core.protocols import Array, Fitted, Mask
@@ -48,8 +50,21 @@ class Reconciliation:
         return block.with_outputs(
             bottom_up=context.hierarchy.bottom_up(outputs.benchmark),
             projection=_emptied(context, projection, empty),
-            forecast=_emptied(context, forecast, empty),
+            forecast=_emptied(context, self._raised(context, forecast, outputs.floored), empty),
         )
+
+    def _raised(self, context: Context, coherent: Array, floored: Mask) -> Array:
+        """With no `floored` forecast below zero, and still adding up."""
+        hierarchy, fixed = context.hierarchy, context.recipe.fixed
+        too_low = floored & (coherent < 0)
+        if not too_low.any():
+            return coherent
+        if fixed or hierarchy.summing.min() < 0:  # Other leaves may have to give way.
+            metric = self.fitted.get("variances"), self.fitted.get("factors")
+            projector = Projector(hierarchy, fixed, *metric)
+            return lift_floored(projector, hierarchy, coherent, coherent, floored)[0]
+        raised = hierarchy.bottom_up(np.where(too_low, 0, coherent))
+        return np.where(too_low.any(axis=1, keepdims=True), raised, coherent)
 
     def _learn_and_reconcile(self, context: Context, block: Block, waiting: Array) -> Array:
         """Row by row, each after the row one delay before it is learned: (2, rows, nodes)."""

@@ -24,6 +24,8 @@ def add_plugins(state: Data, engines: list[Data]) -> None:
             held["made"] = {issued: values[:, :, None] for issued, values in held["made"].items()}
         shape = len(engine["hierarchy"]["ids"]), experts
         engine["loops"] = [_lane(lane, shape) for lane in engine["loops"]]
+        if engine["joint"] and (daily := engine["joint"]["daily"]):
+            daily["waiting"]["floored"] = np.zeros(daily["waiting"]["y"].shape, bool)
 
 
 def _built_in(path: str) -> Data:
@@ -43,6 +45,7 @@ def _lane(old: Data, shape: tuple[int, int]) -> Data:
         "per-node": {"learners": new.pop("learners"), "calibration": new.pop("calibration")}
     }
     new["reconciliation"] = {"fitted": old["reconciliation"], "waiting": None}
+    new["signs"] = None
     new["marginals"] = {
         "learners": _learners(_conformal(old["marginals"]), _no_rows(shape, lead), delay),
         "nonnegative": old["marginals"]["nonnegative"],
@@ -60,6 +63,8 @@ def _features(old: Data, shape: tuple[int, int], lead: int) -> Data:
         steps = state["seasonal_lag"] + 3 * state["season"]
         past["errors"] = state.pop("errors") * state["scale"], steps
         past["means"] = state.pop("means"), state["lag"]
+    if past:
+        state["yields_to_shifts"] = False
     return {"state": state, "kept": _no_rows(shape, lead, **past)}
 
 
@@ -78,6 +83,8 @@ def _conformal(marginals: Data) -> Data:
         "by_slot": quantiles["own"],
         "issued": [list(row) for row in queues],
         "handed": 0,
+        "least_share": 0.0,
+        "usual": intervals["trend"][1].copy(),
     }
 
 
