@@ -1,18 +1,22 @@
 """`hplug new-plugin` writes packages that work, whatever they are called."""
 
 import ast
+import re
 import sys
 import tomllib
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from hplug_core import InputError, Registry, Study, WriteError, backtest, new_plugin, simulate
+from hplug_core.testing import check_plugin
 from installing import declare_project, run_hplug, run_python
 
-KINDS = ("aggregator", "features", "reconciler", "segmenter", "sequence", "metric", "reader")
+KINDS = ("aggregator", "features", "reconciler", "segmenter", "sequence", "metric")
+KINDS += ("joint", "distribution", "feature-map", "reader")
 AWKWARD = ("MyRule", "with_Under-scores2", "class", "True", "json", "numpy", "I", "ValueError")
-NAMES = {f"my-{kind}": kind for kind in KINDS} | {f"{'x' * 28}-{kind}": kind for kind in KINDS}
+NAMES = {f"my-{kind}": kind for kind in KINDS} | {f"-{kind}".rjust(40, "x"): kind for kind in KINDS}
 NAMES |= dict.fromkeys([*AWKWARD, "hplug-prefixed", "tests"], "aggregator")
 
 
@@ -35,7 +39,8 @@ def installed(written, monkeypatch):
 
 def test_each_package_registers_its_component_under_the_name_given(installed):
     assert installed.problems == []
-    offered = {(name, kind.replace("sequence", "features")) for name, kind in NAMES.items()}
+    shared = {"sequence": "features", "joint": "aggregator"}
+    offered = {(name, shared.get(kind, kind)) for name, kind in NAMES.items()}
     assert {(entry.name, entry.kind) for entry in installed.entries} >= offered
     assert installed.find("aggregator", "hplug-prefixed").distribution == "hplug-prefixed"
 
@@ -51,7 +56,7 @@ def test_each_kind_passes_its_own_tests(written):
     every = [path for name in names for path in paths[name]]
     done = run_python("-m", "pytest", "-q", "-W", "error", *names, paths=every, cwd=parent)
     assert done.returncode == 0, done.stdout
-    assert "65 passed, 5 skipped" in done.stdout
+    assert "105 passed, 7 skipped" in done.stdout
 
 
 @pytest.mark.parametrize("command", [["check"], ["format", "--check"]], ids=" ".join)
@@ -66,10 +71,23 @@ def test_a_package_needs_only_numpy_and_pluggy(written, kind):
     project = tomllib.loads((folder / "pyproject.toml").read_text())["project"]
     assert [need.partition(">")[0] for need in project["dependencies"]] == ["numpy", "pluggy"]
     assert "hplug" not in str(project["optional-dependencies"])
-    nodes = ast.parse((folder / "src" / f"hplug_my_{kind}" / "__init__.py").read_text()).body
+    (module,) = folder.glob("src/*/__init__.py")
+    nodes = ast.parse(module.read_text()).body
     imported = {node.names[0].name for node in nodes if isinstance(node, ast.Import)}
     imported |= {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
-    assert imported - sys.stdlib_module_names == {"numpy", "pluggy"}
+    # A feature map returns the core's Features.
+    core = {"hplug_core"} if kind == "feature-map" else set()
+    assert imported - sys.stdlib_module_names == {"numpy", "pluggy", *core}
+
+
+def test_the_reconcilers_commented_update_learns_and_conforms(written):
+    source = (written[0] / "my-reconciler/src/hplug_my_reconciler/__init__.py").read_text()
+    names = {"__name__": __name__}
+    exec(re.sub(r"(?m)^    # (def |    )", r"    \1", source), names)
+    reconciler, fitted = names["MyReconciler"](), {"bias": np.zeros(2)}
+    reconciler.update(fitted, None, np.array([[1.0, np.nan]]), np.array([[2.0, 2.0]]))
+    assert fitted["bias"].tolist() == [0.01, 0]
+    assert {result.status for result in check_plugin(reconciler)} == {"passed"}
 
 
 def test_the_kinds_together_beat_the_benchmark(installed):

@@ -34,7 +34,8 @@ VARIANTS = [
 ]
 SKIPPED = dict.fromkeys(["nem12", "green-button"], ("shapes", "repeatable", "faulty-files"))
 SKIPPED["none"] = ("learns",)
-JOINT = ("by-slot", "follow-shifts", "multi-vaw", "specialists")
+SKIPPED["follow-shifts"] = ("learns", "fast-replay")
+SKIPPED |= dict.fromkeys(["by-slot", "multi-vaw", "specialists"], ("fast-replay",))
 
 
 class Late(Ridge):
@@ -62,8 +63,6 @@ def verdicts(*arguments, **options):
     [(e.name, PARAMETERS.get(e.name)) for e in REGISTRY.entries if e.name != "chronos"] + VARIANTS,
 )
 def test_every_built_in_conforms(name, parameters):
-    if name in JOINT:
-        pytest.skip("The checks of an aggregator are those of a rule that runs for each node.")
     # The search for a broken bound is slow, and the tests of the rules run it on each.
     checks = conformance_checks(name, parameters, registry=REGISTRY)
     results = [check.run() for check in checks if check.name != "regret-bound"]

@@ -441,7 +441,7 @@ def test_a_misspelt_method_of_a_convex_rule_is_reported(failures):
 
 def test_every_check_has_a_fault_that_fails_it():
     covered = {(KINDS[case.values[0].__base__], case.values[1]) for case in FAULTS}
-    checks = {kind: (*suite.checks, "optional-methods") for kind, suite in SUITES.items()}
+    checks = {kind: (*SUITES[kind].checks, "optional-methods") for kind in KINDS.values()}
     assert covered == {(kind, name) for kind in checks for name in checks[kind]}
 
 

@@ -15,7 +15,7 @@ from hplug_core.cli.arguments import FILE, KEYS, Settings, overrides_of
 from hplug_core.cli.terminal import say, say_json, say_table
 from hplug_core.runtime.notices import notify
 
-_KINDS = "aggregator, features, reconciler, segmenter or reader"
+_KINDS = "aggregator, features, feature-map, reconciler, distribution, segmenter, metric or reader"
 
 
 @command
@@ -45,7 +45,7 @@ def plugins(as_json: bool) -> None:
 
 @command
 @argument("name", help="The component's name, and its folder's.")
-@option("--kind", default="aggregator", help=f"One of sequence, {_KINDS}.")
+@option("--kind", default="aggregator", help=f"One of joint, sequence, {_KINDS}.")
 def new_plugin(name: str, kind: Any) -> None:
     """Write a plugin package into ./NAME, with a working component and its tests."""
     module = hplug_core.new_plugin(name, kind=kind)

@@ -1,6 +1,7 @@
 """Following a change of regime faster than any model or rule could learn it."""
 
 from collections.abc import Sequence
+from typing import ClassVar
 
 import attrs
 import numpy as np
@@ -20,6 +21,8 @@ class FollowShifts:
     Both days' errors must be on the same side, so one odd day moves nothing. If the errors went
     with the forecast, as when a home is empty and its peaks are gone, so does what is added.
     """
+
+    learns: ClassVar[bool] = False
 
     def start(self, hierarchy: Hierarchy, experts: Sequence[str], scale: Array) -> Fitted:
         return {"usual": np.full(len(scale), np.inf)}

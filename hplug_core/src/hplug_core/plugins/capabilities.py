@@ -12,6 +12,7 @@ from hplug_core.rows import Row, Training
 DEFAULT_CONTEXT = 2048
 """The steps of history that a sequence generator is given, unless it says otherwise."""
 
+_ON_ROWS = ("variables", "prepare", "look_back", "check_state")
 CALLED_ON = {
     "features": (
         "cross_fit",
@@ -23,6 +24,9 @@ CALLED_ON = {
     ),
     "sequence": ("check_installed", "pinned", "forecast_with_quantiles"),
     "aggregator": ("replay", "regret_bound", "joint_regret_bound", "check_state"),
+    "joint": (*_ON_ROWS, "replay", "regret_bound"),
+    "feature-map": (*_ON_ROWS, "in_original_units"),
+    "distribution": (*_ON_ROWS, "spread"),
     "reconciler": ("update",),
 }
 """The kinds of component that each optional method is called on. Any other is called on all."""

@@ -20,18 +20,19 @@ __all__ = ["new_plugin"]
 
 def new_plugin(
     name: str,
-    kind: Kind | Literal["sequence"] = "aggregator",
+    kind: Kind | Literal["sequence", "joint"] = "aggregator",
     *,
     parent: str | os.PathLike[str] = ".",
 ) -> Path:
     """Write the package ``parent/name``, which registers a working component called `name`.
 
-    A ``"sequence"`` is a generator that reads a history. Returns the path of the module to edit.
+    A ``"sequence"`` is a generator that reads a history, and a ``"joint"`` is an aggregator with
+    one learner for all nodes. Returns the path of the module to edit.
     """
-    kinds = [name for name in (*TABLES, "sequence") if name != "source"]
+    kinds = [name for name in (*TABLES, "sequence", "joint") if name != "source"]
     if kind not in kinds:
         raise InputError(f'There is no kind "{kind}". {suggestion(kind, kinds)}')
-    offered: Kind = "features" if kind == "sequence" else kind
+    offered: Kind = "features" if kind == "sequence" else "aggregator" if kind == "joint" else kind
     names = Names.of(name, Registry())
     folder = Path(parent, name)
     if os.path.lexists(folder):
@@ -51,10 +52,10 @@ def new_plugin(
         "sample_argument": ", sample=SAMPLE" if is_reader else "",
     }
     module = Path("src", names.module, "__init__.py")
-    usage = {"reader": "offered.md", "metric": "scored.md"}.get(kind, "named.md")
+    usages = {"reader": "offered.md", "metric": "scored.md", "feature-map": "mapped.md"}
     files = {
         Path("pyproject.toml"): _fill(values, "pyproject.toml"),
-        Path("README.md"): _fill(values, "README.md", usage, gap=1),
+        Path("README.md"): _fill(values, "README.md", usages.get(kind, "named.md"), gap=1),
         module: _fill(values, f"{kind}.py", "hook.py"),
         Path("tests", f"test_{names.module}.py"): _fill(values, f"test_{kind}.py", "conforms.py"),
     }

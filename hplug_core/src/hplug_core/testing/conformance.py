@@ -144,11 +144,12 @@ def _checks(subjects: Subjects, sample: bytes | None) -> Iterator[Check]:
         made: dict[str | None, Check] = {}
         for name, needs in suite.checks.items():
             judge = _at_any_setting if name in suite.at_any_setting else _at_each_setting
-            test = partial(judge, suites, name.replace("-", "_"))
+            judged = suites[:1] if name in suite.at_first_setting else suites
+            test = partial(judge, judged, name.replace("-", "_"))
             made[name] = Check(f"{entry.kind} {entry.name}", name, test, made.get(needs))
         yield from made.values()
-        test = partial(check_optional_methods, entry)
-        yield Check(f"{entry.kind} {entry.name}", "optional-methods", test)
+        members = partial(check_optional_methods, entry)
+        yield Check(f"{entry.kind} {entry.name}", "optional-methods", members)
     for entry, reason in subjects.unbuilt:
         yield Check(f"{entry.kind} {entry.name}", "all", partial(_skip, reason))
 

@@ -8,9 +8,10 @@ import attrs
 
 from hplug_core.errors import HplugError, InputError, listing, suggestion
 from hplug_core.plugins.component import Component, Entry, Kind
-from hplug_core.plugins.discovery import PROTOCOLS, missing_methods
+from hplug_core.plugins.discovery import CALIBRATED, PROTOCOLS, missing_methods
 from hplug_core.plugins.parameters import REQUIRED, parameters_of
 from hplug_core.plugins.registry import BUILT_IN, Registry, import_class
+from hplug_core.testing.checks.members import kinds_of
 
 
 @attrs.frozen
@@ -60,7 +61,7 @@ def _kinds_named(name: str, kind: Kind | None, registry: Registry) -> list[Kind]
 def _kind_of(cls: type) -> Kind:
     """The protocol that the class comes nearest to. The registry names what it lacks."""
     lacking = {kind: missing_methods(kind, cls) for kind in PROTOCOLS}
-    if len(whole := [kind for kind in PROTOCOLS if not lacking[kind]]) > 1:
+    if len(whole := kinds_of(cls)) > 1:
         raise InputError(f"{cls.__name__} is of the kinds {listing(whole)}. Pick one with --kind.")
     present = {kind: len(missing_methods(kind, object)) - len(lacking[kind]) for kind in PROTOCOLS}
     if not any(present.values()):
@@ -105,7 +106,7 @@ def _prepared(
     entry: Entry, given: Mapping[str, Any], registry: Registry
 ) -> tuple[list[Component[Any]], str]:
     """The settings to check, or else what stands in the way: a parameter, or a package."""
-    grid = entry.capabilities.grid if entry.kind == "aggregator" else ()
+    grid = entry.capabilities.grid if entry.kind in CALIBRATED else ()
     options = [
         f"--set {key}=VALUE"
         for key, parameter in parameters_of(entry.factory).items()
@@ -123,13 +124,14 @@ def _prepared(
 
 
 def _settings(entry: Entry, given: Mapping[str, Any], registry: Registry) -> list[Component[Any]]:
-    """A calibrated rule is checked as given, and at the two ends of its grid."""
+    """A calibrated component is checked as given, and at the two ends of its grid."""
     spec = {**given, "use": entry.factory}
-    if entry.kind != "aggregator":
+    if entry.kind not in CALIBRATED:
         return [registry.build(entry.kind, spec)]
     known = parameters_of(entry.factory)
     optional = [key for key, parameter in known.items() if parameter.default is not REQUIRED]
-    plain, calibrated = registry.candidates(spec, without=optional), registry.candidates(spec)
+    plain = registry.candidates(spec, without=optional, kind=entry.kind)
+    calibrated = registry.candidates(spec, kind=entry.kind)
     ends = (plain[0], calibrated[0], calibrated[-1])
     return list({repr(rule.parameters): rule for rule in ends}.values())
 

@@ -6,9 +6,10 @@ from collections.abc import Iterator
 from types import CodeType
 
 from hplug_core.plugins.capabilities import optional_methods
-from hplug_core.plugins.component import Entry
+from hplug_core.plugins.component import Entry, Kind
 from hplug_core.plugins.discovery import (
     PROTOCOLS,
+    is_joint_aggregator,
     is_sequence_generator,
     missing_methods,
     protocol_of,
@@ -20,15 +21,31 @@ LIKENESS = 0.82
 """Two swapped letters in "replay" reach this, and "scale" for "stale" does not."""
 
 
+def variety_of(kind: Kind, cls: type) -> str:
+    """The kind, or ``"sequence"`` or ``"joint"`` for a class of the kind's second protocol."""
+    if kind == "features" and is_sequence_generator(cls):
+        return "sequence"
+    return "joint" if kind == "aggregator" and is_joint_aggregator(cls) else kind
+
+
+def kinds_of(cls: type) -> list[Kind]:
+    """The kinds whose methods the class has."""
+    kinds = [kind for kind in PROTOCOLS if not missing_methods(kind, cls)]
+    if "distribution" in kinds and "aggregator" in kinds:
+        # A joint rule has the same methods, but its start() takes no levels.
+        arguments = inspect.signature(vars(PROTOCOLS["distribution"])["start"]).parameters
+        takes_levels = len(inspect.signature(cls.start).parameters) >= len(arguments)  # type: ignore[attr-defined]
+        kinds.remove("aggregator" if takes_levels else "distribution")
+    return kinds
+
+
 def check_optional_methods(entry: Entry) -> None:
     """A method is a helper if it is private, unlike any optional one, or used by its own class."""
     cls = entry.factory
     # A class may keep to several protocols.
-    kinds = [kind for kind in PROTOCOLS if not missing_methods(kind, cls)]
-    called = {name for kind in kinds for name in vars(protocol_of(kind, cls))}
-    for kind in kinds:
-        is_sequence = kind == "features" and is_sequence_generator(cls)
-        called.update(optional_methods("sequence" if is_sequence else kind))
+    called: set[str] = set()
+    for kind in {entry.kind, *kinds_of(cls)}:
+        called.update(vars(protocol_of(kind, cls)), optional_methods(variety_of(kind, cls)))
     optional = optional_methods()
     if issubclass(cls, ConvexRule):
         hooks = ["expert_bound", "learn", "memory"]

@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 
 from hplug_core.plugins.component import describe
-from hplug_core.protocols import Array, History
+from hplug_core.protocols import Array
 
 NEEDS_HYPOTHESIS = (
     'needs hypothesis: run `pip install "./hplug_core[check]"` in a checkout of hplug'
@@ -53,11 +53,20 @@ class Probe:
                 )
         return result
 
+    def change(self, method: str, state: Any, /, *held: Any, **inputs: Any) -> None:
+        """Call a method that must change the state in place."""
+        result = self.call(method, state, *held, **inputs)
+        if result is not None and result is not state:
+            raise ConformanceError(
+                f"{method}() returned {type(result).__name__}, which the loop ignores. "
+                "Change the state in place."
+            )
+
 
 def identical(first: Any, second: Any) -> bool:
     """Whether two arrays, or nests of them, hold the same values."""
-    if isinstance(first, History) and isinstance(second, History):
-        first, second = attrs.asdict(first), attrs.asdict(second)
+    if attrs.has(type(first)) and type(first) is type(second):
+        first, second = attrs.asdict(first, recurse=False), attrs.asdict(second, recurse=False)
     if isinstance(first, Mapping) and isinstance(second, Mapping):
         return list(first) == list(second) and all(
             identical(first[key], second[key]) for key in first

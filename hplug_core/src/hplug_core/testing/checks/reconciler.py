@@ -64,7 +64,15 @@ class ReconcilerSuite(RowwiseSuite):
 
     def learn(self, probe: Probe, sample: SampleHierarchy) -> Fitted:
         fitted = probe.call("fit", sample.hierarchy, observed=sample.observed, base=sample.base)
-        return expect_dict(fitted, "fit")
+        state = expect_dict(fitted, "fit")
+        if self.component.capabilities.update:
+            # The load may have gaps, but a forecast that was reconciled has none.
+            rows = np.stack([sample.observed, np.nan_to_num(sample.base)], axis=1)[-ASKED:, :, None]
+            for observed, forecasts in rows:
+                probe.change(
+                    "update", state, sample.hierarchy, observed=observed, forecasts=forecasts
+                )
+        return state
 
     def answer(self, probe: Probe, learned: Fitted, sample: SampleHierarchy) -> Array:
         result = probe.call("reconcile", learned, sample.hierarchy, forecasts=sample.forecasts)

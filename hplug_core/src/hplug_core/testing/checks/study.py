@@ -1,4 +1,4 @@
-"""The made-up study that supplies whatever variables a generator asks for."""
+"""The made-up study that supplies whatever variables a component asks for."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -28,7 +28,7 @@ TIMELINE = Timeline(
 
 
 class StudyChecks(Suite):
-    """The base of a generator's checks, which computes the variables that it asks for."""
+    """The base of the checks of a component that asks for variables, which computes them."""
 
     def variables(self) -> None:
         """Making a sample asks for the variables, and so checks them."""
@@ -39,7 +39,7 @@ class StudyChecks(Suite):
         return _sources(seed, self._others)
 
     def table(self, sources: Mapping[str, Array]) -> Table:
-        """The generator's variables, at every step."""
+        """The component's variables, at every step."""
         table = {}
         for name, variable in self.asked.items():
             source = sources.get(variable.source)
@@ -53,6 +53,8 @@ class StudyChecks(Suite):
     @cached_property
     def _others(self) -> tuple[str, ...]:
         """The series that it asks for beyond the usual, such as a price, which a study may have."""
+        if not self.component.capabilities.variables:
+            return ()
         asked = self.probe.call("variables", describe_setting(TIMELINE, WEATHER))
         names = asked if isinstance(asked, Sequence) and not isinstance(asked, str) else ()
         sources = (
@@ -67,6 +69,8 @@ class StudyChecks(Suite):
 
     @cached_property
     def asked(self) -> dict[str, Variable]:
+        if not self.component.capabilities.variables:
+            return {}
         setting = describe_setting(TIMELINE, (*WEATHER, *self._others))
         try:
             return request_variables(self.component, setting, TIMELINE)

@@ -30,6 +30,8 @@ class Checks:
     """Each check, and the earlier one that must pass for its verdict to mean anything."""
     at_any_setting: ClassVar[tuple[str, ...]] = ()
     """The checks that one setting may pass for all, since calibration would choose it."""
+    at_first_setting: ClassVar[tuple[str, ...]] = ()
+    """The slow checks, which run only with the parameters as given."""
 
     def __init__(self, component: Component[Any]) -> None:
         self.component = component
