@@ -55,6 +55,7 @@ class Outputs:
             quantiles=np.empty((rows, quantiles, nodes)),
             spread=np.empty((rows, nodes if spread else 0)),
             choice=np.zeros(rows, dtype=np.intp),
+            floored=np.zeros(shape, dtype=bool),
         )
 
     @staticmethod
