@@ -1,5 +1,6 @@
 """No forecast that cannot be: shifts corrected once, nothing negative, and intervals with width."""
 
+import attrs
 import numpy as np
 import pandas as pd
 import pytest
@@ -103,3 +104,11 @@ def test_an_interval_has_width_after_a_long_gap(gap, after):
     later = load.iloc[: 24 * after].shift(70 + gap, freq="D")
     table = forecast(pd.concat([load, later]), workers=1)
     assert (table["forecast-hi-90"] - table["forecast-lo-90"]).min() > 0.1
+
+
+def test_an_export_at_night_frees_tomorrows_hours_too():
+    load = chargers()
+    load.loc["2024-03-03 03:00", "b"] = -3.0
+    table = backtest(attrs.evolve(study(), data={"load": load})).forecasts
+    tomorrow = table.query("unique_id == 'meter=b' and issued == @NEXT_ISSUE").tail(15)
+    assert lowest(tomorrow) < 0

@@ -83,6 +83,7 @@ class Engine:
                 stretch = forecasts.beside_load(load, steps, errors)
                 if trainer:
                     self.lanes.append(trainer.start_lane(forecasts, stretch))
+                self.lanes[number].see_signs(context, load, steps)
                 stretch = stretch.part(online)
                 lane_context = context if number == 0 else attrs.evolve(context, trace=None)
                 outputs = self.lanes[number].forecast(lane_context, stretch)
