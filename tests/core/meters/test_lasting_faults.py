@@ -208,3 +208,23 @@ def test_the_command_accepts_a_gap_and_trusts_a_meter(hplug, tmp_path):
     _, out, notes = hplug(*update, "--accept-gap", "--trust", "m0", "--trust", "m1")
     assert "2021-11-14 23:00" in out
     assert 'Trusted "m0", "m1"' in notes
+
+
+@pytest.mark.parametrize("days_ahead", [1, 3])
+def test_a_retired_meter_is_in_the_first_forecast_that_knows_it_is_back(days_ahead):
+    north = ["m0", "m1", "m2"]
+    tables = {"cleaning": {"retire": "5d"}, "schedule": town.DAILY | {"days_ahead": days_ahead}}
+    load = scaled("2021-10-25", "2021-11-05", np.nan, north)
+    result = run(load, **tables)
+    forecaster = Forecaster.fit(town.study(DATA | {"load": load}, **tables), until="2021-11-05")
+    forecaster.update(load["2021-11-06":"2021-11-06 08:00"], WEATHER)
+    table = forecaster.forecast(WEATHER)
+    town.assert_same(table, issue_of(result, "2021-11-06 09:00"))
+    for issue in (table, forecaster.forecast(WEATHER, issued="2021-11-07 09:00")):
+        for node, meters in (("total", list(LOAD)), ("region=north", north)):
+            rows = issue[issue["unique_id"] == node]
+            truth = LOAD.loc[rows["ds"], meters].sum(axis=1)
+            np.testing.assert_allclose(rows["forecast"], truth, rtol=0.25)
+            assert (rows["forecast-hi-90"] > rows["forecast-lo-90"]).all()
+    gone = run(scaled("2021-10-25", None, np.nan, north), **tables)
+    town.assert_same(issue_of(result, "2021-11-05 09:00"), issue_of(gone, "2021-11-05 09:00"))

@@ -123,7 +123,8 @@ class Engine:
         """
         twin = self.copy()
         unknown = np.full((len(batch.steps), self.hierarchy.size), np.nan)
-        load = NodeLoad.unobserved(unknown, twin.meters.sizes_ahead(batch.steps, unread_from))
+        size = twin.meters.sizes_ahead(batch.steps, unread_from)
+        load = NodeLoad.unobserved(unknown, size, twin.meters.returns())
         context = attrs.evolve(context, keeps_models=False, last_issue=last_issue)
         return twin.advance(context, load, batch)
 

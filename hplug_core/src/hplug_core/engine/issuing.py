@@ -136,8 +136,13 @@ def _bridged(engine: Engine, context: Context, batch: Batch) -> Engine:
         size = engine.meters.sizes_ahead(part.steps, observed)
         expected = engine.generators.load[np.arange(len(part.steps)) % season - season]
         expected = expected if size is None else expected * size
-        expected[latest.rows.targets - part.first] = latest.outputs.forecast
-        engine.advance(context, NodeLoad.unobserved(expected, size), part)
+        steps, returns = latest.rows.targets - part.first, engine.meters.returns()
+        expected[steps] = latest.outputs.forecast
+        as_issued = NodeLoad.unobserved(expected, size, returns).size_for(latest.rows, part.first)
+        if size is not None and as_issued is not None:
+            # The forecasts hold returned meters that the load does not count yet.
+            expected[steps] *= size[steps] / np.where(as_issued > 0, as_issued, 1)
+        engine.advance(context, NodeLoad.unobserved(expected, size, returns), part)
     return engine
 
 

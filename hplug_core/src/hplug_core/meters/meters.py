@@ -10,7 +10,7 @@ from scipy import sparse
 
 from hplug_core.errors import counted, listing
 from hplug_core.meters.as_sent import AsSent
-from hplug_core.meters.node_load import NodeLoad
+from hplug_core.meters.node_load import NodeLoad, Returns
 from hplug_core.meters.partition import MeterPartition, RecentPast, SummingPlan, sum_partition
 from hplug_core.meters.roster import NEVER, Roster, Spell, with_everyone
 from hplug_core.meters.sources import LoadSource, partition_rows
@@ -199,7 +199,20 @@ class Meters:
         size = sizes[:, :-1]
         learnable = known & (size > (SMALLEST_LEARNED * size[-1] if is_training else 0))
         modelled = np.where(size > 0, modelled[:, :-1], borrowed)
-        return NodeLoad(filled[:, :-1], known, size, modelled, learnable)
+        return NodeLoad(filled[:, :-1], known, size, modelled, learnable, self.returns(sums.spells))
+
+    def returns(self, spells: list[Spell] | None = None) -> Returns | None:
+        """The ends of these spells of retirement, or else of each meter's latest."""
+        away = np.array(self.roster.spells() if spells is None else spells, np.intp).reshape(-1, 3)
+        meters, _starts, stops = away[away[:, 2] < NEVER].T
+        if not len(meters):
+            return None
+        members = abs(self.membership)
+        usual = members @ self.usual
+        shares = members[:, meters].T.multiply(self.usual[meters, None])
+        shares = shares.multiply(1 / np.where(usual > 0, usual, 1))
+        until = np.minimum(stops, self.roster.dates[meters, 1])
+        return Returns(stops - self.roster.lead, until, sparse.csr_array(shares))
 
     def _as_sent(self, sums: Sums, excess: Array, steps: range) -> AsSent:
         """The nodes' load with the suspects in it, wherever they alone leave it unobserved.
@@ -258,8 +271,7 @@ class Meters:
         if len(back := np.flatnonzero((stops > position) & (stops < NEVER))):
             notify(
                 f"Heard again from {counted(len(back), 'retired meter')}: "
-                f"{listing(self.ids[i] for i in back)}. The forecasts count them as zero for "
-                f"{counted(stops[back].max() - position, 'more step')}, and are too low until then."
+                f"{listing(self.ids[i] for i in back)}. They are in the forecasts again."
             )
         silent = {self.ids[i] for i in np.flatnonzero(self.silence >= self.season)}
         if stopped := sorted(silent - set(retired)):

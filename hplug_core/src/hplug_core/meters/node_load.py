@@ -4,12 +4,28 @@ from typing import Self
 
 import attrs
 import numpy as np
+from scipy import sparse
 
 from hplug_core.errors import counted
 from hplug_core.hierarchy import Hierarchy
-from hplug_core.protocols import Array, Mask
+from hplug_core.protocols import Array, Indices, Mask
 from hplug_core.runtime.notices import notify
 from hplug_core.time.grid import Grid
+from hplug_core.time.lanes import Rows
+from hplug_core.time.masks import as_slice
+
+
+@attrs.frozen(eq=False)
+class Returns:
+    """Retired meters that have been heard again.
+
+    A node's size takes them in one longest lead later, when every issue knows of them. An issue
+    that knows sooner adds them itself.
+    """
+
+    heard: Indices  # (returns,): the step of the first new reading
+    until: Indices  # (returns,): the step from which the size holds the meter, or it has left
+    shares: sparse.csr_array  # (returns, nodes): its part in the node's usual load
 
 
 @attrs.frozen(eq=False)
@@ -24,16 +40,29 @@ class NodeLoad:
     modelled: Array
     """The load over the size, and a borrowed profile where the node has no meter."""
     learnable: Mask
+    returns: Returns | None = None
 
     @classmethod
-    def unobserved(cls, expected: Array, size: Array | None) -> Self:
+    def unobserved(
+        cls, expected: Array, size: Array | None, returns: Returns | None = None
+    ) -> Self:
         never = np.zeros(expected.shape, dtype=bool)
         modelled = expected if size is None else expected / np.where(size > 0, size, np.nan)
-        return cls(expected, never, size, modelled, never)
+        return cls(expected, never, size, modelled, never, returns)
 
     @property
     def observed(self) -> Array:
         return np.where(self.known, self.filled, np.nan)
+
+    def size_for(self, rows: Rows, first: int) -> Array | None:
+        """The size as each row's issue knew it, (rows, nodes). The steps start at `first`."""
+        if self.size is None:
+            return None
+        size = self.size[as_slice(rows.targets - first)]
+        if (returns := self.returns) is None:
+            return size
+        is_back = (rows.cutoffs[:, None] >= returns.heard) & (rows.targets[:, None] < returns.until)
+        return np.asarray(size + is_back @ returns.shares)
 
     def then(self, later: "NodeLoad") -> "NodeLoad":
         def joined(name: str) -> np.ndarray:
@@ -45,7 +74,14 @@ class NodeLoad:
         sizes = [
             np.ones(part.filled.shape) if part.size is None else part.size for part in (self, later)
         ]
-        return NodeLoad(filled, known, np.vstack(sizes), joined("modelled"), joined("learnable"))
+        return NodeLoad(
+            filled,
+            known,
+            np.vstack(sizes),
+            joined("modelled"),
+            joined("learnable"),
+            later.returns or self.returns,
+        )
 
 
 def report_incoherence(observed: Array, hierarchy: Hierarchy, grid: Grid, first: int) -> int:

@@ -23,7 +23,6 @@ from hplug_core.meters.node_load import NodeLoad
 from hplug_core.protocols import Array, Mask
 from hplug_core.runtime.progress import timed
 from hplug_core.time.lanes import Band, Lane, Rows
-from hplug_core.time.masks import as_slice
 from hplug_core.time.windows import picked, sliding
 
 
@@ -170,7 +169,8 @@ def _of_every_node(variable: Variable, rows: Rows, past: Past, load: NodeLoad) -
     values = variable.at(
         past.load, past.origin, rows.targets, rows.cutoffs, outlook.timeline.calendar
     )
-    return values if load.size is None else values * load.size[rows.targets - past.steps.start]
+    size = load.size_for(rows, past.steps.start)
+    return values if size is None else values * size
 
 
 def _completed(
@@ -188,8 +188,7 @@ def _completed(
     timeline = attrs.evolve(context.timeline, delay=band.delay)
     season_before = np.minimum(rows.targets - timeline.steps(timeline.seasonal_lag), rows.cutoffs)
     naive = picked(past.load, season_before - past.origin)
-    if load.size is not None:
-        size = load.size[as_slice(rows.targets - batch.first)]
+    if (size := load.size_for(rows, batch.first)) is not None:
         of_models *= size[:, :, None, None]
         naive *= size
         of_models[size == 0] = 0

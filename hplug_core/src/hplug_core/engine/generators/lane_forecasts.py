@@ -52,9 +52,8 @@ class LaneForecasts:
         lane_errors[np.isnan(y)] = 0
         lane_errors[np.flatnonzero(~self.training.usable)] = 0
         errors[positions] = lane_errors
-        empty = None
-        if load.size is not None and not load.size.all():
-            empty = load.size[positions] == 0
+        size = load.size_for(self.rows, steps.start)
+        empty = None if size is None or size.all() else size == 0
         return Stretch(
             lane=self.lane,
             steps=steps,
