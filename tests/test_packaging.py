@@ -107,3 +107,9 @@ def test_every_class_has_a_name_of_its_own_and_says_what_it_is():
     assert len(classes) > 100
     assert [name for name, count in counts.items() if count > 1] == []
     assert [node.name for node in classes if not ast.get_docstring(node)] == []
+
+
+def test_no_module_has_the_name_of_a_public_function():
+    """Importing such a module would put it in the function's place."""
+    modules = {path.stem for path in (ROOT / "hplug_core/src/hplug_core").iterdir()}
+    assert modules & set(hplug_core.__all__) == {"report"}

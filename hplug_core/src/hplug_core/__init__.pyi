@@ -1,9 +1,9 @@
 from . import report as report
-from .backtest.reconcile import reconcile as reconcile
-from .backtest.run import Backtest as Backtest
-from .backtest.run import backtest as backtest
-from .compare.grid import compare as compare
-from .compare.result import Comparison as Comparison
+from .backtesting.reconcile import reconcile as reconcile
+from .backtesting.run import Backtest as Backtest
+from .backtesting.run import backtest as backtest
+from .comparing.grid import compare as compare
+from .comparing.result import Comparison as Comparison
 from .daily.forecaster import Forecaster as Forecaster
 from .daily.issue import Issue as Issue
 from .daily.once import forecast as forecast

@@ -9,7 +9,7 @@ import pytest
 
 import estate
 from hplug_core import Forecaster, InputError, backtest
-from hplug_core.backtest import each_meter, meter_blocks
+from hplug_core.backtesting import each_meter, meter_blocks
 from hplug_core.files.load import pieces
 from hplug_core.meters import sources
 

@@ -45,9 +45,12 @@ def test_every_kind_of_state_of_format_1_goes_on_to_the_same_forecasts(
     assert_as_pinned(pd.concat([before, after]), folder / "expected.csv")
 
 
-@pytest.mark.parametrize("name", ["default", "members", "outside"])
-def test_every_kind_of_state_of_format_2_goes_on_to_the_same_forecasts(name, tmp_path):
-    folder = FOLDER.with_name("format-2") / name
+@pytest.mark.parametrize(
+    ("number", "name"),
+    [(2, "default"), (2, "members"), (2, "outside"), (3, "default"), (3, "joint")],
+)
+def test_every_kind_of_later_state_goes_on_to_the_same_forecasts(number, name, tmp_path):
+    folder = FOLDER.with_name(f"format-{number}") / name
     kinds = ("weather", "weather_forecasts", "covariates", "forecasts")
     given = {kind: path for kind in kinds if (path := folder / f"{kind}.csv").exists()}
     ahead = given | ({"weather": None} if "weather_forecasts" in given else {})

@@ -60,7 +60,7 @@ def backtest(
 
     A load file stands for the study that `hplug init` would write.
     """
-    from hplug_core.backtest.output import check_output
+    from hplug_core.backtesting.output import check_output
     from hplug_core.cli.summary import show_summary
     from hplug_core.runtime.workers import open_workers
     from hplug_core.study.kinds import kind_of
@@ -115,7 +115,7 @@ def compare(
     scheduler: str | None,
 ) -> None:
     """Backtest many variants of a study, and put their scores in one table."""
-    from hplug_core.compare.variants import parse_vary
+    from hplug_core.comparing.variants import parse_vary
     from hplug_core.runtime.atomic import check_folder
 
     check_folder(out)

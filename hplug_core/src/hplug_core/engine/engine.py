@@ -12,7 +12,7 @@ from hplug_core.conditions.intake import Batch
 from hplug_core.engine.aggregation.stage import Aggregation
 from hplug_core.engine.context import Context
 from hplug_core.engine.distributions.joint import Joint
-from hplug_core.engine.distributions.marginals import _levels
+from hplug_core.engine.distributions.marginals import asked_levels
 from hplug_core.engine.generators.fallback import report_fallbacks
 from hplug_core.engine.generators.generators import Generators
 from hplug_core.engine.lane import LaneStages
@@ -72,7 +72,7 @@ class Engine:
         if any(
             learner.capabilities.reads_quantiles for learner in context.recipe.quantile_learners
         ):
-            context = attrs.evolve(context, quantile_levels=tuple(_levels(context).tolist()))
+            context = attrs.evolve(context, quantile_levels=tuple(asked_levels(context).tolist()))
 
         errors = np.zeros(load.filled.shape)
         replaced = Counter[str]()

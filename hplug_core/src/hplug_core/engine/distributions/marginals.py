@@ -29,11 +29,11 @@ class Marginals:
     @classmethod
     def start(cls, context: Context, lane: Lane, training: Training) -> Self:
         candidates = context.recipe.quantile_learners
-        learners = RowLearners.start(context, candidates, lane, training, _levels(context))
+        learners = RowLearners.start(context, candidates, lane, training, asked_levels(context))
         return cls(learners, context.recipe.nonnegative)
 
     def advance(self, context: Context, block: Block) -> Block:
-        recipe, levels, forecast = context.recipe, _levels(context), block.outputs.forecast
+        recipe, levels, forecast = context.recipe, asked_levels(context), block.outputs.forecast
         needs_spread = needs_precedents(recipe, context.timeline)
         if not (len(levels) or needs_spread):
             return block
@@ -77,7 +77,7 @@ class Marginals:
         return quantiles[chosen], spreads[chosen]
 
 
-def _levels(context: Context) -> Array:
+def asked_levels(context: Context) -> Array:
     """All that the learner is asked for, in ascending order: the bounds and the quantiles."""
     recipe = context.recipe
     shares = np.r_[bound_shares(recipe.levels), recipe.quantiles]

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from hplug_core import builtin
-from hplug_core.backtest.run import backtest
+from hplug_core.backtesting.run import backtest
 from hplug_core.conditions.variables import LOAD
 from hplug_core.daily.forecaster import Forecaster
 from hplug_core.errors import HplugError

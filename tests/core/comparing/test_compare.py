@@ -13,7 +13,7 @@ import hplug_core
 from core.report.cases import Page, simulated_load, simulated_weather, study_of
 from hplug_core import Backtest, InputError, Study, compare
 from hplug_core.cli import main
-from hplug_core.compare.variants import parse_vary
+from hplug_core.comparing.variants import parse_vary
 from hplug_core.engine.generators import fitting
 from hplug_core.report import wording
 from hplug_core.study.sources import Sources
@@ -107,7 +107,7 @@ def test_files_are_read_once_and_models_fitted_once(fits, monkeypatch):
 
 
 def test_no_variants_arrays_outlive_it(study, monkeypatch):
-    module, held = importlib.import_module("hplug_core.compare.grid"), []
+    module, held = importlib.import_module("hplug_core.comparing.grid"), []
 
     def run_backtest(*arguments, original=module.run_backtest):
         held.append(sum(type(thing) is Backtest for thing in gc.get_objects()))

@@ -12,7 +12,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from hplug_core.backtest.meter_blocks import (
+from hplug_core.backtesting.meter_blocks import (
     TABLES,
     BlockSetting,
     MeterBlock,

@@ -7,7 +7,7 @@ import pytest
 import estate
 import town
 from hplug_core import InputError, backtest
-from hplug_core.backtest import each_meter
+from hplug_core.backtesting import each_meter
 
 KEYS = ["issued", "ds"]
 TABLES = {"schedule": town.DAILY, "intervals": {"quantiles": [0.05, 0.5]}, "features": "like-days"}

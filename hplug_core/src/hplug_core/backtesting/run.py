@@ -8,8 +8,8 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from hplug_core.backtest.each_meter import check_study, forecast_each_meter, replacing_tables
-from hplug_core.backtest.output import check_output, write_backtest
+from hplug_core.backtesting.each_meter import check_study, forecast_each_meter, replacing_tables
+from hplug_core.backtesting.output import check_output, write_backtest
 from hplug_core.drafting.opening import Subject, open_study
 from hplug_core.engine.cache import ForecastCache
 from hplug_core.engine.recipe import Recipe

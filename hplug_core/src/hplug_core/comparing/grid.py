@@ -11,10 +11,10 @@ from typing import Any
 import attrs
 import pandas as pd
 
-from hplug_core.backtest.run import Backtest, evaluated_steps, run_backtest
-from hplug_core.compare.holding import hold_method, hold_reconciler
-from hplug_core.compare.result import Comparison
-from hplug_core.compare.variants import Named, Variant, make_variants, outermost_first
+from hplug_core.backtesting.run import Backtest, evaluated_steps, run_backtest
+from hplug_core.comparing.holding import hold_method, hold_reconciler
+from hplug_core.comparing.result import Comparison
+from hplug_core.comparing.variants import Named, Variant, make_variants, outermost_first
 from hplug_core.engine.cache import ForecastCache
 from hplug_core.errors import HplugError
 from hplug_core.frames import is_frame
