@@ -43,7 +43,9 @@ reference = cache(run)
 @example(cut=FIRST_ONLINE + 9 * 48 + 2, blank=False)  # Just after a gap, within its meter's reach.
 def test_no_forecast_depends_on_load_within_its_delay(name, cut, blank):
     load = world.load()
-    load.iloc[cut:] = 3 * load.iloc[cut:].fillna(9) + 1
+    # The screen sets the first two days aside, and believes the rest.
+    load.iloc[cut : cut + 96] = 3 * load.iloc[cut : cut + 96].fillna(9) + 1
+    load.iloc[cut + 96 :] = 1.5 * load.iloc[cut + 96 :].fillna(9) + 0.1
     if blank:
         load.iloc[cut:, ::2] = np.nan
     changed, original = run(name, load=load), reference(name)

@@ -114,6 +114,12 @@ def test_expected_weather_is_refused_in_another_unit_and_announced_beyond_the_tr
     assert "far outside all that was observed" in caplog.text
 
 
+def test_an_evaluation_that_is_all_set_aside_is_blamed_on_the_readings_not_the_dates():
+    load = spoiled(LOAD, "2021-10-18", None, lambda values: 1000 * values, list(LOAD.columns))
+    with pytest.raises(InputError, match=r"evaluate holds no observation.*set aside as suspect"):
+        run(load=load)
+
+
 def test_an_update_sets_aside_what_the_backtest_does():
     load = spoiled(LOAD, *FAULTS["zeros"][:3])
     forecaster, flagged = Forecaster.fit(town.study(DATA), until="2021-10-31"), []

@@ -34,7 +34,7 @@ def s3_settings(s3_port):
 
 
 @pytest.fixture(scope="session")
-def client(s3_settings):
+def shared_client(s3_settings):
     distributed = pytest.importorskip("distributed", reason="Dask is not installed")
     options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "env": s3_settings}
     with (
@@ -42,6 +42,17 @@ def client(s3_settings):
         distributed.Client(local, set_as_default=False) as connected,
     ):
         yield connected
+
+
+@pytest.fixture
+def client(shared_client):
+    """With two live workers, though Dask does not always bring back one that a test killed."""
+    try:
+        shared_client.wait_for_workers(2, timeout=15)
+    except TimeoutError:
+        shared_client.cluster.scale(len(shared_client.cluster.worker_spec) + 1)
+        shared_client.wait_for_workers(2, timeout=120)
+    return shared_client
 
 
 @pytest.fixture
@@ -60,7 +71,6 @@ def sent(client, monkeypatch):
 @pytest.fixture
 def kill(client, sent, monkeypatch):
     """Kills a worker as soon as the tasks sent so far meet a condition."""
-    client.wait_for_workers(2)
     victim, submit, killed = min(client.run(os.getpid).values()), client.__class__.submit, []
 
     def when(condition):

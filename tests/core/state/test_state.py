@@ -28,6 +28,7 @@ import world
 from hplug_aggregators import NLRidge
 from hplug_core import BusyError, Forecaster, InputError, PluginError, Registry
 from hplug_core.runtime.archive import DamagedError, read_archive, write_archive
+from hplug_core.state.schema import FORMAT
 
 LOAD, WEATHER = world.load(), world.weather()
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs fork and POSIX limits")
@@ -179,8 +180,9 @@ REGISTRY = Registry()
 
 
 def test_a_newer_format_asks_for_an_upgrade(state):
-    with pytest.raises(InputError, match=r"format 3.*Upgrade hplug"):
-        Forecaster.load(edited(state, lambda content: content.update(format=3, engine=None)))
+    newer = FORMAT + 1
+    with pytest.raises(InputError, match=rf"format {newer}.*Upgrade hplug"):
+        Forecaster.load(edited(state, lambda content: content.update(format=newer, engine=None)))
 
 
 def test_a_missing_plugin_is_named_with_its_package(state):

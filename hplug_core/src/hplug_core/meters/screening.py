@@ -13,7 +13,8 @@ too high, too low
     stroke, and has not come back: so after a spike, even a reading just over the high is set
     aside. A stroke up is to over three times the high, or to over both twice the high and four
     times the reading before. A stroke down is to under minus the high, or to under both 0.4 of
-    the low and a quarter of the reading before. See `Screen._off_scale`.
+    the low and a quarter of the reading before (0.2 of the low, for steps of over two hours).
+    See `Screen._off_scale`.
 stuck
     Its value has lasted over three times the longest habitual run, and over three hours. After a
     day it is believed, or after four if the series is steady. See `Screen._stuck`.
@@ -65,6 +66,9 @@ SENTINELS = np.array(
 _LEAST_SENTINEL = 98.9
 _ROUNDED = SENTINELS.astype(np.float32).astype(np.float64)
 _AS_READ = np.r_[SENTINELS, _ROUNDED[_ROUNDED % 100 != 0]]
+
+MANY_STEPS = 12
+"""A day of fewer steps than this is too coarse to tell a spike or a dropout from an event."""
 
 PER_SERIES = ("habits", "days", "today", "last", "run", "spell", "largest", "doubted", "trusted")
 """The arrays of a `Screen` that have a row for each series."""
@@ -201,7 +205,7 @@ class Screen:
         highest = np.fmax.reduceat(values, starts, axis=1)
         lowest = np.fmin.reduceat(values, starts, axis=1)
         lasting_high, lasting_low = highest, lowest
-        if self.day >= 12:  # One longer step is no spike: it may be all of a weekly event.
+        if self.day >= MANY_STEPS:  # One longer step is no spike: it may be all of a weekly event.
             last = np.where(self.run[series] > 0, self.last[series], np.nan)
             before = np.column_stack([last, values[:, :-1]])
             lasting_high = np.fmax.reduceat(np.minimum(values, before), starts, axis=1)
@@ -314,7 +318,9 @@ class Screen:
         with_last = np.r_[self.last[series], values]
         previous = with_last[_latest(~np.isnan(with_last), 0)[:-1]]
         leap = (values > 3 * high) | ((values > 2 * high) & (values > 4 * previous))
-        fall = (values < -high) | ((values < 0.4 * low) & (values < previous / 4))
+        # A few readings a day reach less far than many, so their low is more easily undercut.
+        share = 0.4 if self.day >= MANY_STEPS else 0.2
+        fall = (values < -high) | ((values < share * low) & (values < previous / 4))
 
         codes = np.zeros(len(values), np.int8)
         spell_before = self.spell[series]

@@ -85,11 +85,12 @@ class RecentScores:
         """Tell of forecasts far beyond a node's extremes.
 
         Far is more than the span between the extremes, and more than half of the larger one.
+        Zero counts too, where a reconciler may have stopped a forecast that would go lower.
         """
         low, high = self.extremes
         forecast = issued.outputs.forecast
         margin = np.where(high > low, np.maximum(high - low, np.maximum(high, -low) / 2), np.nan)
-        wild = (forecast > high + margin) | (forecast < np.minimum(low - margin, 0))
+        wild = (forecast > high + margin) | (forecast <= np.minimum(low - margin, 0))
         if wild.any():
             row, node = np.argwhere(wild)[0]
             names = listing(ids[i] for i in np.flatnonzero(wild.any(axis=0)).tolist())

@@ -84,7 +84,7 @@ def fit_engine(
         flagged = suspects.frame(prepared.meters.ids, timeline.grid)
         flagged = join_flagged([flagged, prepared.flagged_weather], timeline.grid)
         announce(flagged)
-        _check_observed(load, timeline.training, scored_from, hierarchy.ids)
+        _check_observed(load, timeline.training, scored_from, hierarchy.ids, suspects)
         _share_conditions(problem, prepared, generators.conditions, load)
 
     engine, issued = Engine.fit(context, prepared.meters, generators, load, batch)
@@ -138,14 +138,17 @@ def _sum_meters(
 
 
 def _check_observed(
-    load: NodeLoad, training: int, scored_from: int | None, ids: tuple[str, ...]
+    load: NodeLoad, training: int, scored_from: int | None, ids: tuple[str, ...], suspects: Suspects
 ) -> None:
     if not load.learnable[:training].any():
         raise InputError("[periods] train holds no observation of any node. Check its dates.")
     if scored_from is None:
         return
     if not load.learnable[scored_from:].any():
-        raise InputError("[periods] evaluate holds no observation of any node. Check its dates.")
+        advice = "Check its dates."
+        if (suspects.steps >= scored_from).any():
+            advice = "Its readings were set aside as suspect; [cleaning] screen = false keeps them."
+        raise InputError(f"[periods] evaluate holds no observation of any node. {advice}")
     shares = load.known[scored_from:].mean(axis=0)
     if len(poor := np.flatnonzero(shares < MOSTLY_SCORED)):
         names = [f"{ids[node]} ({shares[node]:.0%})" for node in poor]
