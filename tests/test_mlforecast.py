@@ -28,6 +28,7 @@ def test_a_study_takes_the_cross_validation_table_as_it_is(example):
     study = Study(
         data={"load": example["Y_df"].query("unique_id != 'total'"), "forecasts": table},
         hierarchy={"summing": example["S_df"], "tags": tags},
+        schedule={"issue": f"{table['ds'].min():%H:%M}", "horizon": "24h"},  # As in the table.
         periods={"train": ["2009-04-21", "2009-06-20"], "evaluate": ["2009-06-25", "2009-07-15"]},
     )
     both = backtest(study).forecasts.merge(table, on=["unique_id", "ds"])

@@ -109,7 +109,7 @@ def test_meters_with_intervals_of_different_lengths_need_a_common_step(load, lay
     fine = meters("a", "b", "c", "d", freq="5min", periods=576)
     parts = [fine[["a", "b"]], fine[["c"]].resample("30min").agg(how)]
     parts.append(fine[["d"]].resample("20min").agg(how))
-    wide = pd.concat(parts, axis=1)
+    wide = pd.concat([part.reindex(fine.index) for part in parts], axis=1)
     source = {"wide": wide, "long": stacked(wide).dropna(), "files": parts}[layout]
     with pytest.raises(InputError, match='set step = "1h" and resample'):
         load(source)

@@ -106,4 +106,4 @@ class ReadOptions:
 
 
 def _can_separate(mark: str) -> bool:
-    return len(mark) == 1 and mark.isascii() and not mark.isalnum() and mark not in '"\r\n\0'
+    return len(mark) == 1 and mark.isascii() and not mark.isalnum() and mark not in '"\r\n\0\x1a'

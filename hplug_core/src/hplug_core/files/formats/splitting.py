@@ -14,9 +14,10 @@ import pyarrow.csv
 
 from hplug_core.protocols import Indices
 
-# `tidy` drops both of these from the text, so that no cell can hold them.
-_ROW_END = "\0"
-_NO_SEPARATOR = "\x1a"
+# `tidy` drops both of these from the text, so that no cell can hold them. The marker must not be
+# the padding, since Arrow 18 can miss a line break that follows a null byte.
+_PADDING = "\0"
+_ROW_END = "\x1a"
 _LINE_BREAK = f"\n{_ROW_END}\n"
 _QUOTED = '"(?:[^"]|"")*"'
 
@@ -40,8 +41,8 @@ class SplitText:
 
 def tidy(text: str) -> str:
     """Drop the padding and end marks of old exporters."""
-    if _ROW_END in text or _NO_SEPARATOR in text:  # Looking is far quicker than replacing.
-        return text.replace(_ROW_END, "").replace(_NO_SEPARATOR, "")
+    if _ROW_END in text or _PADDING in text:  # Looking is far quicker than replacing.
+        return text.replace(_ROW_END, "").replace(_PADDING, "")
     return text
 
 
@@ -59,7 +60,7 @@ def split_text(text: str, separator: str) -> SplitText:
         pa.BufferReader(data),
         pyarrow.csv.ReadOptions(column_names=["cell"], block_size=len(data) + 1, use_threads=False),
         pyarrow.csv.ParseOptions(
-            delimiter=_NO_SEPARATOR, newlines_in_values=True, ignore_empty_lines=False
+            delimiter=separator, newlines_in_values=True, ignore_empty_lines=False
         ),
         pyarrow.csv.ConvertOptions(column_types={"cell": pa.string()}, check_utf8=False),
     )
