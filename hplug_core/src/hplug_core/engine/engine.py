@@ -16,6 +16,7 @@ from hplug_core.engine.distributions.marginals import asked_levels
 from hplug_core.engine.generators.fallback import report_fallbacks
 from hplug_core.engine.generators.generators import Generators
 from hplug_core.engine.lane import LaneStages
+from hplug_core.engine.rescaling import at_present_scale, curves_to_learn
 from hplug_core.engine.row_learners import candidates_in_play
 from hplug_core.engine.training import Trainer
 from hplug_core.forecasts.outputs import Issued
@@ -99,11 +100,12 @@ class Engine:
 
         if trainer and trainer.precedents:
             self.joint = Joint.start(context.recipe, self.timeline, trainer.precedents)
-        issued = Issued.join(by_lane)
+        issued = at_present_scale(context, Issued.join(by_lane), load, steps.start)
         if self.joint is None:
             return issued
         with timed("online loop"):
-            wholes = self.joint.add_issues(context.recipe, self.timeline, online, issued.curves)
+            curves = curves_to_learn(issued, load.gains)
+            wholes = self.joint.add_issues(context.recipe, self.timeline, online, curves)
         return attrs.evolve(issued, wholes=wholes)
 
     def update(self, context: Context, source: LoadSource, batch: Batch) -> None:
@@ -122,9 +124,7 @@ class Engine:
         The readings end before step `unread_from`. Issues after `last_issue` are left out.
         """
         twin = self.copy()
-        unknown = np.full((len(batch.steps), self.hierarchy.size), np.nan)
-        size = twin.meters.sizes_ahead(batch.steps, unread_from)
-        load = NodeLoad.unobserved(unknown, size, twin.meters.returns())
+        load = twin.meters.load_ahead(batch.steps, unread_from)
         context = attrs.evolve(context, keeps_models=False, last_issue=last_issue)
         return twin.advance(context, load, batch)
 

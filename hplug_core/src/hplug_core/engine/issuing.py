@@ -4,6 +4,7 @@ import datetime as dt
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+import attrs
 import numpy as np
 import pandas as pd
 
@@ -13,7 +14,6 @@ from hplug_core.engine.engine import Engine
 from hplug_core.engine.journal import Journal
 from hplug_core.errors import InputError, counted
 from hplug_core.forecasts.outputs import Issued
-from hplug_core.meters.node_load import NodeLoad
 from hplug_core.protocols import Indices
 from hplug_core.runtime.notices import muted, notify
 from hplug_core.time.grid import seconds_of
@@ -133,16 +133,15 @@ def _bridged(engine: Engine, context: Context, batch: Batch) -> Engine:
         part = batch.part(engine.position, cutoff + 1)
         issued = engine.forecast(context, part, observed, int(issues.issued[-1]))
         latest = issued.latest(np.ones(len(issued.rows), dtype=bool))
-        size = engine.meters.sizes_ahead(part.steps, observed)
+        ahead = engine.meters.load_ahead(part.steps, observed)
         expected = engine.generators.load[np.arange(len(part.steps)) % season - season]
-        expected = expected if size is None else expected * size
-        steps, returns = latest.rows.targets - part.first, engine.meters.returns()
-        expected[steps] = latest.outputs.forecast
-        as_issued = NodeLoad.unobserved(expected, size, returns).size_for(latest.rows, part.first)
-        if size is not None and as_issued is not None:
-            # The forecasts hold returned meters that the load does not count yet.
-            expected[steps] *= size[steps] / np.where(as_issued > 0, as_issued, 1)
-        engine.advance(context, NodeLoad.unobserved(expected, size, returns), part)
+        steps, size = latest.rows.targets - part.first, ahead.size_for(latest.rows, part.first)
+        forecast = latest.outputs.forecast
+        forecast = ahead.at_first_scale(forecast, latest.rows.targets, latest.rows.cutoffs)
+        if size is not None:
+            forecast = forecast / np.where(size > 0, size, np.nan)
+        expected[steps] = np.where(np.isnan(forecast), expected[steps], forecast)
+        engine.advance(context, attrs.evolve(ahead, modelled=expected), part)
     return engine
 
 

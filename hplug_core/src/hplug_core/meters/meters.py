@@ -10,6 +10,7 @@ from scipy import sparse
 
 from hplug_core.errors import counted, listing
 from hplug_core.meters.as_sent import AsSent
+from hplug_core.meters.gains import Gains, announce_scales
 from hplug_core.meters.node_load import NodeLoad, Returns
 from hplug_core.meters.partition import MeterPartition, RecentPast, SummingPlan, sum_partition
 from hplug_core.meters.roster import NEVER, Roster, Spell, with_everyone
@@ -41,6 +42,7 @@ class Meters:
     silence: Indices  # (meters,): the steps since the last reading
     roster: Roster
     screen: MeterScreen | None
+    gains: Gains
 
     @classmethod
     def start(
@@ -63,6 +65,9 @@ class Meters:
             silence=np.zeros(len(ids), np.intp),
             roster=roster,
             screen=screen,
+            gains=Gains.start(
+                membership.shape[0], max(screen.feed.day, 1) if screen else 1, season
+            ),
         )
 
     @property
@@ -184,22 +189,32 @@ class Meters:
         roster, is_training = self.roster, steps.start == 0
         levels = np.hstack([roster.levels, sums.levels])
         roster.levels = levels[:, -roster.levels.shape[1] :].copy()
+        switches = [switch for switch in sums.tally.switches if switch.step >= steps.start]
+        members = abs(self.membership)
+        gains, unchanged = self.gains.follow(sums.filled[:-1], steps, switches, members)
+        self.gains = gains
         sizes = self._sizes(steps, sums.spells, levels, steps.stop)
+        self.gains = gains.since(steps.stop - roster.lead - 1)
         filled = sums.filled.T
-        usual = (abs(self.membership) @ self.usual)[:, None]
+        usual = (members @ self.usual)[:, None]
         limit = self.filled_share * usual * (1 + 1e-9) * (1 if sizes is None else sizes.T[:-1])
         known = ~((sums.lost[:-1] > limit) | (sums.silent[:-1] & (usual == 0))).T
         if not is_training and any(map(len, sums.tally.stand_ins)):
             sums.tally.as_sent.append(self._as_sent(sums, sums.lost[:-1] - limit, steps))
-        if sizes is None:
+        if sizes is None and not gains:
             return NodeLoad(filled[:, :-1], known, None, filled[:, :-1], known)
-        modelled = np.divide(filled, sizes, out=np.zeros(sizes.shape), where=sizes > 0)
-        # A node with no meter is modelled as all meters' load, at its own usual level.
-        borrowed = modelled[:, -1:] * usual.T / (self.usual.sum() or 1)
+
+        sizes = np.ones(filled.shape) if sizes is None else sizes
         size = sizes[:, :-1]
+        # A node with no meter is modelled as all meters' load, at its own usual level.
+        everyone = filled[:, -1:] / np.where(sizes[:, -1:] > 0, sizes[:, -1:], np.inf)
+        borrowed = everyone * usual.T / (self.usual.sum() or 1)
+        modelled = np.divide(unchanged.T, size, out=borrowed, where=size > 0)
         learnable = known & (size > (SMALLEST_LEARNED * size[-1] if is_training else 0))
-        modelled = np.where(size > 0, modelled[:, :-1], borrowed)
-        return NodeLoad(filled[:, :-1], known, size, modelled, learnable, self.returns(sums.spells))
+        if gains:
+            learnable &= gains.at(np.array(steps), np.array(steps)) > 0
+        returns = self.returns(sums.spells)
+        return NodeLoad(filled[:, :-1], known, size, modelled, learnable, returns, gains)
 
     def returns(self, spells: list[Spell] | None = None) -> Returns | None:
         """The ends of these spells of retirement, or else of each meter's latest."""
@@ -232,10 +247,14 @@ class Meters:
         values = sums.filled[nodes, step] + (self.membership @ taken_out).toarray()[nodes, step]
         return AsSent(step + steps.start, nodes, values)
 
-    def sizes_ahead(self, steps: range, position: int) -> Array | None:
+    def load_ahead(self, steps: range, position: int) -> NodeLoad:
         """Move on over steps that are not observed. `position` is the first that is not."""
         sizes = self._sizes(steps, self.roster.spells(), self.roster.levels, position)
-        return None if sizes is None else sizes[:, :-1]
+        unknown = NodeLoad.unobserved(np.full((len(steps), self.membership.shape[0]), np.nan))
+        if sizes is None and not self.gains:
+            return unknown
+        size = np.ones(unknown.filled.shape) if sizes is None else sizes[:, :-1]
+        return attrs.evolve(unknown, size=size, returns=self.returns(), gains=self.gains)
 
     def retired_at(self, step: int) -> list[str]:
         """The active meters that are, or are about to be, left out for their silence."""
@@ -255,6 +274,7 @@ class Meters:
         if self.screen and any(map(len, tally.stand_ins)):
             suspects, stand_ins = Suspects.join(tally.suspects), np.hstack(tally.stand_ins)
             announce_units(suspects, stand_ins, self.ids, least=min(self.screen.feed.day, 3))
+        announce_scales(tally.switches, self.ids)
         if tally.inactive.any():
             notify(
                 f"Left out {counted(tally.inactive.sum(), 'reading')} from outside the active "
@@ -316,7 +336,8 @@ class Meters:
             last = levels.shape[1] - 1 - known // season
             if steps.start:
                 latest_known = last + (step + 1 - roster.lead) // season
-                return levels[:, min(latest_known, levels.shape[1] - 1)]
+                scales = self.gains.scales_at(step - roster.lead, len(self.ids))
+                return np.asarray(levels[:, min(latest_known, levels.shape[1] - 1)] * scales)
             # In training, the weeks after a change show a newcomer's own level.
             near = levels[:, last + step // season : last + step // season + 3]
             count = (~np.isnan(near)).sum(axis=1)

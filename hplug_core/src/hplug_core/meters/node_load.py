@@ -8,6 +8,7 @@ from scipy import sparse
 
 from hplug_core.errors import counted
 from hplug_core.hierarchy import Hierarchy
+from hplug_core.meters.gains import Gains
 from hplug_core.protocols import Array, Indices, Mask
 from hplug_core.runtime.notices import notify
 from hplug_core.time.grid import Grid
@@ -38,17 +39,15 @@ class NodeLoad:
     size: Array | None
     """None if it is 1 throughout."""
     modelled: Array
-    """The load over the size, and a borrowed profile where the node has no meter."""
+    """The load over the size and the gain, and a borrowed profile where the node has no meter."""
     learnable: Mask
     returns: Returns | None = None
+    gains: Gains | None = None
 
     @classmethod
-    def unobserved(
-        cls, expected: Array, size: Array | None, returns: Returns | None = None
-    ) -> Self:
+    def unobserved(cls, expected: Array) -> Self:
         never = np.zeros(expected.shape, dtype=bool)
-        modelled = expected if size is None else expected / np.where(size > 0, size, np.nan)
-        return cls(expected, never, size, modelled, never, returns)
+        return cls(expected, never, None, expected, never)
 
     @property
     def observed(self) -> Array:
@@ -59,28 +58,33 @@ class NodeLoad:
         if self.size is None:
             return None
         size = self.size[as_slice(rows.targets - first)]
-        if (returns := self.returns) is None:
-            return size
-        is_back = (rows.cutoffs[:, None] >= returns.heard) & (rows.targets[:, None] < returns.until)
-        return np.asarray(size + is_back @ returns.shares)
+        if returns := self.returns:
+            is_heard = rows.cutoffs[:, None] >= returns.heard
+            size = size + (is_heard & (rows.targets[:, None] < returns.until)) @ returns.shares
+        return size
+
+    def at_first_scale(self, values: Array, targets: Indices, known: Indices) -> Array:
+        """`values`, (targets, nodes), over the gains as they were `known`. NaN for a gain of 0."""
+        if not self.gains:
+            return values
+        gain = self.gains.at(targets, known)
+        return values / np.where(gain > 0, gain, np.nan)
 
     def then(self, later: "NodeLoad") -> "NodeLoad":
         def joined(name: str) -> np.ndarray:
             return np.concatenate([getattr(self, name), getattr(later, name)])
 
+        def sizes(part: NodeLoad) -> Array:
+            return np.ones(part.filled.shape) if part.size is None else part.size
+
         filled, known = joined("filled"), joined("known")
-        if self.size is None and later.size is None:
+        gains = self.gains or later.gains  # The later ones leave out what is long past.
+        if self.size is None and later.size is None and not gains:
             return NodeLoad(filled, known, None, filled, known)
-        sizes = [
-            np.ones(part.filled.shape) if part.size is None else part.size for part in (self, later)
-        ]
+        size = np.vstack([sizes(self), sizes(later)])
+        returns = later.returns or self.returns
         return NodeLoad(
-            filled,
-            known,
-            np.vstack(sizes),
-            joined("modelled"),
-            joined("learnable"),
-            later.returns or self.returns,
+            filled, known, size, joined("modelled"), joined("learnable"), returns, gains
         )
 
 

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from hplug_core.meters.gaps import fill_from_past, fill_training
 from hplug_core.meters.roster import NEVER, Roster, Spell
+from hplug_core.meters.scales import follow_scales
 from hplug_core.meters.screening import Screen
 from hplug_core.meters.sources import LoadSource, in_blocks
 from hplug_core.meters.sums import Members, Sums, season_ends
@@ -23,7 +24,7 @@ class RecentPast:
     """The bulk of what is remembered of a partition's meters. Arrays are (meters, season)."""
 
     load: Array
-    """The last season, with its gaps filled."""
+    """The last season, with its gaps filled, at each meter's first scale."""
     gaps: Mask
     counted: Mask
     screen: Screen | None
@@ -85,10 +86,16 @@ class MeterPartition:
         silence = marked_at_end(silent)
         self.silence[meters] = silence + np.where(silence == len(steps), self.silence[meters], 0)
 
-        suspects = Suspects.join([])
-        if past.screen:
-            suspects = set_aside(past.screen, meters, load, steps.start, self.plan.feed_is_off)
+        suspects, followed = Suspects.join([]), None
+        if screen := past.screen:
+            suspects = set_aside(screen, meters, load, steps.start, self.plan.feed_is_off)
+        if screen and screen.day and steps.start:
+            followed = follow_scales(screen, meters, load, past.load[meters], suspects, steps.start)
+            suspects = Suspects.join([suspects, followed.suspects])
+            tally.switches.extend(followed.switches)
         gaps = self._fill(meters, load, counts, past, sums.levels)
+        if followed:
+            load[followed.rows] *= followed.scales
         cells = (suspects.meters - meters[0], suspects.steps - steps.start)
         tally.suspects.append(suspects)
         tally.stand_ins.append(np.where(counts[cells], load[cells], np.nan))

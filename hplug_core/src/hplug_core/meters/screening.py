@@ -11,9 +11,9 @@ sentinel
 too high, too low
     It lies over ten times the size outside the habits. Or the series is steady, left them at a
     stroke, and has not come back: so after a spike, even a reading just over the high is set
-    aside. A stroke up is to over three times the high, or to over both twice the high and four
-    times the reading before. A stroke down is to under minus the high, or to under both 0.4 of
-    the low and a quarter of the reading before (0.2 of the low, for steps of over two hours).
+    aside. A stroke up is to over three times the high, or to over both 1.25 times the high and
+    three times the reading before. A stroke down is to under minus the high, or to under both 0.4
+    of the low and a quarter of the reading before. Steps of over two hours must move further.
     See `Screen._off_scale`.
 stuck
     Its value has lasted over three times the longest habitual run, and over three hours. After a
@@ -69,8 +69,13 @@ _AS_READ = np.r_[SENTINELS, _ROUNDED[_ROUNDED % 100 != 0]]
 
 MANY_STEPS = 12
 """A day of fewer steps than this is too coarse to tell a spike or a dropout from an event."""
+LEAST_LEAP = 1.25
+"""A fault that starts in the night takes a steady series only a little over its high."""
 
-PER_SERIES = ("habits", "days", "today", "last", "run", "spell", "largest", "doubted", "trusted")
+PER_SERIES = (
+    *("habits", "days", "today", "last", "run", "spell", "largest", "doubted", "trusted"),
+    *("scales", "streak", "watched", "back"),
+)
 """The arrays of a `Screen` that have a row for each series."""
 
 
@@ -91,6 +96,11 @@ class Screen:
     largest: Array  # (series,): the greatest size that it has ever had
     doubted: Indices  # (series,): how many days on end have been implausible
     trusted: Indices  # (series, 2): the first step and the stop of what the user vouches for
+    # The rest is for `scales.follow_scales`.
+    scales: Array  # (series, 2): the present and the former, as multiples of the first
+    streak: Array  # (series, 3): the suspects on end, their sum, and that of the usual load
+    watched: Indices  # (series,): the step until which a return to the former scale is looked for
+    back: Indices  # (series,): how many readings on end have been at the former scale
 
     @classmethod
     def start(cls, count: int, step: Duration) -> Self:
@@ -111,6 +121,10 @@ class Screen:
             largest=np.zeros(count),
             doubted=np.zeros(count, np.intp),
             trusted=np.zeros((count, 2), np.intp),
+            scales=np.ones((count, 2)),
+            streak=np.zeros((count, 3)),
+            watched=np.zeros(count, np.intp),
+            back=np.zeros(count, np.intp),
         )
 
     def anew(self, count: int) -> Self:
@@ -181,7 +195,9 @@ class Screen:
         for row in np.flatnonzero((longest > allowed_run).any(axis=1)):
             scale = Scale.of(habits[row, day])
             codes[row, self._stuck(repeats.ages(int(row)), allowed_run[row, day], scale)] = STUCK
-        is_odd = (Scale.of(habits).may_be_left(Scale.of(extremes)) | doubted).any(axis=1)
+        usual, days = Scale.of(habits), Scale.of(extremes)
+        may_leap = usual.is_steady & (days.high > LEAST_LEAP * usual.high)
+        is_odd = (usual.may_be_left(days) | may_leap | doubted).any(axis=1)
         for row in np.flatnonzero(is_odd | marked.any(axis=1) | (self.spell[series] != 0)):
             scale = Scale.of(habits[row, day])
             off_scale = self._off_scale(series[row], clean[row], scale)
@@ -317,7 +333,8 @@ class Screen:
         absent = np.isnan(values)
         with_last = np.r_[self.last[series], values]
         previous = with_last[_latest(~np.isnan(with_last), 0)[:-1]]
-        leap = (values > 3 * high) | ((values > 2 * high) & (values > 4 * previous))
+        over, jump = (LEAST_LEAP, 3) if self.day >= MANY_STEPS else (2, 4)
+        leap = (values > 3 * high) | ((values > over * high) & (values > jump * previous))
         # A few readings a day reach less far than many, so their low is more easily undercut.
         share = 0.4 if self.day >= MANY_STEPS else 0.2
         fall = (values < -high) | ((values < share * low) & (values < previous / 4))

@@ -8,6 +8,7 @@ from scipy import sparse
 
 from hplug_core.meters.as_sent import AsSent
 from hplug_core.meters.roster import Spell
+from hplug_core.meters.scales import Switch
 from hplug_core.meters.suspects import Suspects
 from hplug_core.protocols import Array, Indices, Mask
 from hplug_core.runtime.workers import by_rows
@@ -25,6 +26,7 @@ class Tally:
     stand_ins: list[Array] = attrs.field(factory=list)
     """What was summed in place of each suspect, NaN where its meter did not count."""
     as_sent: list[AsSent] = attrs.field(factory=list)
+    switches: list[Switch] = attrs.field(factory=list)
 
     @classmethod
     def start(cls, meters: int) -> Self:
@@ -68,6 +70,8 @@ class Sums:
         self.tally.inactive[meters] += part.tally.inactive
         self.tally.suspects.extend(suspects.moved(first) for suspects in part.tally.suspects)
         self.tally.stand_ins.extend(part.tally.stand_ins)
+        for switch in part.tally.switches:
+            self.tally.switches.append(switch._replace(meter=switch.meter + first))
 
     def add_meters(
         self, members: Members, load: Array, missed: tuple[Indices, Indices], usual: Array

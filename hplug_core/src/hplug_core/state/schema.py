@@ -37,6 +37,7 @@ from hplug_core.forecasts.days import MEASURES, Curves
 from hplug_core.forecasts.precedents import Precedents
 from hplug_core.hierarchy import Hierarchy
 from hplug_core.meters.enrolment import Enrolment
+from hplug_core.meters.gains import Gains
 from hplug_core.meters.habits import MEMORY_DAYS
 from hplug_core.meters.meters import Meters
 from hplug_core.meters.roster import Roster
@@ -193,6 +194,10 @@ def _screen(series: str | int) -> Record:
         largest=Numbers("f", series),
         doubted=Numbers("i", series),
         trusted=Numbers("i", series, 2),
+        scales=Numbers("f", series, 2),
+        streak=Numbers("f", series, 3),
+        watched=Numbers("i", series),
+        back=Numbers("i", series),
     )
 
 
@@ -224,6 +229,15 @@ METERS = Record(
             units=Numbers("f", "panel"),
             profile=Numbers("f", None),
         )
+    ),
+    gains=Record(
+        Gains,
+        switched_at=Numbers("i", "switches"),
+        meters=Numbers("i", "switches", below="meters"),
+        scales=Numbers("f", "switches"),
+        steps=Numbers("i", "changes"),
+        values=Numbers("f", "changes", None, "nodes"),
+        week=Numbers("f", "nodes", "season"),
     ),
 )
 CONDITIONS = Record(

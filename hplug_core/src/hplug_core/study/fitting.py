@@ -132,8 +132,7 @@ def _sum_meters(
         wrong = report_incoherence(load.observed, hierarchy, problem.timeline.grid, 0)
         counts["incoherent_observations"] = wrong
     if stop > read:
-        unknown = np.full((stop - read, hierarchy.size), np.nan)
-        load = load.then(NodeLoad.unobserved(unknown, meters.sizes_ahead(range(read, stop), read)))
+        load = load.then(meters.load_ahead(range(read, stop), read))
     return load, counts, tally
 
 

@@ -109,7 +109,7 @@ class Generators:
 
     def fit_again(self, context: Context, generators: Iterable[int], position: int) -> None:
         """Have these generators learn the latest window anew. It ends before step `position`."""
-        no_load = NodeLoad.unobserved(self.load[:0], None)
+        no_load = NodeLoad.unobserved(self.load[:0])
         no_steps = context.intake.nothing(context.hierarchy.size, position)
         past = self._extend_windows(context, no_load, no_steps)
         for models, which in product(self.bands, generators):
@@ -198,7 +198,8 @@ def _completed(
     rivals = [naive[online, :, None]]
     if context.intake.models:
         outside = context.intake.outside_at(rows, batch)
-        base = np.concatenate([base, outside], axis=2)
+        given = [load.at_first_scale(model.T, rows.targets, rows.cutoffs) for model in outside.T]
+        base = np.dstack([base, *given])
         none = np.full((*outside.shape, quantiles.shape[3]), np.nan)
         quantiles = np.concatenate([quantiles, none], axis=2)
         rivals.append(outside[online])

@@ -48,6 +48,7 @@ class LaneForecasts:
         """Also lay this lane's errors over `errors`, which hold those of the lanes before it."""
         positions = as_slice(self.rows.targets - steps.start)
         y = np.where(load.known[positions], load.filled[positions], np.nan)
+        y = load.at_first_scale(y, self.rows.targets, self.rows.targets)
         lane_errors = y - self.base.mean(axis=2)
         lane_errors[np.isnan(y)] = 0
         lane_errors[np.flatnonzero(~self.training.usable)] = 0

@@ -22,9 +22,24 @@ def from_2(state: Data) -> Data:
 def _engine_from_2(engine: Data) -> None:
     engine["timeline"]["calendar"]["categories"] = ["public"]
     engine["conditions"]["seen"] = {}
+    engine["meters"]["gains"] = _no_gains(engine["meters"])
     if screen := engine["meters"]["screen"]:
         _screen_from_2(screen["meters"])
         _screen_from_2(screen["feed"])
+
+
+def _no_gains(meters: Data) -> Data:
+    nodes, season = meters["membership"].shape[0], meters["recent"].shape[1]
+    day = len(meters["screen"]["profile"]) if meters["screen"] else 1
+    none = np.empty(0, np.intp)
+    return {
+        "switched_at": none,
+        "meters": none,
+        "scales": np.empty(0),
+        "steps": none,
+        "values": np.empty((0, day, nodes)),
+        "week": np.full((nodes, season), np.nan),
+    }
 
 
 def _screen_from_2(screen: Data) -> None:
@@ -35,3 +50,5 @@ def _screen_from_2(screen: Data) -> None:
     screen["largest"] = screen["habits"][:, :2].max(axis=1, initial=0)
     screen["doubted"] = np.zeros(count, np.intp)
     screen["trusted"] = np.zeros((count, 2), np.intp)
+    screen["scales"], screen["streak"] = np.ones((count, 2)), np.zeros((count, 3))
+    screen["watched"], screen["back"] = np.zeros((2, count), np.intp)
