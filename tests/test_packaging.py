@@ -1,4 +1,4 @@
-"""The root wheel equals its four parts, and imports point one way."""
+"""The root wheel equals its six parts, and imports point one way."""
 
 import ast
 import tomllib
@@ -12,7 +12,13 @@ import hplug_core
 from installing import run_python
 
 ROOT = Path(__file__).parents[1]
-PLUGINS = ("hplug_aggregators", "hplug_clustering", "hplug_features")
+PLUGINS = (
+    "hplug_aggregators",
+    "hplug_bench",
+    "hplug_clustering",
+    "hplug_features",
+    "hplug_operations",
+)
 PACKAGES = ("hplug_core", *PLUGINS)
 BUNDLED_EXTRAS = ("report", "check")
 """The core's extras that the root always installs."""

@@ -1,0 +1,1 @@
+"""Public data sets, tasks and a leaderboard for hplug."""

@@ -1,0 +1,10 @@
+"""The hooks. Every command imports this module, so it imports little itself."""
+
+from collections.abc import Mapping
+
+from hplug_core import hookimpl
+
+
+@hookimpl
+def hplug_commands() -> Mapping[str, object]:
+    return {}

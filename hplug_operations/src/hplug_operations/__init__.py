@@ -1,0 +1,1 @@
+"""The ledger, refits, explanations, decisions and data sources for hplug."""
