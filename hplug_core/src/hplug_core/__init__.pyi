@@ -11,6 +11,7 @@ from .daily.status import Status as Status
 from .daily.updating import Update as Update
 from .drafting.draft import Draft as Draft
 from .drafting.draft import draft_study as draft_study
+from .engine.cache import code_digest as code_digest
 from .errors import BusyError as BusyError
 from .errors import HplugError as HplugError
 from .errors import InputError as InputError
@@ -19,6 +20,7 @@ from .errors import WriteError as WriteError
 from .errors import suggestion as suggestion
 from .files import Inspection as Inspection
 from .files import inspect_load as inspect_load
+from .files.writing import write_csv as write_csv
 from .hierarchy import Hierarchy as Hierarchy
 from .plugins.hooks import hookimpl as hookimpl
 from .plugins.registry import Registry as Registry
@@ -53,9 +55,14 @@ from .rules.oracles import Oracle as Oracle
 from .rules.oracles import coherent_oracle as coherent_oracle
 from .rules.oracles import oracle as oracle
 from .rules.replay import replay_plainly as replay_plainly
+from .runtime.atomic import replacing as replacing
+from .runtime.atomic import replacing_files as replacing_files
+from .runtime.notices import muted as muted
 from .runtime.notices import notify as notify
+from .runtime.workers import open_workers as open_workers
 from .runtime.workers import thread_count as thread_count
 from .scaffold import new_plugin as new_plugin
+from .scores.significance import diebold_mariano as diebold_mariano
 from .simulation.demo import write_demo as write_demo
 from .simulation.households import Simulation as Simulation
 from .simulation.households import simulate as simulate

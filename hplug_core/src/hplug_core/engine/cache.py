@@ -37,7 +37,7 @@ class ForecastCache:
         """
         import joblib
 
-        code = _code_digest(task.generator.entry.factory)
+        code = code_digest(task.generator.entry.factory)
         try:
             return code and str(joblib.hash((task, code, _environment()), hash_name="sha1"))
         except (pickle.PicklingError, TypeError):
@@ -58,8 +58,11 @@ class ForecastCache:
 
 
 @cache
-def _code_digest(cls: type) -> str | None:
-    """The source of the packages that define the class and its bases, and of the core."""
+def code_digest(cls: type) -> str | None:
+    """A digest of the source of the core, and of the packages that define a class and its bases.
+
+    None if some of it cannot be read.
+    """
     digest = hashlib.sha256()
     names = {base.__module__.partition(".")[0] for base in cls.__mro__} | {"hplug_core"}
     for name in sorted(names - set(sys.stdlib_module_names)):

@@ -25,6 +25,7 @@ def unguard(cell: str) -> str:
 
 
 def write_csv(frame: pd.DataFrame, path: Path) -> None:
+    """Write a table without its index, so that a spreadsheet runs no label as a formula."""
     text = frame.select_dtypes(exclude=["number", "bool", "datetime", "datetimetz"])
     safe = frame.copy(deep=False)
     for name in text:

@@ -29,6 +29,8 @@ HOOKS: dict[str, Kind] = {
     "hplug_readers": "reader",
     "hplug_sources": "source",
 }
+OTHER_HOOKS = ("hplug_commands", "hplug_tasks")
+"""These offer no component, and are called by whoever needs them."""
 PROTOCOLS: dict[Kind, type] = {
     "features": protocols.FeatureGenerator,
     "aggregator": protocols.OnlineAggregator,
@@ -162,10 +164,10 @@ def _offered(plugin: object, distribution: str, version: str) -> Iterator[Entry 
     if not callers and not unmarked:
         yield f"{culprit} has no hook. Define one of {listing(HOOKS)} under @hookimpl."
     for caller in callers:
-        if caller.name == "hplug_commands":
-            continue  # It offers no component, and the command line calls it.
+        if caller.name in OTHER_HOOKS:
+            continue
         if caller.name not in HOOKS:
-            hint = suggestion(caller.name, [*HOOKS, "hplug_commands"])
+            hint = suggestion(caller.name, [*HOOKS, *OTHER_HOOKS])
             yield f'{culprit} has an unknown hook "{caller.name}". {hint}'
             continue
         try:

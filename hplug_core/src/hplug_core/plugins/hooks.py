@@ -56,6 +56,11 @@ def hplug_metrics() -> Mapping[str, type] | None:
 
 
 @hookspec
+def hplug_tasks() -> Mapping[str, object] | None:
+    """Return ``{name: hplug_bench.Task}``, for the leaderboard of ``hplug bench``."""
+
+
+@hookspec
 def hplug_commands() -> Mapping[str, object] | None:
     """Return ``{name: click command}``, to be run as ``hplug NAME``.
 
