@@ -7,4 +7,6 @@ from hplug_core import hookimpl
 
 @hookimpl
 def hplug_commands() -> Mapping[str, object]:
-    return {}
+    return {
+        "data": ("hplug_bench.datasets.command:data", "List public data sets, or build one."),
+    }

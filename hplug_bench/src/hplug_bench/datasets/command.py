@@ -1,0 +1,37 @@
+"""``hplug data``."""
+
+import shlex
+from pathlib import Path
+
+import click
+
+import hplug_bench
+from hplug_core import InputError
+
+FOLDER = click.Path(path_type=Path)
+
+
+@click.command
+@click.argument("name", required=False, help="The set to build. Without one, they are listed.")
+@click.option("--out", type=FOLDER, metavar="DIR", help="The folder to write to; NAME by default.")
+@click.option(
+    "--mirror",
+    type=FOLDER,
+    metavar="DIR",
+    help="Files called by their SHA-256, tried before any download. Also HPLUG_MIRROR.",
+)
+def data(name: str | None, out: Path | None, mirror: Path | None) -> None:
+    """List the public data sets, or build one from its publisher's files."""
+    from hplug_bench.datasets.building import credit_text
+
+    if name is None:
+        if out is not None:
+            raise InputError("--out needs the name of a data set. `hplug data` lists them.")
+        for data_set in hplug_bench.DATA_SETS.values():
+            click.echo(credit_text(data_set))
+        click.echo("To build one: hplug data NAME --out DIR")
+        return
+    folder = hplug_bench.build_data(name, out or name, mirror=mirror)
+    click.echo(credit_text(hplug_bench.DATA_SETS[name]))
+    study = shlex.quote(str(folder / "study.toml"))
+    click.echo(f"Wrote {folder}. Next: hplug backtest {study} --out results")
