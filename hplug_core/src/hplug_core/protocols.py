@@ -126,7 +126,8 @@ class History:
 class SequenceGenerator(Protocol):
     """Makes all nodes' base forecasts from their history, with no fitted state.
 
-    Optional members: ``context``, the most steps of history that it reads (2,048 otherwise);
+    Optional members: ``context``, the most steps of history that it reads (2,048 otherwise), or a
+    length of time such as ``"56d"``; ``sleeps = True``, if it gives NaN where it has no forecast;
     ``check_installed()``, as for a `FeatureGenerator`; and ``pinned()``, which gives a copy with
     whatever could change later, such as a model's revision, written out. With
     ``forecast_with_quantiles(history, horizon, levels)`` it gives its forecast and quantiles of its

@@ -9,6 +9,7 @@ from hplug_features.chronos import Chronos
 from hplug_features.forest import RandomForest
 from hplug_features.gam import GAM
 from hplug_features.like_days import LikeDays
+from hplug_features.prior import Prior
 from hplug_features.regressor import SklearnRegressor
 
 __all__ = [
@@ -17,6 +18,7 @@ __all__ = [
     "Boosting",
     "Chronos",
     "LikeDays",
+    "Prior",
     "RandomForest",
     "SklearnRegressor",
 ]
@@ -30,6 +32,7 @@ def hplug_feature_generators() -> Mapping[str, type]:
         "chronos": Chronos,
         "gam": GAM,
         "like-days": LikeDays,
+        "prior": Prior,
         "random-forest": RandomForest,
         "sklearn": SklearnRegressor,
     }

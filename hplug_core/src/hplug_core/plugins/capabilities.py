@@ -48,7 +48,7 @@ class Capabilities:
     check_fitted: Callable[[Fitted], None] | None = None
     stale: Callable[[Fitted], str | None] | None = None
     pinned: Callable[[], Any] | None = None
-    context: int = DEFAULT_CONTEXT
+    context: int | str = DEFAULT_CONTEXT
     downloads: bool = False
     """Whether using it may download a model."""
 

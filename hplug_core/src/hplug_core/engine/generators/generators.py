@@ -146,7 +146,7 @@ def _reach(context: Context, requests: Requests, sequences: Sequence[SequenceFor
     reaches += [variable.reach(timeline.delay) for variable in requests.variables]
     for generator, held in zip(context.recipe.sequences, sequences, strict=True):
         lags = [variable.reach(timeline.delay) for variable in held.variables.values()]
-        reaches.append(context_of(generator) + max(lags, default=0))
+        reaches.append(context_of(generator, timeline) + max(lags, default=0))
     if timeline.schedule or context.intake.weather_runs or sequences:
         return max(reaches) + timeline.delay + timeline.calendar.slots
     return max(reaches)

@@ -42,8 +42,12 @@ class _SequenceIssue:
     stop: int
 
 
-def context_of(generator: Component[SequenceGenerator]) -> int:
+def context_of(generator: Component[SequenceGenerator], timeline: Timeline) -> int:
+    """The most steps of history that it reads."""
     context = generator.capabilities.context
+    if isinstance(context, str):
+        with generator.blamed():
+            context = timeline.steps(context)
     if not isinstance(context, int) or context < 1:
         raise PluginError(f"The {generator.entry} must have a context of at least one step.")
     return context
@@ -103,7 +107,8 @@ class SequenceForecasts:
         day = timeline.calendar.slots
         lengthened = attrs.evolve(timeline, delay=call.stop - call.cutoff)
         outlook = attrs.evolve(past.outlook, timeline=lengthened)
-        before = np.arange(max(call.cutoff + 1 - context_of(generator), 0), call.cutoff + 1)
+        first = max(call.cutoff + 1 - context_of(generator, timeline), 0)
+        before = np.arange(first, call.cutoff + 1)
         after = np.arange(call.cutoff + 1, call.stop)
         known = Rows(before, before, np.full(len(before), call.issued))
         earlier = _as_forecast_then(timeline, call, before) if past.learns_from_runs else None
@@ -176,7 +181,10 @@ def _run(task: SequenceTask, cache: ForecastCache | None) -> Array:
             values[:, :, 1:] = component.checked(quantiles, values[:, :, 1:].shape, "quantiles")
         else:
             forecasts = generator.forecast(history, horizon)
-    values[:, :, 0] = component.checked(forecasts, values.shape[:2], "forecasts")
+    forecasts = component.shaped(forecasts, values.shape[:2], "forecasts")
+    asleep = np.isnan(forecasts) & component.capabilities.sleeps
+    component.checked(np.where(asleep, 0, forecasts), values.shape[:2], "forecasts")
+    values[:, :, 0] = forecasts
     if cache and key:
         cache.put(key, values)
     return values.swapaxes(0, 1)

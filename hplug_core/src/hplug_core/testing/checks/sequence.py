@@ -85,7 +85,7 @@ class SequenceSuite(StudyChecks):
         steps: int = 4 * DEFAULT_CONTEXT,
     ) -> SampleIssue:
         try:
-            steps = min(steps, context_of(self.component))
+            steps = min(steps, context_of(self.component, TIMELINE))
         except PluginError as error:
             raise ConformanceError(str(error)) from None
         end = TIMELINE.training - horizon
