@@ -165,7 +165,7 @@ class IssueSampler:
         return depth * (holiday + beside * around)
 
     def _add_holidays(self, scene: _Scene, today: int) -> None:
-        """Days off that the real calendar lacks: one run near the issue, and maybe an earlier one."""
+        """Days off that the real calendar lacks: a run near the issue, and maybe one before."""
         added = np.zeros(_DAYS, dtype=bool)
         length = self.random.choice([1, 1, 1, 1, 2, 2, 3, 4, 5, 7])
         first = today + self.random.integers(-length - 1, 3)

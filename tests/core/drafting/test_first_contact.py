@@ -87,8 +87,8 @@ def test_months_get_a_delay_and_no_schedule():
 
 
 def test_too_short_a_history_is_refused():
-    with pytest.raises(InputError, match=r"10 whole days.*three weeks"):
-        backtest(town.load().iloc[:240])
+    with pytest.raises(InputError, match=r"6 whole days.*a week"):
+        backtest(town.load().iloc[: 6 * 24])
 
 
 def test_groups_come_from_labels_and_never_from_quantities_or_dates():

@@ -17,6 +17,7 @@ from hplug_core.protocols import Metric, Segmenter
 from hplug_core.runtime.notices import notify
 from hplug_core.runtime.progress import timed
 from hplug_core.study.defaults import recipe_of
+from hplug_core.study.short_history import without_unfit_generators
 from hplug_core.study.sources import Sources
 from hplug_core.study.study import Study
 from hplug_core.study.tables import Cleaning, Structure
@@ -111,6 +112,7 @@ def load_study(
             notify(study.periods.in_words())
         timeline, bands = sources.timeline(study)
         recipe = recipe_of(study, timeline.grid.step, registry)
+        recipe = without_unfit_generators(recipe, sources, timeline, bands)
         return LoadedStudy(
             sources,
             timeline,

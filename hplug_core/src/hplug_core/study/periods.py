@@ -12,7 +12,7 @@ from hplug_core.time.duration import DAY, Duration
 EVALUATED_SHARE = 0.25
 MOST_EVALUATED = 91
 """The longest period that is scored, in days, or in steps if those are longer."""
-LEAST_DAYS = 14
+LEAST_DAYS = 7
 _DAY = dt.timedelta(days=1)
 
 
@@ -24,7 +24,7 @@ def choose_periods(
     if days < LEAST_DAYS:
         raise InputError(
             f"The data have {counted(max(days, 0), 'whole day')}, from {first}, which is too few "
-            "to train on and to score. Give three weeks or more."
+            "to train on and to score. Give a week or more."
         )
     most = MOST_EVALUATED * max(step.mean_seconds / DAY, 1)
     length = int(min(days * EVALUATED_SHARE, most))

@@ -104,5 +104,5 @@ class Window:
 
 
 def profile(weights: Array, values: Array, known: Array) -> Array:
-    """Weighted means over days, hour by hour: (rows, days) and (..., days, 24) to (..., rows, 24)."""
+    """Means over days, hour by hour: (rows, days) and (..., days, 24) give (..., rows, 24)."""
     return np.asarray(weights @ (values * known) / (weights @ known + 1e-100))

@@ -18,6 +18,10 @@ Variables = list[dict[str, Variable]]
 """What each of some generators has asked for, by name."""
 
 
+class ShortHistoryError(InputError):
+    """The training period is too short for a variable that a component asks for."""
+
+
 @attrs.frozen
 class Requests:
     """The variables that the generators ask for. They depend on the lead, and so on the band."""
@@ -56,7 +60,7 @@ def request_variables(
             raise InputError(f"{asked} {error}") from None
         needed = variables[name].least_reach(timeline.delay) + least_to_learn
         if timeline.training < needed:
-            raise InputError(
+            raise ShortHistoryError(
                 f"{asked} the history is too short: that needs {step * needed} of training, and "
                 f"[periods] train gives {step * timeline.training}."
             )
