@@ -1,3 +1,4 @@
+import os
 from pathlib import Path
 
 import pytest
@@ -7,6 +8,13 @@ settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=HealthCheck
 )
 settings.load_profile("seeded")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    """The core is tested alone, as it runs where no extension is installed."""
+    is_core = item.path.is_relative_to(Path(__file__).parent / "core")
+    os.environ["HPLUG_EXTENSIONS"] = "off" if is_core else "on"
 
 
 @pytest.fixture(scope="session")

@@ -1,6 +1,7 @@
 """The files that a backtest writes."""
 
 import json
+from collections.abc import Sequence
 from fnmatch import fnmatch
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,7 @@ from hplug_core.errors import InputError
 from hplug_core.files.parts import write_parquet
 from hplug_core.files.writing import write_csv
 from hplug_core.hierarchy import Hierarchy
+from hplug_core.plugins.extensions import Section
 from hplug_core.report.extra import attempt
 from hplug_core.results.issue_tables import check_room
 from hplug_core.results.results import Results
@@ -57,9 +59,12 @@ def check_output(study: Study, folder: Path) -> None:
                 )
 
 
-def write_backtest(result: Results, folder: Path, report: bool) -> None:
+def write_backtest(
+    result: Results, folder: Path, report: bool, sections: Sequence[Section]
+) -> None:
+    added = {name: table for section in sections for name, table in section.tables.items()}
     check_room(result.path_rows, folder / "paths.parquet")
-    with replacing_files(folder, _OPTIONAL) as draft:
+    with replacing_files(folder, [*_OPTIONAL, *(f"{name}.csv" for name in added)]) as draft:
         write_parquet(result.forecasts_in_parts(), draft / "forecasts.parquet")
         _write_summing(result.hierarchy, draft)
         tables = {
@@ -81,13 +86,14 @@ def write_backtest(result: Results, folder: Path, report: bool) -> None:
         if result.path_rows:
             write_parquet(result.paths_in_parts(), draft / "paths.parquet")
             tables["path_scores"] = result.path_scores
+        tables |= {name: table for name, table in added.items() if table is not None}
         for name, table in tables.items():
             write_csv(table, draft / f"{name}.csv")
         text = json.dumps(result.run, indent=2, default=str, ensure_ascii=False)
         (draft / "run.json").write_text(text + "\n", encoding="utf-8")
     # Last and apart, so that not even an interruption while drawing loses the tables.
     if report:
-        attempt(lambda: pages.write_report(result, folder / "report.html"), "report.html")
+        attempt(lambda: pages.write_report(result, folder / "report.html", sections), "report.html")
 
 
 def _write_summing(hierarchy: Hierarchy, folder: Path) -> None:

@@ -14,6 +14,7 @@ from hplug_core.drafting.opening import Subject, open_study
 from hplug_core.engine.cache import ForecastCache
 from hplug_core.engine.recipe import Recipe
 from hplug_core.errors import InputError
+from hplug_core.plugins.extensions import Section, build_extensions, installed_extensions
 from hplug_core.plugins.registry import Registry
 from hplug_core.protocols import Indices
 from hplug_core.results.issue_tables import weigh_paths
@@ -33,10 +34,18 @@ class Backtest(Results):
     meter_accuracy: pd.DataFrame | None = None
     """With `each_meter`: as `accuracy`, for all those meters together."""
 
-    def write(self, folder: str | os.PathLike[str], *, report: bool = True) -> None:
-        """Write the tables, which replace earlier ones only once all are ready, then the report."""
+    def write(
+        self, folder: str | os.PathLike[str], *, report: bool = True, **options: Any
+    ) -> list[Section]:
+        """Write the tables, which replace earlier ones only once all are ready, then the report.
+
+        `options` are those of extensions. What these have added is given back.
+        """
         check_output(self._loaded.study, Path(folder))
-        write_backtest(self, Path(folder), report)
+        extensions = build_extensions(installed_extensions(), options)
+        sections = [section for each in extensions for section in each.backtest_sections(self)]
+        write_backtest(self, Path(folder), report, sections)
+        return sections
 
 
 def backtest(

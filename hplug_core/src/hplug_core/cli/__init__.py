@@ -54,7 +54,9 @@ class _Commands(click.Group):
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name in self.commands:
-            return self.commands[cmd_name]
+            from hplug_core.cli.offered import with_offered_options
+
+            return with_offered_options(self.commands[cmd_name])
         offered = self._offered().get(cmd_name)
         return offered.load() if offered else None
 

@@ -19,6 +19,7 @@ FILE_OR_URL: dict[str, Any] = {
 """A Path would drop one of a URL's slashes."""
 KEYS: dict[str, Any] = {"multiple": True, "metavar": "KEY=VALUE"}
 Settings = tuple[str, ...]
+OPTIONS = "hplug.options"
 
 STUDY = argument("study", type=PATH, help="The study file.")
 STATE = argument("state", type=PATH, help="The state file.")
@@ -47,6 +48,11 @@ WEATHER_FORECASTS = option(
     "--weather-forecasts", metavar="FILE", help="Runs of weather forecasts, with a column issued."
 )
 COVARIATES = option("--covariates", metavar="FILE", help="The covariates of those steps.")
+
+
+def offered_options() -> dict[str, Any]:
+    """The values that the user gave to the options which plugins have added to this command."""
+    return dict(click.get_current_context().meta.get(OPTIONS, {}))
 
 
 def overrides_of(settings: Settings) -> dict[str, Any]:

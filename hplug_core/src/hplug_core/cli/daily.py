@@ -1,5 +1,6 @@
 """``hplug fit``, ``update`` and ``forecast``."""
 
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -7,13 +8,21 @@ from click import FloatRange, argument, command, option
 
 import hplug_core
 from hplug_core.cli import arguments as shared
-from hplug_core.cli.arguments import FILE, KEYS, Settings, overrides_of, refuse_flags
-from hplug_core.cli.terminal import say
+from hplug_core.cli.arguments import (
+    FILE,
+    FILE_OR_URL,
+    KEYS,
+    Settings,
+    offered_options,
+    overrides_of,
+    refuse_flags,
+)
+from hplug_core.cli.terminal import plain, say
 from hplug_core.errors import InputError, counted
 
 USUAL_PATHS = 200
-DAILY = option("--daily", help="Also write each day's sum and peak.", **FILE)
-PATHS = option("--paths", help="Also write the study's joint sample paths.", **FILE)
+DAILY = option("--daily", help="Also write each day's sum and peak.", **FILE_OR_URL)
+PATHS = option("--paths", help="Also write the study's joint sample paths.", **FILE_OR_URL)
 ISSUED = option(
     "--issued", metavar="TIME", help="The issue; by default the one that the last reading serves."
 )
@@ -41,7 +50,12 @@ def fit(
     parsed = hplug_core.Study.from_file(study, overrides_of(settings))
     check_state_path(state)
     forecaster = hplug_core.Forecaster.fit(
-        parsed, until=until, workers=workers, scheduler=scheduler, progress=True
+        parsed,
+        until=until,
+        workers=workers,
+        scheduler=scheduler,
+        progress=True,
+        **offered_options(),
     )
     forecaster.save(state)
     say(f"Saved {state}. The last observation is at {forecaster.last_observation}.")
@@ -59,7 +73,7 @@ def fit(
 @option("--trust", multiple=True, metavar="METER", help="Believe this meter's change; * for all.")
 @option("--accept-gap", is_flag=True, help="A jump in the dates is right.")
 @TRUST_WEATHER
-@option("--out", help="Then forecast, into this .csv or .parquet file.", **FILE)
+@option("--out", help="Then forecast, into this .csv or .parquet file.", **FILE_OR_URL)
 @DAILY
 @PATHS
 @ISSUED
@@ -100,8 +114,8 @@ def update(
     if out is None and (daily or paths or issued):
         raise InputError("--daily, --paths and --issued go with --out, which makes the forecast.")
     files = [state, load, weather, forecasts, weather_forecasts, covariates, meters]
-    _check_targets([out, daily, paths], files)
-    with hplug_core.Forecaster.editing(state, wait=wait) as forecaster:
+    targets = _checked_targets(out, daily, paths, files)
+    with hplug_core.Forecaster.editing(state, wait=wait, **offered_options()) as forecaster:
         done = forecaster.update(
             load,
             weather,
@@ -119,7 +133,7 @@ def update(
             progress=True,
         )
     last = forecaster.last_observation
-    say(f"Learned {counted(done.steps, 'step')}. The last observation is at {last}.")
+    _tell(f"Learned {counted(done.steps, 'step')}. The last observation is at {last}.", targets)
     if out is None:
         return
     try:
@@ -131,8 +145,9 @@ def update(
             trust_weather=trust_weather,
             read_as=_read_as(settings),
             workers=workers,
+            **targets,
         )
-        _write_issue(issue, out, daily, paths)
+        _tell_written(issue, targets)
     except InputError as error:
         raise InputError(
             f"{error} The readings are saved, so `hplug forecast` is enough."
@@ -140,8 +155,8 @@ def update(
 
 
 @command
-@argument("state", help="A state file, or a load file.", **shared.FILE_OR_URL)
-@option("--out", required=True, help="The .csv or .parquet file to write.", **FILE)
+@argument("state", help="A state file, or a load file.", **FILE_OR_URL)
+@option("--out", required=True, help="The .csv or .parquet file to write.", **FILE_OR_URL)
 @shared.WEATHER
 @shared.FORECASTS
 @DAILY
@@ -174,7 +189,7 @@ def forecast(
     from hplug_core.study.kinds import kind_of
 
     place = {name: files.pop(name) for name in ("meters", "timezone", "country")}
-    _check_targets([out, daily, paths], [state, place["meters"], *files.values()])
+    targets = _checked_targets(out, daily, paths, [state, place["meters"], *files.values()])
     if kind_of(state) == "table":
         from hplug_core.daily.once import issue_once, issuing_at
         from hplug_core.runtime.notices import collect_notices
@@ -187,9 +202,9 @@ def forecast(
             overrides = issuing_at(issued) | ({"intervals.paths": USUAL_PATHS} if paths else {})
             overrides |= overrides_of(settings)
             draft = hplug_core.draft_study(str(state), overrides=overrides, **files | place)
-            issue = issue_once(draft, issued, None, workers, progress=True)
+            issue = issue_once(draft, issued, None, workers, True, **targets, **offered_options())
     else:
-        forecaster = hplug_core.Forecaster.load(state)
+        forecaster = hplug_core.Forecaster.load(state, **offered_options())
         refuse_flags(state, "A state keeps what it was fitted with.", **place)
         issue = forecaster.issue(
             **files,
@@ -197,36 +212,37 @@ def forecast(
             trust_weather=trust_weather,
             read_as=_read_as(settings),
             workers=workers,
+            **targets,
         )
-    _write_issue(issue, out, daily, paths)
+    _tell_written(issue, targets)
 
 
-def _check_targets(given: list[Path | None], inputs: list[Any]) -> None:
-    from hplug_core.files.writing import check_table_path
+def _checked_targets(out: Any, daily: Any, paths: Any, inputs: list[Any]) -> dict[str, Any]:
+    """Refuse them before any work, and give them as the arguments of `Forecaster.issue`."""
+    from hplug_core.daily.outputs import checked_targets
+    from hplug_core.plugins.extensions import build_extensions, installed_extensions
 
-    targets = [target for target in given if target]
-    for target in targets:
-        check_table_path(target, inputs)
-    if len({target.resolve() for target in targets}) < len(targets):
-        raise InputError("--out, --daily and --paths each need a file of their own.")
+    extensions = build_extensions(installed_extensions(), offered_options())
+    return checked_targets(extensions, {"out": out, "daily": daily, "paths": paths}, inputs)
 
 
-def _write_issue(
-    issue: "hplug_core.Issue", out: Path, daily: Path | None, paths: Path | None
-) -> None:
-    from hplug_core.files.writing import write_table
+def _tell_written(issue: "hplug_core.Issue", targets: dict[str, Any]) -> None:
+    from hplug_core.urls import shown
 
     table = issue.forecasts
-    days = issue.daily if daily else None  # It may be refused, so it is made before any writing.
-    if paths:
-        issue.write_paths(paths)
-    if daily and days is not None:
-        write_table(days, daily)
-    write_table(table, out)
     nodes = counted(table["unique_id"].nunique(), "node")
-    when = f", as issued at {table['issued'].iloc[0]}" if "issued" in table else ""
-    names = ", ".join(str(target) for target in (out, daily, paths) if target)
-    say(f"Wrote {names}: {nodes}, from {table['ds'].min()} to {table['ds'].max()}{when}.")
+    when = ""
+    if "issued" in table:
+        how = "recomputed for the issue of" if issue.is_recomputed else "as issued at"
+        when = f", {'a scenario for the issue of' if issue.is_hypothetical else how} {issue.time}"
+    names = ", ".join(str(shown(target)) for target in targets.values())
+    span = f"from {table['ds'].min()} to {table['ds'].max()}"
+    _tell(f"Wrote {names}: {nodes}, {span}{when}.", targets)
+
+
+def _tell(text: str, targets: dict[str, Any]) -> None:
+    """A table that goes to the standard output has that to itself."""
+    print(plain(text), file=sys.stderr if Path("-") in targets.values() else sys.stdout)
 
 
 def _read_as(settings: Settings) -> dict[str, object]:

@@ -8,7 +8,7 @@ from click import command, option
 
 import hplug_core
 from hplug_core.cli import arguments as shared
-from hplug_core.cli.arguments import FILE
+from hplug_core.cli.arguments import FILE, offered_options
 from hplug_core.cli.terminal import gain, number, percent, plain, say, say_json, say_table
 from hplug_core.errors import InputError, listing
 
@@ -33,12 +33,15 @@ def status(state: Path, as_json: bool, check: bool, **limits: Any) -> None:
     limits = {name: value for name, value in limits.items() if value is not None}
     if limits and not check:
         raise InputError(f"--{next(iter(limits)).replace('_', '-')} goes with --check.")
-    forecaster = hplug_core.Forecaster.load(state)
+    forecaster = hplug_core.Forecaster.load(state, **offered_options())
     current = forecaster.status()
     alarms = forecaster.check(**limits) if check else []
     if as_json:
         coverage = {f"{level:g}": share for level, share in current.coverage.items()}
-        facts = attrs.asdict(current) | {"coverage": coverage}
+        facts = attrs.asdict(current, filter=lambda field, _: field.name != "sections")
+        facts["coverage"] = coverage
+        for section in current.sections:
+            facts |= section.facts
         say_json(facts | {"alarms": alarms} if check else facts)
     else:
         _show(state, current)
@@ -61,7 +64,7 @@ def report(state: Path, out: Path, now: str | None, **files: Any) -> None:
 
     The files are those that `hplug forecast` would need.
     """
-    hplug_core.Forecaster.load(state).report(out, now=now, **files)
+    hplug_core.Forecaster.load(state, **offered_options()).report(out, now=now, **files)
     say(f"Wrote {out}.")
 
 
@@ -82,6 +85,7 @@ def _show(state: Path, now: "hplug_core.Status") -> None:
     if rows:
         headings = ["level", "nodes", "error", "backtest", "naive", "bias"]
         say_table([*headings, *(f"in {level:g}%" for level in now.coverage)], rows, "Recently")
+        say(f"{now.basis}\n")
     rows = [["last observation", str(now.last_observation)]]
     if now.schedule:
         rows += [["issues", now.schedule], ["next issue", str(now.next_issue)]]
@@ -109,3 +113,6 @@ def _show(state: Path, now: "hplug_core.Status") -> None:
             say("--json lists them all.")
     for reason in now.stale:
         say(reason)
+    for section in now.sections:
+        for line in section.lines:
+            say(line)

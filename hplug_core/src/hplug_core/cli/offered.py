@@ -1,16 +1,19 @@
-"""The commands that plugins offer through the hook ``hplug_commands``."""
+"""The commands and options that plugins offer through ``hplug_commands`` and ``hplug_options``."""
 
+import copy
 import pkgutil
 from collections.abc import Iterator
-from importlib import metadata, util
+from importlib import metadata
 from typing import Any
 
 import attrs
 import click
-import pluggy
+from click.core import ParameterSource
 
+from hplug_core.cli.arguments import OPTIONS
 from hplug_core.errors import PluginError, listing
 from hplug_core.plugins import hooks
+from hplug_core.plugins.extensions import call_hook, points_that_extend, reason
 from hplug_core.runtime.notices import notify
 
 
@@ -30,7 +33,7 @@ class OfferedCommand:
         try:
             command = pkgutil.resolve_name(self.target)
         except (Exception, SystemExit) as error:
-            raise PluginError(f"{culprit} cannot be loaded. {_reason(error)}") from error
+            raise PluginError(f"{culprit} cannot be loaded. {reason(error)}") from error
         if not isinstance(command, click.Command):
             raise PluginError(f'{culprit} names "{self.target}", which is no click command.')
         return command
@@ -44,7 +47,7 @@ def offered_commands(taken: set[str]) -> dict[str, OfferedCommand]:
         try:
             commands = list(_commands_of(point, distribution))
         except (Exception, SystemExit) as error:
-            notify(f"The plugin {distribution} cannot offer its commands. {_reason(error)}")
+            notify(f"The plugin {distribution} cannot offer its commands. {reason(error)}")
             continue
         for command in commands:
             # The root wheel and a part installed beside it offer the very same commands.
@@ -62,12 +65,7 @@ def offered_commands(taken: set[str]) -> dict[str, OfferedCommand]:
 
 
 def _commands_of(point: metadata.EntryPoint, distribution: str) -> Iterator[OfferedCommand]:
-    if not point.attr and not _names_the_hook(point.module):
-        return
-    manager = pluggy.PluginManager(hooks.PROJECT)
-    manager.add_hookspecs(hooks)
-    manager.register(point.load())
-    for commands in manager.hook.hplug_commands():
+    for commands in call_hook(point, "hplug_commands"):
         for name, offer in dict(commands).items():
             match offer:
                 case click.Command():
@@ -80,12 +78,38 @@ def _commands_of(point: metadata.EntryPoint, distribution: str) -> Iterator[Offe
                     )
 
 
-def _names_the_hook(module: str) -> bool:
-    """Asked without running the module, since one with models takes seconds to import."""
-    spec: Any = util.find_spec(module)
-    code = spec.loader.get_code(module) if spec else None
-    return code is not None and "hplug_commands" in code.co_names
+def with_offered_options(command: click.Command) -> click.Command:
+    """A copy of one of hplug's commands, with the options that plugins add to it."""
+    added: list[click.Parameter] = []
+    for point in points_that_extend():
+        try:
+            for offers in call_hook(point, "hplug_options"):
+                for option in offers.get(command.name, ()):
+                    rival = _rival(option, [*command.params, *added])
+                    if rival is None:
+                        added.append(option)
+                    elif rival is not option:
+                        notify(f"The option {option.opts[0]} of {point.name} is taken already.")
+        except (Exception, SystemExit) as error:
+            notify(f"The plugin {point.name} cannot offer its options. {reason(error)}")
+
+    def run(**values: Any) -> Any:
+        context = click.get_current_context()
+        offered = {option.name: values.pop(option.name) for option in added if option.name}
+        context.meta[OPTIONS] = {
+            name: value
+            for name, value in offered.items()
+            if context.get_parameter_source(name) != ParameterSource.DEFAULT
+        }
+        return context.invoke(command, **values)
+
+    extended = copy.copy(command)
+    extended.params, extended.callback = [*command.params, *added], run
+    return extended
 
 
-def _reason(error: BaseException) -> str:
-    return str(error) if isinstance(error, PluginError) else f"{type(error).__name__}: {error}"
+def _rival(option: click.Option, others: list[click.Parameter]) -> click.Parameter | None:
+    for other in others:
+        if other.name == option.name or set(other.opts) & set(option.opts):
+            return other
+    return None

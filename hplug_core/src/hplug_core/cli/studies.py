@@ -7,8 +7,16 @@ from click import IntRange, argument, command, get_current_context, option
 
 import hplug_core
 from hplug_core.cli import arguments as shared
-from hplug_core.cli.arguments import FILE, FOLDER, Settings, overrides_of, refuse_flags
+from hplug_core.cli.arguments import (
+    FILE,
+    FOLDER,
+    Settings,
+    offered_options,
+    overrides_of,
+    refuse_flags,
+)
 from hplug_core.cli.terminal import gain, number, say, say_table
+from hplug_core.errors import InputError
 
 
 @command
@@ -83,13 +91,17 @@ def backtest(
         experts=experts,
     )
     with open_workers(workers):
-        result.write(out, report=report)
+        sections = result.write(out, report=report, **offered_options())
     show_summary(result, result.meter_accuracy)
+    for section in sections:
+        for line in section.lines:
+            say(line)
     say(f"The results are in {out}.")
 
 
 @command
-@shared.STUDY
+@argument("study", type=shared.PATH, help="The study file, or the champion's state.")
+@argument("states", type=shared.PATH, nargs=-1, help="After a state, its challengers' states.")
 @shared.OUT
 @option(
     "--vary",
@@ -105,6 +117,7 @@ def backtest(
 @shared.SCHEDULER
 def compare(
     study: Path,
+    states: tuple[Path, ...],
     out: Path,
     vary: Settings,
     variants: Path | None,
@@ -114,11 +127,19 @@ def compare(
     workers: int | None,
     scheduler: str | None,
 ) -> None:
-    """Backtest many variants of a study, and put their scores in one table."""
+    """Backtest many variants of a study, and put their scores in one table.
+
+    Given states, score each challenger against the champion, on what they issued.
+    """
     from hplug_core.comparing.variants import parse_vary
     from hplug_core.runtime.atomic import check_folder
 
     check_folder(out)
+    if states:
+        if vary or variants or settings:
+            raise InputError("--vary, --variants and --set go with one study, and not with states.")
+        _compare_states([study, *states], out)
+        return
     comparison = hplug_core.compare(
         study,
         parse_vary(vary),
@@ -133,6 +154,18 @@ def compare(
     _show_differences(comparison)
     _show_table(comparison)
     say(f"The results are in {out}.")
+
+
+def _compare_states(states: list[Path], out: Path) -> None:
+    from hplug_core.plugins.extensions import build_extensions, installed_extensions
+
+    for extension in build_extensions(installed_extensions(), offered_options()):
+        if (lines := extension.compare(states, out)) is not None:
+            say("\n".join([*lines, f"The results are in {out}."]))
+            return
+    raise InputError(
+        "Comparing states needs a record of what they issued: install hplug-operations."
+    )
 
 
 def _show_differences(comparison: "hplug_core.Comparison") -> None:

@@ -8,6 +8,7 @@ import pandas as pd
 from hplug_core.engine.engine import Engine
 from hplug_core.errors import InputError, listing
 from hplug_core.meters.habits import HABIT_DAYS
+from hplug_core.protocols import Array
 from hplug_core.scores.accuracy import pooled
 from hplug_core.scores.error_sums import TERMS, figures
 from hplug_core.scores.node_record import days_of
@@ -46,8 +47,8 @@ def stale_feed(engine: Engine, now: dt.datetime | str | None, max_age: str | Non
     return alarms
 
 
-def jumped_errors(engine: Engine, factor: float = JUMP) -> list[str]:
-    """Each level whose latest WAPE is `factor` times the usual one.
+def jumped_errors(engine: Engine, days: Array, factor: float = JUMP) -> list[str]:
+    """Each level whose latest WAPE is `factor` times the usual one. `days` has each day's sums.
 
     The usual one is the median of the earlier days that are kept. Once the backtest is over, its
     WAPE counts instead if it is lower, since errors that stay high would otherwise become usual.
@@ -56,7 +57,7 @@ def jumped_errors(engine: Engine, factor: float = JUMP) -> list[str]:
         raise InputError(f"jump must be more than 1, not {factor:g}.")
     record, grid = engine.scores.nodes, engine.timeline.grid
     sets = distinct_sets(engine.hierarchy)
-    daily = [pooled(day[: len(TERMS)], sets) for day in record.daily]
+    daily = [pooled(day[: len(TERMS)], sets) for day in days]
     backtest_is_over = (
         days_of(grid, np.array([record.backtest_steps[1]]))[0] <= record.today - JUMP_DAYS + 1
     )
@@ -66,8 +67,8 @@ def jumped_errors(engine: Engine, factor: float = JUMP) -> list[str]:
     alarms = []
     unit = "days" if grid.step.mean_seconds <= DAY else "steps"
     for position, level in enumerate(sets):
-        days = earlier[~np.isnan(earlier[:, position]), position]
-        usual = np.median(days) if len(days) >= LEAST_DAYS else np.nan
+        known = earlier[~np.isnan(earlier[:, position]), position]
+        usual = np.median(known) if len(known) >= LEAST_DAYS else np.nan
         usual = np.fmin(usual, backtest[position] if backtest_is_over else np.nan)
         if latest[position] > factor * usual + 1e-9:
             alarms.append(

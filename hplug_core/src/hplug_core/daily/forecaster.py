@@ -1,33 +1,39 @@
 """Daily operation: fit once, then update and forecast."""
 
 import datetime as dt
+import inspect
 import os
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
 import attrs
 import pandas as pd
+from scipy import sparse
 
 from hplug_core.daily.alarms import JUMP, doubted_meters, jumped_errors, stale_feed
+from hplug_core.daily.changes import update_change
 from hplug_core.daily.files import read_tables
 from hplug_core.daily.fitting import fit_study
+from hplug_core.daily.inputs import Change, Inputs, MeterLoad, inputs_of, tables_of
 from hplug_core.daily.issue import Issue
-from hplug_core.daily.learning import context_of, horizon_of, journal_of, renewed
-from hplug_core.daily.live import write_live
+from hplug_core.daily.learning import horizon_of, renewed
+from hplug_core.daily.live import check_page, latest_issue, write_live
+from hplug_core.daily.making import make_issue
+from hplug_core.daily.outputs import checked_targets, deliver
+from hplug_core.daily.rescoring import Scored, rescored
 from hplug_core.daily.status import Status
 from hplug_core.daily.updating import Arrival, Update, take
 from hplug_core.drafting.opening import Subject
-from hplug_core.engine.issuing import forecast_issue, naming_the_issue, rows_of_issue
+from hplug_core.engine.issuing import rows_of_issue
 from hplug_core.files import Source, read_meters
 from hplug_core.files.formats.offered import readers_of
 from hplug_core.hierarchy import Hierarchy
-from hplug_core.meters.suspects import announce
+from hplug_core.plugins.extensions import Extension, build_extensions, installed_extensions
 from hplug_core.plugins.registry import Registry
-from hplug_core.results.issue_tables import IssueTables
-from hplug_core.runtime.notices import collect_notices
+from hplug_core.runtime.notices import collect_notices, notify
 from hplug_core.runtime.progress import watching
 from hplug_core.runtime.workers import open_workers
 from hplug_core.state.file import Saved, check_state_path, load_state, save_state
@@ -42,8 +48,11 @@ class Forecaster:
     It is the backtest's engine, so fed the same data it gives the same forecasts.
     """
 
-    def __init__(self, saved: Saved, registry: Registry | None = None) -> None:
-        self._saved, self._registry = saved, registry
+    def __init__(self, saved: Saved, registry: Registry | None = None, **options: Any) -> None:
+        self._saved, self._registry, self._options = saved, registry, options
+        self._offers = installed_extensions()
+        self._path: Path | None = None
+        self._changes: list[Change] = []
 
     @classmethod
     def fit(
@@ -55,16 +64,28 @@ class Forecaster:
         workers: int | None = None,
         scheduler: Any = None,
         progress: bool = False,
+        **options: Any,
     ) -> Self:
-        """Train, then learn online to the end of the local day `until`, or of the load."""
-        with watching(progress), collect_notices(), open_workers(workers, scheduler):
-            return cls(fit_study(study, until, registry), registry)
+        """Train, then learn online to the end of the local day `until`, or of the load.
+
+        `options` are those of extensions, such as ``record=False``, and hold for all its jobs.
+        """
+        keeps_inputs = _keep_inputs(build_extensions(installed_extensions(), options))
+        with watching(progress), collect_notices() as notices, open_workers(workers, scheduler):
+            saved, change = fit_study(study, until, registry, keeps_inputs)
+        forecaster = cls(saved, registry, **options)
+        forecaster._changes.append(attrs.evolve(change, notices=notices))
+        return forecaster
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str], *, registry: Registry | None = None) -> Self:
+    def load(
+        cls, path: str | os.PathLike[str], *, registry: Registry | None = None, **options: Any
+    ) -> Self:
         """Open a state file. It holds only data, and needs none of the training files."""
         registry = registry or Registry()
-        return cls(load_state(Path(path), registry), registry)
+        forecaster = cls(load_state(Path(path), registry), registry, **options)
+        forecaster._path = Path(path).absolute()
+        return forecaster
 
     @classmethod
     @contextmanager
@@ -74,22 +95,57 @@ class Forecaster:
         *,
         registry: Registry | None = None,
         wait: float = LOCK_WAIT,
+        **options: Any,
     ) -> Iterator[Self]:
         """Lock a state file, load it, and save it if it changed and the block raised nothing."""
         if not Path(path).is_file():
             cls.load(path)  # Says what is wrong, and leaves no lock file behind.
         with locked(Path(path), wait):
-            forecaster = cls.load(path, registry=registry)
+            forecaster = cls.load(path, registry=registry, **options)
             before = forecaster._saved
             yield forecaster
-            if forecaster._saved is not before:
-                save_state(forecaster._saved, Path(path))
+            if forecaster._saved is not before or forecaster._changes:
+                forecaster._write(Path(path), is_new=forecaster._saved is not before)
 
     def save(self, path: str | os.PathLike[str], *, wait: float = LOCK_WAIT) -> None:
         """Write the state atomically, under its lock."""
         check_state_path(Path(path))
         with locked(Path(path), wait):
-            save_state(self._saved, Path(path))
+            self._write(Path(path), is_new=True)
+
+    def _write(self, path: Path, is_new: bool) -> None:
+        with ExitStack() as stack:
+            for extension in reversed(self._extensions()):
+                stack.enter_context(extension.saving(self, path, tuple(self._changes)))
+            if is_new:
+                save_state(self._saved, path)
+        self._path, self._changes = path.absolute(), []
+
+    def _extensions(self, **options: Any) -> list[Extension]:
+        return build_extensions(self._offers, self._options | options)
+
+    @property
+    def path(self) -> Path | None:
+        """The state file that it was last loaded from or saved to."""
+        return self._path
+
+    @property
+    def origin(self) -> str:
+        """A digest of the fit that it stems from. It is empty in a state of format 1 or 2."""
+        return self._saved.origin
+
+    def table(self, name: str) -> dict[str, Any]:
+        """The study's table that the extension of this name owns, as the study gave it."""
+        return dict(self._saved.extensions.get(name, {}))
+
+    @property
+    def meters(self) -> tuple[str, ...]:
+        return self._saved.engine.meters.ids
+
+    @property
+    def membership(self) -> sparse.csr_array:
+        """(nodes, meters): each meter's weight in each node."""
+        return self._saved.engine.meters.membership
 
     @property
     def hierarchy(self) -> Hierarchy:
@@ -100,8 +156,20 @@ class Forecaster:
         engine = self._saved.engine
         return engine.timeline.grid.time(engine.position - 1)
 
-    def status(self) -> Status:
-        return Status.of(self._saved)
+    def recent_load(self) -> pd.DataFrame:
+        """Each node's load in the last 28 days, as it now stands, with NaN where unobserved."""
+        engine, load = self._saved.engine, self._saved.engine.scores.load
+        times = engine.timeline.grid.times(engine.position - len(load), engine.position)
+        table = pd.DataFrame(load.copy(), times.rename("ds"), list(engine.hierarchy.ids))
+        for extension in reversed(self._extensions()):
+            table = extension.restored(self, table)
+        return table
+
+    def status(self, **options: Any) -> Status:
+        extensions = self._extensions(**options)
+        status = Status.of(self._scored(extensions))
+        sections = [each for part in extensions for each in part.status_sections(self, status)]
+        return attrs.evolve(status, sections=sections)
 
     def check(
         self,
@@ -109,16 +177,26 @@ class Forecaster:
         now: dt.datetime | str | None = None,
         max_age: str | None = None,
         jump: float = JUMP,
+        **options: Any,
     ) -> list[str]:
         """A sentence for each sign of a stale feed, a jump in errors, or a meter off its scale.
 
         By default the last reading may be as old as the latency and one and a half gaps between
         issues. Errors have jumped when the last two days' are `jump` times the usual ones.
+        Extensions add their own alarms.
         """
-        engine = self._saved.engine
-        return (
-            stale_feed(engine, now, max_age) + jumped_errors(engine, jump) + doubted_meters(engine)
-        )
+        engine, extensions = self._saved.engine, self._extensions(**options)
+        scored = self._scored(extensions)
+        alarms = stale_feed(engine, now, max_age) + jumped_errors(engine, scored.every_day, jump)
+        alarms += doubted_meters(engine)
+        status = Status.of(scored)
+        return alarms + [alarm for each in extensions for alarm in each.alarms(self, status)]
+
+    def _scored(self, extensions: list[Extension]) -> Scored:
+        load = self.recent_load()
+        tables = (extension.issued(self, load.index[0]) for extension in extensions)
+        issued = next((table for table in tables if table is not None), None)
+        return rescored(self._saved, issued, load.to_numpy())
 
     def report(
         self,
@@ -134,9 +212,24 @@ class Forecaster:
         `now` is as for `check`, and the rest as for `forecast`. If none of those is given and the
         forecast needs one, the page says so in its place.
         """
-        strict = any(value is not None for value in (weather, forecasts, *options.values()))
-        latest = partial(self.forecast, weather, forecasts, **options)
-        write_live(self._saved, Path(path), latest, strict, self.check(now=now))
+        check_page(Path(path))
+        own = inspect.signature(self.preview).parameters
+        offered = {name: value for name, value in options.items() if name not in own}
+        files = [weather, forecasts, *(options[name] for name in options if name in own)]
+        extensions = self._extensions(**offered)
+        with collect_notices() as notices:
+            make = partial(self.preview, weather, forecasts, **options)
+            issue = latest_issue(make, strict=any(file is not None for file in files))
+        made = issue if isinstance(issue, Issue) else None
+        write_live(
+            self._scored(extensions).saved,
+            Path(path),
+            issue.forecasts if isinstance(issue, Issue) else issue,
+            notices,
+            status=self.status(**offered),
+            alarms=self.check(now=now, **offered),
+            sections=[each for part in extensions for each in part.page_sections(self, made)],
+        )
 
     def update(
         self,
@@ -183,19 +276,34 @@ class Forecaster:
                 covariates=covariates,
                 forecasts=forecasts,
             )
+            readings = feed.at_study_step(native)
+            delivered = inputs_of(tables, load=MeterLoad.of(readings), meters=meter_table)
+            inputs = self._amended(delivered)
+            if inputs.load is not None and inputs.load is not delivered.load:
+                readings = readings.filled_by(inputs.load.read, readings.steps)
             arrival = Arrival(
-                feed.at_study_step(native),
-                tables,
-                meter_table,
+                readings,
+                tables_of(inputs),
+                inputs.meters,
                 keep_first,
                 trust_weather,
                 trust=(trust,) if isinstance(trust, str) else tuple(map(str, trust)),
                 accept_gap=accept_gap,
             )
+            before = saved
             saved, update = take(renewed(saved), arrival)
             held = feed.holding(native, *horizon_of(saved.engine))
-            self._saved = saved if held is feed else attrs.evolve(saved, feed=held)
-        return attrs.evolve(update, notices=notices)
+        update = attrs.evolve(update, notices=notices)
+        if extensions := self._extensions():
+            kept = delivered if _keep_inputs(extensions) else Inputs()
+            self._changes.append(update_change(before, saved, arrival, update, kept))
+        self._saved = saved if held is feed else attrs.evolve(saved, feed=held)
+        return update
+
+    def _amended(self, inputs: Inputs) -> Inputs:
+        for extension in reversed(self._extensions()):
+            inputs = extension.amended(self, inputs)
+        return inputs
 
     def forecast(
         self,
@@ -208,8 +316,9 @@ class Forecaster:
         trust_weather: bool = False,
         read_as: Mapping[str, Any] | None = None,
         workers: int | None = None,
+        **options: Any,
     ) -> pd.DataFrame:
-        """Forecast every node for one issue, or one delay past the last reading, changing nothing.
+        """Forecast every node for one issue, or one delay past the last reading.
 
         `issued` defaults to the issue that the last reading serves. The columns are ``unique_id,
         ds, forecast`` and the intervals and quantiles, with ``issued, cutoff`` on a schedule.
@@ -223,6 +332,7 @@ class Forecaster:
             trust_weather=trust_weather,
             read_as=read_as,
             workers=workers,
+            **options,
         ).forecasts
 
     def issue(
@@ -236,13 +346,52 @@ class Forecaster:
         trust_weather: bool = False,
         read_as: Mapping[str, Any] | None = None,
         workers: int | None = None,
+        out: str | os.PathLike[str] | None = None,
+        daily: str | os.PathLike[str] | None = None,
+        paths: str | os.PathLike[str] | None = None,
+        **options: Any,
     ) -> Issue:
-        """As `forecast`, with the daily sums and peaks and the paths too."""
-        with collect_notices(), readers_of(self._registry), open_workers(workers):
+        """As `forecast`, with the daily sums and peaks and the paths too.
+
+        Its tables are written to `out`, `daily` and `paths`, if those are given.
+        """
+        extensions = self._extensions(**options)
+        files = [self._path, weather, forecasts, weather_forecasts, covariates]
+        given = {"forecasts": out, "daily": daily, "paths": paths}
+        targets = checked_targets(extensions, given, files)
+        issue = self.preview(
+            weather,
+            forecasts,
+            issued=issued,
+            weather_forecasts=weather_forecasts,
+            covariates=covariates,
+            trust_weather=trust_weather,
+            read_as=read_as,
+            workers=workers,
+            **options,
+        )
+        with collect_notices() as notices:
+            deliver(self, issue, targets, extensions)
+        issue.notices.extend(notices)
+        return issue
+
+    def preview(
+        self,
+        weather: Source | None = None,
+        forecasts: Source | None = None,
+        *,
+        issued: dt.datetime | str | None = None,
+        weather_forecasts: Source | None = None,
+        covariates: Source | None = None,
+        trust_weather: bool = False,
+        read_as: Mapping[str, Any] | None = None,
+        workers: int | None = None,
+        **options: Any,
+    ) -> Issue:
+        """What `issue` would give, without its counting as issued."""
+        with collect_notices() as notices, readers_of(self._registry), open_workers(workers):
             rows = rows_of_issue(self._saved.engine, issued)
             saved = renewed(self._saved)
-            engine = saved.engine
-            intake = saved.intake.copy()
             tables = read_tables(
                 saved,
                 read_as,
@@ -251,12 +400,19 @@ class Forecaster:
                 covariates=covariates,
                 forecasts=forecasts,
             )
-            if not trust_weather:
-                steps = range(rows.targets[0], rows.targets[-1] + 1)
-                tables, flagged = intake.screened(tables, engine.timeline.grid, steps)
-                announce(flagged)
-            context = context_of(saved, intake)
-            with naming_the_issue(engine, rows) if issued is None else nullcontext():
-                result = forecast_issue(engine, journal_of(saved), context, tables, rows)
-            engine.meters.report_silence(engine.position)
-        return Issue(IssueTables(saved.recipe, engine.hierarchy, engine.timeline, result))
+            make: Callable[[Inputs], Issue] = partial(
+                make_issue, saved, rows, named=issued is not None, screens=not trust_weather
+            )
+            for extension in self._extensions(**options):
+                make = partial(extension.issue, self, make=make)
+            issue = make(inputs_of(tables))
+            if issue.is_recomputed:
+                notify(
+                    f"This is a recomputation of the issue of {issue.time}, and may differ from "
+                    "what was issued then: the state has since reached the next issue's cutoff."
+                )
+        return attrs.evolve(issue, notices=notices)
+
+
+def _keep_inputs(extensions: list[Extension]) -> bool:
+    return any(extension.keeps_inputs for extension in extensions)

@@ -3,48 +3,55 @@
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from hplug_core.daily.status import Status, accuracy_by_level, accuracy_by_node
+from hplug_core.daily.issue import Issue
+from hplug_core.daily.status import accuracy_by_level, accuracy_by_node
 from hplug_core.errors import InputError
 from hplug_core.report.extra import require
 from hplug_core.results.live import Live
 from hplug_core.results.weather import weather_sources
 from hplug_core.runtime.atomic import check_file
-from hplug_core.runtime.notices import collect_notices, notify
+from hplug_core.runtime.notices import notify
 from hplug_core.scores.error_sums import TERMS, figures
 from hplug_core.scores.node_record import CURVES, KEPT_DAYS
 from hplug_core.state.file import Saved
 from hplug_core.time.duration import DAY
 
 
-def write_live(
-    saved: Saved, path: Path, forecast: Callable[[], pd.DataFrame], strict: bool, alarms: list[str]
-) -> None:
-    """Unless `strict`, a forecast that cannot be made costs the page only that forecast."""
+def check_page(path: Path) -> None:
     if path.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"{path} is not a page's name. Choose one that ends in .html.")
     check_file(path)
     require("The page of a forecaster")
+
+
+def latest_issue(make: Callable[[], Issue], strict: bool) -> Issue | str:
+    """Unless `strict`, a forecast that cannot be made costs the page only that forecast."""
+    try:
+        return make()
+    except InputError as error:
+        if strict:
+            raise
+        return str(error)
+
+
+def write_live(
+    saved: Saved, path: Path, latest: pd.DataFrame | str, notices: list[str], **shown: Any
+) -> None:
+    """`shown` has the page's ``status``, ``alarms`` and ``sections``."""
     from hplug_core.report.live_page import write_live_page
 
-    latest: pd.DataFrame | str
-    with collect_notices() as notices:
-        try:
-            latest = forecast()
-        except InputError as error:
-            if strict:
-                raise
-            latest = str(error)
     if isinstance(latest, str):
         notify(f"The page has no latest forecast. {latest}")
-    write_live_page(_gather(saved, latest, alarms, notices), path)
+    write_live_page(_gather(saved, latest, notices, shown), path)
 
 
 def _gather(
-    saved: Saved, latest: pd.DataFrame | str, alarms: list[str], notices: list[str]
+    saved: Saved, latest: pd.DataFrame | str, notices: list[str], shown: dict[str, Any]
 ) -> Live:
     engine, record = saved.engine, saved.engine.scores.nodes
     timeline, hierarchy, grid = engine.timeline, engine.hierarchy, engine.timeline.grid
@@ -52,8 +59,7 @@ def _gather(
     first, stop = record.backtest_steps[0], min(record.backtest_steps[1], engine.position)
     nodes = _beside(*accuracy_by_node(saved))
     return Live(
-        status=Status.of(saved),
-        alarms=alarms,
+        **shown,
         notices=notices,
         step=grid.step,
         end=grid.time(engine.position),

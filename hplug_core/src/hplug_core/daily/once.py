@@ -54,8 +54,9 @@ def issue_once(
     registry: Registry | None,
     workers: int | None,
     progress: bool,
+    **options: Any,
 ) -> Issue:
-    """Fit the draft's study, and forecast from its own files."""
+    """Fit the draft's study, and forecast from its own files. `options` go to the issue."""
     with collect_notices():
         _check_weather(draft)
         check_reach(draft, issued)
@@ -68,6 +69,7 @@ def issue_once(
             weather_forecasts=files.weather_forecasts,
             covariates=files.covariates,
             workers=workers,
+            **options,
         )
 
 

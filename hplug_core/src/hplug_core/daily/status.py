@@ -1,15 +1,19 @@
 """How a running forecaster is doing."""
 
 from collections import Counter
-from typing import Any, Self, cast
+from typing import Any, Literal, Self, cast
 
 import attrs
 import numpy as np
 import pandas as pd
 
+from hplug_core.daily.rescoring import Scored
 from hplug_core.engine.issuing import rows_of_issue
+from hplug_core.errors import counted
+from hplug_core.plugins.extensions import Section
 from hplug_core.protocols import Indices
-from hplug_core.scores.accuracy import Errors
+from hplug_core.scores.accuracy import Errors, pooled
+from hplug_core.scores.error_sums import TERMS, figures
 from hplug_core.scores.recent import RECENT_DAYS
 from hplug_core.scores.strategies import distinct_sets
 from hplug_core.state.file import Saved
@@ -46,9 +50,18 @@ class Status:
     """Each level's figures of the last fourteen days, with the backtest's under ``backtest``."""
     nodes: dict[str, dict[str, Any]] = attrs.field(factory=dict)
     """The same for each node. A figure that cannot be had is None."""
+    scored: Literal["issued", "recomputed"] = "recomputed"
+    """Whether the figures are of forecasts on record, or of the state's own after the event."""
+    basis: str = ""
+    """The same in a sentence."""
+    days: dict[str, list[dict[str, Any]]] = attrs.field(factory=dict)
+    """Each level's last 28 days: ``wape``, ``relative_bias`` and ``scored``, oldest first."""
+    sections: list[Section] = attrs.field(factory=list)
+    """What extensions add."""
 
     @classmethod
-    def of(cls, saved: Saved) -> Self:
+    def of(cls, scored: Scored) -> Self:
+        saved = scored.saved
         engine, recipe = saved.engine, saved.recipe
         meters, scores, schedule = engine.meters, engine.scores, engine.timeline.schedule
         grid = engine.timeline.grid
@@ -79,7 +92,38 @@ class Status:
             stale=[f"{reason} {cure}" for reason in reasons],
             levels=_records(*accuracy_by_level(saved)),
             nodes=_records(*accuracy_by_node(saved)),
+            scored="issued" if scored.recorded_steps else "recomputed",
+            basis=_basis(scored),
+            days=_days(scored),
         )
+
+
+def _basis(scored: Scored) -> str:
+    if not scored.recorded_steps:
+        return (
+            "These scores are recomputed, with the corrected readings and the weather that was "
+            "learned: there is no record of a forecast that was issued for these steps."
+        )
+    basis = (
+        f"These scores are of the forecasts that were issued for "
+        f"{counted(scored.recorded_steps, 'step')}, against the latest readings."
+    )
+    if scored.unrecorded_steps:
+        basis += f" Left out for want of a record: {counted(scored.unrecorded_steps, 'step')}."
+    return basis
+
+
+def _days(scored: Scored) -> dict[str, list[dict[str, Any]]]:
+    sets = distinct_sets(scored.saved.engine.hierarchy)
+    days: dict[str, list[dict[str, Any]]] = {level: [] for level in sets}
+    for day, sums in enumerate(scored.every_day):
+        is_recorded = scored.is_recorded is not None and scored.is_recorded[day]
+        scores = figures(pooled(sums[: len(TERMS)], sets))
+        for position, level in enumerate(sets):
+            values = {key: float(scores[key][position]) for key in ("wape", "relative_bias")}
+            known = {key: None if np.isnan(value) else value for key, value in values.items()}
+            days[level].append(known | {"scored": "issued" if is_recorded else "recomputed"})
+    return days
 
 
 def _since(saved: Saved, names: tuple[str, ...], lengths: Indices) -> dict[str, pd.Timestamp]:

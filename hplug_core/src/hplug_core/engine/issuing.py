@@ -14,7 +14,7 @@ from hplug_core.engine.engine import Engine
 from hplug_core.engine.journal import Journal
 from hplug_core.errors import InputError, counted
 from hplug_core.forecasts.outputs import Issued
-from hplug_core.protocols import Indices
+from hplug_core.protocols import Array, Indices
 from hplug_core.runtime.notices import muted, notify
 from hplug_core.time.grid import seconds_of
 from hplug_core.time.lanes import Rows
@@ -97,6 +97,19 @@ def forecast_issue(
     issued = issued[issued.rows.issued == until] if timeline.schedule else issued
     engine.scores.report_wild(issued, engine.hierarchy.ids, grid)
     return issued
+
+
+def expected_conditions(
+    engine: Engine, journal: Journal, intake: Intake, tables: Tables, rows: Rows
+) -> tuple[dict[str, Array], Array | None]:
+    """What an issue takes each column, and any outside forecasts, to be at its steps.
+
+    `intake` is changed.
+    """
+    grid, first, stop = engine.timeline.grid, rows.targets[0], rows.targets[-1] + 1
+    intake.take_runs(tables, engine.hierarchy, grid, int(rows.issued[0]))
+    batch = _expected_batch(engine, journal, intake, tables, rows).part(first, stop)
+    return batch.series, intake.outside_at(rows, batch) if intake.models else None
 
 
 def _expected_batch(

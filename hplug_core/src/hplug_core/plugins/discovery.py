@@ -29,7 +29,7 @@ HOOKS: dict[str, Kind] = {
     "hplug_readers": "reader",
     "hplug_sources": "source",
 }
-OTHER_HOOKS = ("hplug_commands", "hplug_tasks")
+OTHER_HOOKS = ("hplug_commands", "hplug_extensions", "hplug_options", "hplug_tasks")
 """These offer no component, and are called by whoever needs them."""
 PROTOCOLS: dict[Kind, type] = {
     "features": protocols.FeatureGenerator,

@@ -66,3 +66,16 @@ def hplug_commands() -> Mapping[str, object] | None:
 
     In a command's place, ``("module:command", "summary")`` is imported only when it is run.
     """
+
+
+@hookspec
+def hplug_extensions() -> Mapping[str, object] | None:
+    """Return ``{name: class}`` for subclasses of `Extension`.
+
+    In a class's place, ``"module:Class"`` is imported only when a job needs it.
+    """
+
+
+@hookspec
+def hplug_options() -> Mapping[str, object] | None:
+    """Return ``{command: [click options]}``, to add options of extensions to hplug's commands."""

@@ -1,7 +1,7 @@
 """The report of a backtest."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
+from hplug_core.plugins.extensions import Section
 from hplug_core.report import accuracy, diagnostics, learning, patterns, regret, segments, series
 from hplug_core.report.explorer import Column, Explorer, ExplorerView, pack
 from hplug_core.report.render import draw, write_page
@@ -39,13 +40,16 @@ FIGURES = (
 MOST_NAMED = 10
 
 
-def write_report(result: Results, path: str | os.PathLike[str]) -> None:
+def write_report(
+    result: Results, path: str | os.PathLike[str], sections: Sequence[Section] = ()
+) -> None:
     """Write the report: one HTML file that works offline."""
     # On matrices this small, more BLAS threads only wait for each other.
     with threadpool_limits(1):
         figures = {plot.__name__: draw(partial(plot, result), plot.__name__) for plot in FIGURES}
         tables = _errors(result) | _method(result) | _distributions(result)
         content = {"result": result, "run": result.run, "figures": figures, **tables}
+        content["sections"] = sections
         write_page("report.html", Path(path), content)
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import attrs
 import pandas as pd
 
+from hplug_core.plugins.extensions import Section
 from hplug_core.time.duration import Duration
 
 
@@ -16,6 +17,7 @@ class Live:
     status: Any
     """The forecaster's `Status`."""
     alarms: list[str]
+    sections: list[Section]
     notices: list[str]
     step: Duration
     end: pd.Timestamp

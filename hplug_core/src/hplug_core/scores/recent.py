@@ -31,6 +31,7 @@ class RecentScores:
     covered: Array  # (steps, levels): how many nodes fell in their interval
     unobserved: Indices  # (nodes,): the steps since each was last observed
     extremes: Array  # (2, nodes): the lowest and highest load ever observed, or NaN
+    load: Array  # (twice the steps, nodes): NaN where unobserved
     suspects: Suspects
     nodes: NodeRecord
 
@@ -43,6 +44,7 @@ class RecentScores:
             covered=np.zeros((steps, levels)),
             unobserved=np.zeros(nodes, np.intp),
             extremes=np.full((2, nodes), np.nan),
+            load=np.full((2 * steps, nodes), np.nan),
             suspects=Suspects.join([]),
             nodes=NodeRecord.start(steps, nodes, levels),
         )
@@ -52,6 +54,7 @@ class RecentScores:
     ) -> None:
         """`load` is (steps, nodes), NaN where unobserved. It may start before `steps`."""
         known = ~np.isnan(load[len(load) - len(steps) :])
+        self.load = sliding(self.load, load[-len(self.load) :])[1].copy()
         lowest = np.fmin(self.extremes[0], np.fmin.reduce(load, initial=np.nan))
         highest = np.fmax(self.extremes[1], np.fmax.reduce(load, initial=np.nan))
         self.extremes = np.stack([lowest, highest])

@@ -46,6 +46,10 @@ class Saved:
     revise: int
     """The steps within which readings can be corrected."""
     journal: Journal | None
+    origin: str = ""
+    """A digest of the fit that it stems from. It is empty in a state of format 1 or 2."""
+    extensions: dict[str, dict[str, Any]] = attrs.field(factory=dict)
+    """The study's tables that extensions own."""
 
     @property
     def engines(self) -> list[Engine]:

@@ -391,6 +391,7 @@ SCORES = Record(
     covered=Numbers("f", "steps", "levels"),
     unobserved=Numbers("i", "nodes"),
     extremes=Numbers("f", 2, "nodes"),
+    load=Numbers("f", "steps of load", "nodes"),
     suspects=Record(
         Suspects,
         meters=Numbers("i", "suspects", below="meters"),
@@ -468,6 +469,8 @@ class Content:
     engine: Engine
     revise: int
     journal: Journal | None
+    origin: str
+    extensions: dict[str, dict[str, Any]]
 
 
 def _nodes(state: Any) -> int:
@@ -500,4 +503,6 @@ STATE = Record(
     engine=ENGINE,
     revise=COUNT,
     journal=Maybe(JOURNAL),
+    origin=TEXT,
+    extensions=Keyed(LEARNED),
 )

@@ -10,10 +10,11 @@ from typing import Any, Self, TypeAlias, TypeVar
 import attrs
 
 from hplug_core.engine.recipe import Method
-from hplug_core.errors import InputError
+from hplug_core.errors import InputError, suggestion
 from hplug_core.files import read_text
 from hplug_core.frames import is_frame, rereadable
-from hplug_core.plugins.parameters import construct
+from hplug_core.plugins.extensions import extension_classes, installed_extensions
+from hplug_core.plugins.parameters import construct, parameters_of
 from hplug_core.study.kinds import check_kind
 from hplug_core.study.overrides import apply_override
 from hplug_core.study.tables import (
@@ -71,6 +72,8 @@ class Study:
     seed: int
     name: str
     """What messages call the study."""
+    extensions: dict[str, dict[str, Any]]
+    """The tables that installed extensions own, such as ``ledger``."""
 
     def __init__(
         self,
@@ -89,6 +92,7 @@ class Study:
         scores: Any = None,
         seed: int = 0,
         name: str = "",
+        **extensions: Any,
     ) -> None:
         self.__attrs_init__(
             data=_table(Data, "data", data),
@@ -105,6 +109,7 @@ class Study:
             scores=_table(Scoring, "scores", scores or {}),
             seed=seed,
             name=name,
+            extensions=_owned_tables(extensions),
         )
         if seed < 0:
             raise InputError(f"seed must be at least 0, not {seed}.")
@@ -133,7 +138,7 @@ class Study:
             for key, value in (overrides or {}).items():
                 apply_override(tables, key, value)
             _resolve_paths(tables, path.parent)
-            return construct(cls, {"name": str(path), **tables}, "the study")
+            return cls._of({"name": str(path), **tables})
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
 
@@ -157,12 +162,37 @@ class Study:
                 Data | Periods | Issuing | Structure | Cleaning | Method | IntervalLevels | Scoring,
             )
             tables[name] = attrs.asdict(value, recurse=False) if is_table else value
+        tables |= tables.pop("extensions")
         for key, value in overrides.items():
             apply_override(tables, key, value)
-        return construct(type(self), tables, "the study")
+        return self._of(tables)
+
+    @classmethod
+    def _of(cls, tables: dict[str, Any]) -> Self:
+        known = parameters_of(cls)
+        owned = _owned_tables({name: table for name, table in tables.items() if name not in known})
+        study = construct(
+            cls, {name: tables[name] for name in tables if name in known}, "the study"
+        )
+        study.extensions.update(owned)
+        return study
 
 
 StudyLike: TypeAlias = Study | str | os.PathLike[str]
+
+
+def _owned_tables(given: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
+    """Check each table against the class that its extension has for it."""
+    if not given:
+        return {}
+    extensions = extension_classes(installed_extensions())
+    classes = {name: cls.table for name, cls in extensions.items() if cls.table}
+    for name, table in given.items():
+        if name not in classes:
+            hint = suggestion(name, [*parameters_of(Study), *classes])
+            raise InputError(f'the study has no key "{name}". {hint}')
+        _table(classes[name], name, table)
+    return {name: dict(table) for name, table in given.items()}
 
 
 def _with_learner(intervals: Any) -> Any:

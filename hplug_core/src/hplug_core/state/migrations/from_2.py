@@ -16,16 +16,26 @@ def from_2(state: Data) -> Data:
         _engine_from_2(engine)
     add_plugins(state, engines)
     state["intake"] |= {"latency": 0, "offered": [], "headers": None}
+    state |= {"origin": "", "extensions": {}}
     return state
 
 
 def _engine_from_2(engine: Data) -> None:
     engine["timeline"]["calendar"]["categories"] = ["public"]
     engine["conditions"]["seen"] = {}
+    engine["scores"]["load"] = _recent_load(engine["scores"])
     engine["meters"]["gains"] = _no_gains(engine["meters"])
     if screen := engine["meters"]["screen"]:
         _screen_from_2(screen["meters"])
         _screen_from_2(screen["feed"])
+
+
+def _recent_load(scores: Data) -> np.ndarray:
+    """What the curves of the coarsest nodes hold of it."""
+    known = scores["nodes"]["curves"][:, 0]
+    load = np.full((2 * len(known), len(scores["unobserved"])), np.nan)
+    load[len(known) :, : known.shape[1]] = known
+    return load
 
 
 def _no_gains(meters: Data) -> Data:
