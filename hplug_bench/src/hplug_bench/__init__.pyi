@@ -5,3 +5,4 @@ from .datasets.corpus import CorpusSeries as CorpusSeries
 from .datasets.corpus import pretraining_corpus as pretraining_corpus
 from .datasets.downloads import cache_folder as cache_folder
 from .datasets.tables import DataSet as DataSet
+from .recipes.running import score_recipes as score_recipes

@@ -1,5 +1,6 @@
 """From a data set's name to a folder that hplug can run on."""
 
+import filecmp
 import functools
 import hashlib
 import shutil
@@ -14,7 +15,7 @@ from hplug_bench.datasets.downloads import Originals, PathLike, cache_folder
 from hplug_bench.datasets.eia import EIA_WEST
 from hplug_bench.datasets.isone import ISONE
 from hplug_bench.datasets.tables import DataSet
-from hplug_core import InputError, WriteError, suggestion
+from hplug_core import InputError, WriteError, replacing_files, suggestion
 
 DATA_SETS: Mapping[str, DataSet] = MappingProxyType(
     {
@@ -27,19 +28,27 @@ DATA_SETS: Mapping[str, DataSet] = MappingProxyType(
 _HERE = Path(__file__).parent
 
 
-def build_data(name: str, out: PathLike, *, mirror: PathLike | None = None) -> Path:
+def build_data(
+    name: str, out: PathLike, *, mirror: PathLike | None = None, force: bool = False
+) -> Path:
     """Write a set of `DATA_SETS` to the folder `out`, and return that folder.
 
     It gets ``load.parquet``, ``meters.csv``, any weather and forecasts, ``CREDIT.txt``, and a
     ``study.toml`` that issues at 09:00 for the next day. `mirror` (or ``HPLUG_MIRROR``) is a
-    folder of files called by their SHA-256, which is tried before any download.
+    folder of files called by their SHA-256, which is tried before any download. A file in `out`
+    that differs from the set's is replaced only with `force`.
     """
     out = Path(out)
-    source = cached_data(name, mirror=mirror)
-    try:
-        shutil.copytree(source, out, dirs_exist_ok=True)
-    except OSError as error:
-        raise WriteError(f"{out} cannot be written: {error}") from error
+    files = sorted(cached_data(name, mirror=mirror).iterdir())
+    with replacing_files(out) as draft:
+        for file in files:
+            old = out / file.name
+            if not force and old.exists() and not filecmp.cmp(file, old, shallow=False):
+                raise InputError(
+                    f"{old} exists, and differs from {name}'s. Choose another folder, or pass "
+                    "--force to replace it."
+                )
+            shutil.copyfile(file, draft / file.name)
     return out
 
 
@@ -75,7 +84,10 @@ def cached_data(name: str, *, mirror: PathLike | None = None) -> Path:
 
 
 def credit_text(data: DataSet) -> str:
-    return f"{data.name}: {data.summary}.\nCredit: {data.credit}.\nTerms: {data.terms}.\n"
+    return (
+        f"{data.name}: {data.summary}.\nPublisher: {data.publisher}.\n"
+        f"Credit: {data.credit}.\nTerms: {data.terms}.\n"
+    )
 
 
 @functools.cache

@@ -20,7 +20,8 @@ FOLDER = click.Path(path_type=Path)
     metavar="DIR",
     help="Files called by their SHA-256, tried before any download. Also HPLUG_MIRROR.",
 )
-def data(name: str | None, out: Path | None, mirror: Path | None) -> None:
+@click.option("--force", is_flag=True, help="Replace files in that folder that differ.")
+def data(name: str | None, out: Path | None, mirror: Path | None, force: bool) -> None:
     """List the public data sets, or build one from its publisher's files."""
     from hplug_bench.datasets.building import credit_text
 
@@ -31,7 +32,7 @@ def data(name: str | None, out: Path | None, mirror: Path | None) -> None:
             click.echo(credit_text(data_set))
         click.echo("To build one: hplug data NAME --out DIR")
         return
-    folder = hplug_bench.build_data(name, out or name, mirror=mirror)
+    folder = hplug_bench.build_data(name, out or name, mirror=mirror, force=force)
     click.echo(credit_text(hplug_bench.DATA_SETS[name]))
     study = shlex.quote(str(folder / "study.toml"))
     click.echo(f"Wrote {folder}. Next: hplug backtest {study} --out results")

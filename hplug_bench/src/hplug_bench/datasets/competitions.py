@@ -45,10 +45,11 @@ def _gefcom2012(originals: Originals) -> Tables:
     load, temperature = _read_gefcom2012(originals)
     load = load.loc[:"2008-06-29"].rename(columns="zone_{:02}".format)
     temperature = temperature.loc[:"2008-06-30 00:00"].rename(columns="station_{:02}".format)
+    weather = long_table(temperature.astype("float32"), "station", "temperature")
     return {
         "load.parquet": load_table(load),
         "meters.csv": pd.DataFrame({"meter": load.columns}),
-        "weather.parquet": long_table(temperature.astype("float32"), "station", "temperature"),
+        "weather.parquet": weather.sort_values(["station", "timestamp"], ignore_index=True),
     }
 
 

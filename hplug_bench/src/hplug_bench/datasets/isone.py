@@ -25,7 +25,7 @@ def read_until_2016(originals: Originals) -> tuple[pd.DataFrame, pd.DataFrame]:
     load = pd.DataFrame({zone: rows["Demand"] for zone, rows in zones.items()})
     load["CT"] = system["Demand"] - load.sum(axis=1)
     fahrenheit = pd.DataFrame({zone: rows["DB"] for zone, rows in zones.items()})
-    fahrenheit["CT"] = system["DB"]
+    fahrenheit.insert(0, "CT", system["DB"])
     return _even_out_clock_changes(load), fahrenheit
 
 
@@ -38,8 +38,13 @@ def _read_csv(originals: Originals, name: str) -> pd.DataFrame:
 
 
 def _even_out_clock_changes(load: pd.DataFrame) -> pd.DataFrame:
-    """Before 2016, spring's missing hour is a row of zeros, and autumn's two hours are one row."""
+    """Before 2016, spring's missing hour is a row of zeros, and autumn's two hours are one row.
+
+    In autumn 2016 the zones' files and the system's disagree on that hour, which would leave
+    Connecticut over a third too low. Like the zeros, it becomes the mean of its neighbours.
+    """
     load = load.copy()
+    load.loc[pd.Timestamp("2016-11-06 01:00"), "CT"] = float("nan")
     load.loc[pd.to_datetime(["2013-11-03 01:00", "2014-11-02 01:00", "2015-11-01 01:00"])] /= 2
     return load.where(load != 0).interpolate()
 

@@ -1,0 +1,1 @@
+"""Whole recipes on public benchmarks, beside the published records."""
