@@ -29,6 +29,7 @@ from .errors import suggestion as suggestion
 from .files import Inspection as Inspection
 from .files import inspect_load as inspect_load
 from .files.writing import write_csv as write_csv
+from .files.load.units import energy_unit as energy_unit
 from .hierarchy import Hierarchy as Hierarchy
 from .plugins.extensions import Extension as Extension
 from .plugins.extensions import Section as Section

@@ -40,6 +40,7 @@ _STATUSES = {
 @option("--encoding", metavar="NAME", help="The code page, if it is not Unicode.")
 @option("--separator", metavar="MARK", help="What separates cells, or the word tab.")
 @option("--sheet", metavar="NAME", help="The sheet of a workbook.")
+@option("--unit", metavar="UNIT", help="The load's unit, as MW, if no header states it.")
 def inspect(files: tuple[str, ...], as_json: bool, **keys: Any) -> None:
     """Say how a load file is read, and what is wrong with it.
 

@@ -156,6 +156,11 @@ class Forecaster:
         engine = self._saved.engine
         return engine.timeline.grid.time(engine.position - 1)
 
+    @property
+    def unit(self) -> str | None:
+        """The load's unit, from ``[data] unit`` or the header of the training load."""
+        return self._saved.feed.options.unit
+
     def recent_load(self) -> pd.DataFrame:
         """Each node's load in the last 28 days, as it now stands, with NaN where unobserved."""
         engine, load = self._saved.engine, self._saved.engine.scores.load

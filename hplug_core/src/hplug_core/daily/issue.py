@@ -29,10 +29,17 @@ class Issue:
     """Whether the state has reached the next issue's cutoff, so that this one's time is over."""
     flagged: pd.DataFrame
     """The expected weather that was set aside: ``series, ds, value, reason``."""
+    unit: str | None = None
+    """The load's unit, if it is known."""
     notices: list[str] = attrs.field(factory=list)
     is_hypothetical: bool = False
     """Whether it answers a question of "what if", and so does not count as issued."""
     _edits: tuple[tuple[str, Edit], ...] = ()
+
+    @property
+    def step(self) -> str:
+        """The length of its steps, such as "30min", "1d" or "1mo"."""
+        return str(self._tables.timeline.grid.step)
 
     @cached_property
     def forecasts(self) -> pd.DataFrame:

@@ -40,6 +40,7 @@ def make_issue(saved: Saved, rows: Rows, inputs: Inputs, *, named: bool, screens
         time=grid.clock(rows.issued[-1:])[0] if has_schedule else grid.time(engine.position),
         is_recomputed=has_schedule and _has_reached_next_cutoff(engine, int(rows.cutoffs[0])),
         flagged=flagged,
+        unit=saved.feed.options.unit,
     )
 
 

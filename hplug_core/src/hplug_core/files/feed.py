@@ -23,7 +23,7 @@ from hplug_core.time.grid import Grid
 
 T = TypeVar("T")
 _HABITS = ("date_format", "decimal")
-_FIXED = ("timezone", "step", "resample", "cumulative")
+_FIXED = ("timezone", "step", "resample", "cumulative", "unit")
 
 
 @attrs.frozen
@@ -101,7 +101,9 @@ class Feed:
     @classmethod
     def of(cls, options: ReadOptions, readings: Readings, dropped: Sequence[str]) -> Self:
         habits = {key: value for key, value in readings.details.items() if key in _HABITS}
-        options = attrs.evolve(options, timezone=readings.grid.timezone)
+        options = attrs.evolve(
+            options, timezone=readings.grid.timezone, unit=readings.details.get("unit")
+        )
         return cls(options, habits, readings.native_step, tuple(dropped))
 
     @property

@@ -62,6 +62,8 @@ class ReadOptions:
     """For text files that are not in Unicode."""
     separator: str | None = None
     sheet: str | None = None
+    unit: str | None = None
+    """The load's unit at the study's step, such as "MW", if no header states it."""
 
     def __attrs_post_init__(self) -> None:
         for key, choices in _CHOICES.items():

@@ -103,6 +103,11 @@ class Results:
         return self._loaded.recipe.levels
 
     @property
+    def unit(self) -> str | None:
+        """The load's unit, from ``[data] unit`` or its header."""
+        return self._loaded.sources.readings.details.get("unit")
+
+    @property
     def step(self) -> Duration:
         return self._loaded.timeline.grid.step
 

@@ -129,6 +129,7 @@ READ_OPTIONS = Record(
     encoding=Maybe(TEXT),
     separator=Maybe(TEXT),
     sheet=Maybe(TEXT),
+    unit=Maybe(TEXT),
 )
 FEED = Record(
     Feed,

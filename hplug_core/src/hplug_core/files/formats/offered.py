@@ -103,6 +103,7 @@ class OfferedTable(MemoryTable):
         zones = {getattr(array.type, "tz", None) for array in arrays}
         if "UTC" in zones and job.role == "load" and not job.options.timezone:
             job.note("time zones", "its times are in UTC. For local days and hours, set timezone.")
+        self.units = dict(said.get("units", {}))
         self._register: str | None = said.get("register")
         reads_register = job.options.cumulative and self._register in self.columns
         self._value: str | None = self._register if reads_register else said.get("value")

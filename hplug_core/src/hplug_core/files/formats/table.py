@@ -36,6 +36,8 @@ class Table(ABC):
         self.stem = name
         self.columns = tuple(clean(str(column)) for column in columns)
         self.details = details
+        self.units: dict[str, str] = {}
+        """The unit of each column whose format settles it."""
         """How the file was read, for `hplug inspect`."""
 
     @abstractmethod

@@ -29,6 +29,7 @@ from hplug_core.files.load.scan import Scan
 from hplug_core.files.load.spacing import are_uneven, find_spacing
 from hplug_core.files.load.store import Store
 from hplug_core.files.load.strangers import note_other_flows, note_strangers, note_totals
+from hplug_core.files.load.units import settle_unit
 from hplug_core.files.options import ReadOptions
 from hplug_core.files.rows import common_zone, dates_of
 from hplug_core.time.duration import Duration
@@ -54,6 +55,7 @@ class Survey:
     columns: tuple[str, ...]
     """Some of the last table's, to suggest in place of an unmatched name."""
     why_empty: str
+    units: set[str]
 
     @classmethod
     def join(cls, parts: Sequence["Survey"]) -> "Survey":
@@ -75,6 +77,7 @@ class Survey:
             unmatched=set.intersection(*(part.unmatched for part in parts)),
             columns=parts[-1].columns,
             why_empty="" if any(part.zones for part in parts) else parts[-1].why_empty,
+            units=set().union(*(part.units for part in parts)),
         )
 
 
@@ -107,6 +110,7 @@ def scan_tables(tables: SourceTables, *, may_reload: bool) -> tuple[Store, Surve
     receiver = Receiver(tables.job)
     details: dict[str, str] = {}
     guesses_meters = False
+    units: set[str] = set()
     for table in tables:  # There is always one.
         with about(table.name):
             scan = Scan(table, dates, receiver)
@@ -114,6 +118,7 @@ def scan_tables(tables: SourceTables, *, may_reload: bool) -> tuple[Store, Surve
             receiver.collector.table += 1
             details = details or scan.describe()
             guesses_meters |= scan.guesses_meters
+            units |= scan.units
             why_empty = "" if receiver.zones else scan.rows.explain_emptiness()
     return receiver.collector.finish(), Survey(
         tables=len(tables),
@@ -127,6 +132,7 @@ def scan_tables(tables: SourceTables, *, may_reload: bool) -> tuple[Store, Surve
         unmatched=tables.unmatched,
         columns=table.columns[:1000] if tables.unmatched else (),
         why_empty=why_empty,
+        units=units,
     )
 
 
@@ -176,6 +182,8 @@ def settle(
             "stamps": "end" if ends else "start",
         }
         details |= {"date_format": survey.date_format} if survey.date_format else {}
+        if unit := settle_unit(survey.units, job):
+            details["unit"] = unit
         grid = spacing.grid
         if options.cumulative and False in survey.claims:  # An interval's register closes it.
             grid = Grid.starting(grid.time(1), grid.step, zone)

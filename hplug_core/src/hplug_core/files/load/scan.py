@@ -17,6 +17,7 @@ from hplug_core.files.job import about, quoted
 from hplug_core.files.load.intake import Receiver
 from hplug_core.files.load.layout import FILE_NAME, find_layout
 from hplug_core.files.load.slots import Slots
+from hplug_core.files.load.units import units_of
 from hplug_core.files.rows import DatedRows, TimedRows
 from hplug_core.protocols import Indices, Mask
 
@@ -39,6 +40,12 @@ class Scan:
         """Whether each column or row of numbers is a meter only because nothing says otherwise."""
         is_wide = self._layout.kind == "wide" or self._table.is_melted
         return is_wide and not self._job.options.layout
+
+    @property
+    def units(self) -> set[str]:
+        """Those that the table's format or its headers state."""
+        headers = [self._table.columns[position] for position in self._layout.values]
+        return units_of([self._table.units.get(header, header) for header in headers])
 
     def run(self, *, may_reload: bool) -> None:
         """With `may_reload`, columns that do not fit in memory are read again when needed."""

@@ -82,6 +82,7 @@ class GreenButton:
         if not has_intervals:
             frame = frame.drop(columns="end").rename(columns={"start": "timestamp"})
         frame.attrs = {"value": _IMPORT, "register": _REGISTER, "ids": ("meter", "address")}
+        frame.attrs["units"] = {_IMPORT: "kWh"}
         return frame
 
 

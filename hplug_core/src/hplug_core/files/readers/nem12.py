@@ -95,7 +95,7 @@ class Nem12:
             raise InputError("it has no 300 records, which hold NEM12's readings.")
         _mark_forward_estimates(sites)
         frame = _table(sites)
-        frame.attrs["value"] = "y"
+        frame.attrs = {"value": "y", "units": {"y": "kWh"}}
         flags = Counter[str]()
         for days in sites.values():
             for day in days.values():

@@ -9,6 +9,7 @@ from hplug_core.state.migrations.lanes_from_2 import add_plugins
 def from_2(state: Data) -> Data:
     """The tables are changed in place."""
     state["feed"]["options"]["conflicts"] = "refuse"
+    state["feed"]["options"]["unit"] = None
     engines = [state["engine"]]
     if state["journal"] is not None:
         engines.append(state["journal"]["anchor"])
