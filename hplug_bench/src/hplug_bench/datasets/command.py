@@ -4,8 +4,9 @@ import shlex
 from pathlib import Path
 
 import click
+from rich.console import Console
 
-import hplug_bench
+from hplug_bench.datasets.building import DATA_SETS, build_data, credit_text
 from hplug_core import InputError
 
 FOLDER = click.Path(path_type=Path)
@@ -23,16 +24,15 @@ FOLDER = click.Path(path_type=Path)
 @click.option("--force", is_flag=True, help="Replace files in that folder that differ.")
 def data(name: str | None, out: Path | None, mirror: Path | None, force: bool) -> None:
     """List the public data sets, or build one from its publisher's files."""
-    from hplug_bench.datasets.building import credit_text
-
     if name is None:
         if out is not None:
             raise InputError("--out needs the name of a data set. `hplug data` lists them.")
-        for data_set in hplug_bench.DATA_SETS.values():
+        for data_set in DATA_SETS.values():
             click.echo(credit_text(data_set))
         click.echo("To build one: hplug data NAME --out DIR")
         return
-    folder = hplug_bench.build_data(name, out or name, mirror=mirror, force=force)
-    click.echo(credit_text(hplug_bench.DATA_SETS[name]))
+    with Console(stderr=True).status("Getting the publisher's files"):
+        folder = build_data(name, out or name, mirror=mirror, force=force)
+    click.echo(credit_text(DATA_SETS[name]))
     study = shlex.quote(str(folder / "study.toml"))
     click.echo(f"Wrote {folder}. Next: hplug backtest {study} --out results")

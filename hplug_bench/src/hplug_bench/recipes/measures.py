@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from hplug_core import InputError
+from hplug_core import Array, InputError
 
 DECILES = np.arange(1, 10) / 10
 WEEK = 168
@@ -42,7 +42,7 @@ def total_errors(load: pd.DataFrame, forecasts: pd.DataFrame, first: str, last: 
     if zone := forecasts["ds"].dt.tz:
         total = total.tz_convert(zone)
     truth = total.loc[first:last]
-    return (truth - _forecasts_of(truth, forecasts, "forecast"))["total"]
+    return truth["total"] - _forecasts_of(truth, forecasts, ["forecast"]).ravel()
 
 
 def for_the_next_day(forecasts: pd.DataFrame) -> pd.DataFrame:
@@ -54,19 +54,18 @@ def for_the_next_day(forecasts: pd.DataFrame) -> pd.DataFrame:
 
 def _pinball(truth: pd.DataFrame, issue: pd.DataFrame) -> pd.DataFrame:
     """The pinball loss of each step and series, averaged over the deciles."""
-    total = pd.DataFrame(0.0, truth.index, truth.columns)
-    for level in DECILES:
-        error = truth - _forecasts_of(truth, issue, f"forecast-q-{round(100 * level)}")
-        total += error * (level - (error < 0))
-    return total / len(DECILES)
+    columns = [f"forecast-q-{round(100 * level)}" for level in DECILES]
+    errors = truth.to_numpy()[:, :, None] - _forecasts_of(truth, issue, columns)
+    losses = errors * (DECILES - (errors < 0))
+    return pd.DataFrame(losses.mean(axis=2), truth.index, truth.columns)
 
 
-def _forecasts_of(truth: pd.DataFrame, rows: pd.DataFrame, column: str) -> pd.DataFrame:
-    """A column of the forecasts in the truth's shape. The node ``state=MA`` is the series MA."""
-    rows = rows.assign(series=rows["unique_id"].astype(str).str.split("=").str[-1])
+def _forecasts_of(truth: pd.DataFrame, rows: pd.DataFrame, columns: list[str]) -> Array:
+    """(steps, series, columns), as the truth has them. The node ``state=MA`` is the series MA."""
+    rows = rows.assign(series=rows["unique_id"].astype(str).str.replace(r".*=", "", regex=True))
     # A state with one zone is that zone.
-    rows = rows.drop_duplicates(["series", "ds"])
-    found = rows.pivot(index="ds", columns="series", values=column).reindex_like(truth)
-    if missing := int(found.isna().to_numpy().sum()):
+    rows = rows.drop_duplicates(["ds", "series"]).set_index(["ds", "series"])
+    found = rows[columns].reindex(pd.MultiIndex.from_product([truth.index, truth.columns]))
+    if missing := int(found.isna().any(axis=1).sum()):
         raise InputError(f"{missing:,} of the benchmark's {truth.size:,} values have no forecast.")
-    return found.astype(float)
+    return found.to_numpy(float).reshape(*truth.shape, len(columns))

@@ -12,6 +12,7 @@ import pandas as pd
 from hplug_bench.datasets.building import DATA_SETS, cached_data
 from hplug_bench.datasets.downloads import Originals, PathLike
 from hplug_bench.recipes.benchmarks import BENCHMARKS, PublicBenchmark
+from hplug_bench.recipes.resuming import SCORE_FILE, keep_score, kept_score, score_key
 from hplug_bench.recipes.tables import RecipeScore, records_table, write_records
 from hplug_core import (
     Forecaster,
@@ -57,9 +58,10 @@ def score_recipes(
     cannot be downloaded, and run only if the folder `data` has a folder of that name.
 
     The result has the columns ``task, entry, error, ratio, rank, seconds, measure, status,
-    message``, where ``ratio`` is over the best published record. `out` gets it as ``results.csv``
-    and ``results.md``, and each benchmark's forecasts in a folder. A benchmark that fails has a
-    row that says why, and stops no other.
+    message, source``, where ``ratio`` is over the best published record. `out` gets it as
+    ``results.csv`` and ``results.md``, and each benchmark's forecasts in a folder. A benchmark
+    that fails has a row that says why, and stops no other. One that `out` has is run again only
+    if the recipe, the data or the code has changed.
     """
     out, benchmarks = Path(out), _chosen(tasks)
     recipe = _recipe(study, dict(overrides or {}))
@@ -111,15 +113,20 @@ class _RecipeRun:
 
     def score(self, benchmark: PublicBenchmark, folder: Path) -> RecipeScore:
         study = benchmark.study(self.recipe, folder)
+        target, key = self.out / benchmark.name, score_key(study, self.registry)
+        if kept := kept_score(target, key):
+            return kept
         start = time.perf_counter()
         tables = self._forecasts(study, benchmark.rounds)
         seconds = time.perf_counter() - start
-        with replacing_files(self.out / benchmark.name) as draft:
+        with replacing_files(target, owned=[SCORE_FILE]) as draft:
             for name, table in tables.items():
                 table.to_parquet(draft / f"{name}.parquet", index=False)
         load = pd.read_parquet(folder / "load.parquet").astype(float)
         error = benchmark.score(load, pd.concat(tables.values(), ignore_index=True))
-        return RecipeScore("ok", error, seconds)
+        score = RecipeScore("ok", error, seconds)
+        keep_score(target, key, score)
+        return score
 
     def _forecasts(self, study: Study, rounds: tuple[str, ...]) -> dict[str, pd.DataFrame]:
         """The tables of forecasts, by the names of their files."""

@@ -12,7 +12,10 @@ import pandas as pd
 from hplug_bench.recipes.benchmarks import BENCHMARKS
 from hplug_core import replacing_files, write_csv
 
-COLUMNS = ["task", "entry", "error", "ratio", "rank", "seconds", "measure", "status", "message"]
+COLUMNS = [
+    *("task", "entry", "error", "ratio", "rank", "seconds"),
+    *("measure", "status", "message", "source"),
+]
 
 
 @attrs.frozen
@@ -31,20 +34,21 @@ def records_table(entry: str, scores: Mapping[str, RecipeScore]) -> pd.DataFrame
     for name, score in scores.items():
         benchmark = BENCHMARKS[name]
         published = [
-            {"entry": rival, "error": error, "status": "published", "message": benchmark.source}
+            {"entry": rival, "error": error, "status": "published", "message": ""}
             for rival, error in benchmark.records.items()
         ]
         table = pd.DataFrame([{"entry": entry, **attrs.asdict(score)}, *published])
         table["task"], table["measure"] = name, benchmark.measure
+        table["source"] = table["status"].map({"published": benchmark.source}).fillna("")
         table["ratio"] = table["error"] / min(benchmark.records.values())
-        table["rank"] = table["error"].rank(method="min").astype("Int64")
+        table["rank"] = table["error"].rank(method="min")
         tables.append(table.sort_values("error", kind="stable"))
     return pd.concat(tables, ignore_index=True)[COLUMNS]
 
 
 def write_records(table: pd.DataFrame, out: Path) -> None:
     with replacing_files(out) as draft:
-        write_csv(table, draft / "results.csv")
+        write_csv(table.astype({"rank": "Int64"}), draft / "results.csv")
         (draft / "results.md").write_text(records_markdown(table), encoding="utf-8")
 
 
@@ -66,14 +70,14 @@ def records_markdown(table: pd.DataFrame) -> str:
             if math.isnan(row["error"]):
                 lines.append(f"| | {entry} | {row['status']} | |")
             else:
-                error = figure(row["error"])
-                lines.append(f"| {row['rank']} | {entry} | {error} | {row['ratio']:.2f} |")
+                error = _figure(row["error"])
+                lines.append(f"| {row['rank']:.0f} | {entry} | {error} | {row['ratio']:.2f} |")
         lines += ["", *(f"{note}\n" for note in notes)]
     return "\n".join(lines)
 
 
-def figure(error: float) -> str:
-    """As many digits as the records were published with."""
+def _figure(error: float) -> str:
+    """About four significant digits, with no exponent."""
     return format(error, ".3f" if error < 10 else ".2f" if error < 1000 else ",.0f")
 
 
