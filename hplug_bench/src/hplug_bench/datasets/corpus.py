@@ -78,8 +78,9 @@ def _buildings(originals: Originals) -> Iterator[CorpusSeries]:
         if years := [year for year in pinned if year in _CAMBRIDGE_YEARS]:
             buildings[name] = cambridge.read_building(originals, name, years)
     load = pd.DataFrame(buildings).reindex(weather.index).dropna(axis=1, how="all")
-    for name, series in load.join(_sums(load)).items():
-        series = _trimmed(series)
+    load = load.join(_sums(load))
+    for name in load.columns:
+        series = _trimmed(load[name])
         yield CorpusSeries(
             name=f"cambridge/{name}",
             load=series,

@@ -49,7 +49,8 @@ def for_the_next_day(forecasts: pd.DataFrame) -> pd.DataFrame:
     target, issued = (
         forecasts[name].dt.tz_localize(None).dt.normalize() for name in ("ds", "issued")
     )
-    return forecasts[target - issued == pd.Timedelta(days=1)]
+    is_next_day: pd.Series = target - issued == pd.Timedelta(days=1)
+    return forecasts[is_next_day]
 
 
 def _pinball(truth: pd.DataFrame, issue: pd.DataFrame) -> pd.DataFrame:
