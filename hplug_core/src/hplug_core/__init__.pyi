@@ -28,8 +28,8 @@ from .errors import listing as listing
 from .errors import suggestion as suggestion
 from .files import Inspection as Inspection
 from .files import inspect_load as inspect_load
-from .files.writing import write_csv as write_csv
 from .files.load.units import energy_unit as energy_unit
+from .files.writing import write_csv as write_csv
 from .hierarchy import Hierarchy as Hierarchy
 from .plugins.extensions import Extension as Extension
 from .plugins.extensions import Section as Section
@@ -78,6 +78,9 @@ from .scores.significance import diebold_mariano as diebold_mariano
 from .simulation.demo import write_demo as write_demo
 from .simulation.households import Simulation as Simulation
 from .simulation.households import simulate as simulate
+from .state.lock import lock_state as lock_state
+from .study.overrides import parse_overrides as parse_overrides
 from .study.study import Study as Study
+from .time.duration import Duration as Duration
 
 __version__: str

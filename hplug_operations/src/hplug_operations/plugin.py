@@ -2,9 +2,40 @@
 
 from collections.abc import Mapping
 
+import click
+
 from hplug_core import hookimpl
+
+NO_RECORD = click.Option(
+    ["--no-record", "record"],
+    flag_value=False,
+    default=True,
+    show_default=False,
+    help="Leave the ledger alone.",
+)
 
 
 @hookimpl
 def hplug_commands() -> Mapping[str, object]:
-    return {}
+    ledger = "hplug_operations.ledger.commands"
+    return {
+        "history": (f"{ledger}:history", "Write the forecasts that were issued, or list events."),
+        "refit": (f"{ledger}:refit", "Fit a new model from the history that the ledger has kept."),
+        "rollback": (f"{ledger}:rollback", "Undo the last refit, fit or update."),
+    }
+
+
+@hookimpl
+def hplug_extensions() -> Mapping[str, object]:
+    return {
+        "ledger": "hplug_operations.ledger.extension:Recorder",
+    }
+
+
+@hookimpl
+def hplug_options() -> Mapping[str, object]:
+    return {
+        "fit": [NO_RECORD],
+        "update": [NO_RECORD],
+        "forecast": [NO_RECORD],
+    }

@@ -8,7 +8,7 @@ import pytest
 import town
 from hplug_core import Forecaster, InputError, backtest
 
-SPY = '''
+SPY = """
 from contextlib import contextmanager
 import attrs, click
 from hplug_core import Extension, Section
@@ -27,7 +27,8 @@ class Spy(Extension):
 
     def amended(self, forecaster, inputs):
         read = inputs.load.read
-        return attrs.evolve(inputs, load=attrs.evolve(inputs.load, read=lambda rows: read(rows) + 1))
+        load = attrs.evolve(inputs.load, read=lambda rows: read(rows) + 1)
+        return attrs.evolve(inputs, load=load)
 
     @contextmanager
     def saving(self, forecaster, path, changes):
@@ -71,7 +72,7 @@ def hplug_extensions():
 @hookimpl
 def hplug_options():
     return {"forecast": [click.Option(["--warmer"], type=float), click.Option(["--out"])]}
-'''
+"""
 MONDAY, TUESDAY_NIGHT = town.at("2021-10-25 09:00"), town.at("2021-10-27")
 
 
@@ -103,7 +104,9 @@ def test_an_extension_follows_a_forecaster_from_its_fit_to_its_scores(heard, hpl
     assert forecaster.recent_load()["total"].iloc[-1] == pytest.approx(morning.iloc[-1].sum() + 4)
 
     real = forecaster.preview(weather).forecasts
-    code, _, notes = hplug("forecast", state, "--weather", weather, "--warmer", 3, "--out", "spy://x")
+    code, _, notes = hplug(
+        "forecast", state, "--weather", weather, "--warmer", 3, "--out", "spy://x"
+    )
     assert code == 0
     assert '"broken" is left out' in notes
     assert "--out of spying is taken" in notes

@@ -217,12 +217,12 @@ OTHER_USER = """
 import os, sys
 from pathlib import Path
 from hplug_core import WriteError
-from hplug_core.state.lock import locked
+from hplug_core.state.lock import lock_state
 os.chdir(sys.argv[1])
 os.chroot(".")
 os.setuid(1234)
 try:
-    with locked(Path("state"), 0):
+    with lock_state(Path("state"), 0):
         print("locked")
 except WriteError as error:
     print(error)

@@ -1,6 +1,7 @@
 """When a running forecaster needs a person: its feed is stale, or its errors have jumped."""
 
 import datetime as dt
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
@@ -47,11 +48,14 @@ def stale_feed(engine: Engine, now: dt.datetime | str | None, max_age: str | Non
     return alarms
 
 
-def jumped_errors(engine: Engine, days: Array, factor: float = JUMP) -> list[str]:
+def jumped_errors(
+    engine: Engine, days: Array, earlier_errors: Mapping[str, float], factor: float = JUMP
+) -> list[str]:
     """Each level whose latest WAPE is `factor` times the usual one. `days` has each day's sums.
 
     The usual one is the median of the earlier days that are kept. Once the backtest is over, its
     WAPE counts instead if it is lower, since errors that stay high would otherwise become usual.
+    So do the `earlier_errors` that extensions remember.
     """
     if not factor > 1:
         raise InputError(f"jump must be more than 1, not {factor:g}.")
@@ -70,6 +74,7 @@ def jumped_errors(engine: Engine, days: Array, factor: float = JUMP) -> list[str
         known = earlier[~np.isnan(earlier[:, position]), position]
         usual = np.median(known) if len(known) >= LEAST_DAYS else np.nan
         usual = np.fmin(usual, backtest[position] if backtest_is_over else np.nan)
+        usual = np.fmin(usual, earlier_errors.get(level, np.nan))
         if latest[position] > factor * usual + 1e-9:
             alarms.append(
                 f'Errors have jumped at the level "{level}": {latest[position]:.1%} of the load in '

@@ -57,6 +57,7 @@ def fit_change(
         inputs=inputs,
         start=grid.time(0),
         end=grid.time(engine.position),
+        revised_from=grid.time(0),
         notices=[],
         flagged=engine.scores.suspects.frame(engine.meters.ids, grid),
         details={"study": study},

@@ -3,7 +3,7 @@
 import datetime as dt
 import inspect
 import os
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
@@ -13,17 +13,17 @@ import attrs
 import pandas as pd
 from scipy import sparse
 
-from hplug_core.daily.alarms import JUMP, doubted_meters, jumped_errors, stale_feed
+from hplug_core.daily.alarms import JUMP
 from hplug_core.daily.changes import update_change
 from hplug_core.daily.files import read_tables
-from hplug_core.daily.fitting import fit_study
+from hplug_core.daily.fitting import fit_change, fit_study
 from hplug_core.daily.inputs import Change, Inputs, MeterLoad, inputs_of, tables_of
 from hplug_core.daily.issue import Issue
 from hplug_core.daily.learning import horizon_of, renewed
-from hplug_core.daily.live import check_page, latest_issue, write_live
 from hplug_core.daily.making import make_issue
+from hplug_core.daily.monitoring import Monitor
 from hplug_core.daily.outputs import checked_targets, deliver
-from hplug_core.daily.rescoring import Scored, rescored
+from hplug_core.daily.refitting import read_files, refit_study
 from hplug_core.daily.status import Status
 from hplug_core.daily.updating import Arrival, Update, take
 from hplug_core.drafting.opening import Subject
@@ -37,7 +37,9 @@ from hplug_core.runtime.notices import collect_notices, notify
 from hplug_core.runtime.progress import watching
 from hplug_core.runtime.workers import open_workers
 from hplug_core.state.file import Saved, check_state_path, load_state, save_state
-from hplug_core.state.lock import locked
+from hplug_core.state.lock import lock_state
+from hplug_core.study.describing import describe_study
+from hplug_core.study.study import Study
 
 LOCK_WAIT = 60.0
 
@@ -100,7 +102,7 @@ class Forecaster:
         """Lock a state file, load it, and save it if it changed and the block raised nothing."""
         if not Path(path).is_file():
             cls.load(path)  # Says what is wrong, and leaves no lock file behind.
-        with locked(Path(path), wait):
+        with lock_state(Path(path), wait):
             forecaster = cls.load(path, registry=registry, **options)
             before = forecaster._saved
             yield forecaster
@@ -110,7 +112,7 @@ class Forecaster:
     def save(self, path: str | os.PathLike[str], *, wait: float = LOCK_WAIT) -> None:
         """Write the state atomically, under its lock."""
         check_state_path(Path(path))
-        with locked(Path(path), wait):
+        with lock_state(Path(path), wait):
             self._write(Path(path), is_new=True)
 
     def _write(self, path: Path, is_new: bool) -> None:
@@ -157,24 +159,33 @@ class Forecaster:
         return engine.timeline.grid.time(engine.position - 1)
 
     @property
+    def end(self) -> pd.Timestamp:
+        """When the last step that was learned ends."""
+        engine = self._saved.engine
+        return engine.timeline.grid.time(engine.position)
+
+    @property
+    def step(self) -> str:
+        """The length of its steps, such as "30min", "1d" or "1mo"."""
+        return str(self._saved.engine.timeline.grid.step)
+
+    def steps_since(self, time: pd.Timestamp) -> pd.DatetimeIndex:
+        """The starts of its steps from `time` on, up to the last one that was learned."""
+        grid = self._saved.engine.timeline.grid
+        positions, is_exact = grid.locate(pd.DatetimeIndex([time]))
+        return grid.times(int(positions[0]) + (not is_exact[0]), self._saved.engine.position)
+
+    @property
     def unit(self) -> str | None:
         """The load's unit, from ``[data] unit`` or the header of the training load."""
         return self._saved.feed.options.unit
 
     def recent_load(self) -> pd.DataFrame:
         """Each node's load in the last 28 days, as it now stands, with NaN where unobserved."""
-        engine, load = self._saved.engine, self._saved.engine.scores.load
-        times = engine.timeline.grid.times(engine.position - len(load), engine.position)
-        table = pd.DataFrame(load.copy(), times.rename("ds"), list(engine.hierarchy.ids))
-        for extension in reversed(self._extensions()):
-            table = extension.restored(self, table)
-        return table
+        return self._monitor().load
 
     def status(self, **options: Any) -> Status:
-        extensions = self._extensions(**options)
-        status = Status.of(self._scored(extensions))
-        sections = [each for part in extensions for each in part.status_sections(self, status)]
-        return attrs.evolve(status, sections=sections)
+        return self._monitor(**options).status()
 
     def check(
         self,
@@ -190,18 +201,10 @@ class Forecaster:
         issues. Errors have jumped when the last two days' are `jump` times the usual ones.
         Extensions add their own alarms.
         """
-        engine, extensions = self._saved.engine, self._extensions(**options)
-        scored = self._scored(extensions)
-        alarms = stale_feed(engine, now, max_age) + jumped_errors(engine, scored.every_day, jump)
-        alarms += doubted_meters(engine)
-        status = Status.of(scored)
-        return alarms + [alarm for each in extensions for alarm in each.alarms(self, status)]
+        return self._monitor(**options).alarms(now, max_age, jump)
 
-    def _scored(self, extensions: list[Extension]) -> Scored:
-        load = self.recent_load()
-        tables = (extension.issued(self, load.index[0]) for extension in extensions)
-        issued = next((table for table in tables if table is not None), None)
-        return rescored(self._saved, issued, load.to_numpy())
+    def _monitor(self, **options: Any) -> Monitor:
+        return Monitor(self, self._saved, self._extensions(**options))
 
     def report(
         self,
@@ -217,23 +220,14 @@ class Forecaster:
         `now` is as for `check`, and the rest as for `forecast`. If none of those is given and the
         forecast needs one, the page says so in its place.
         """
-        check_page(Path(path))
         own = inspect.signature(self.preview).parameters
-        offered = {name: value for name, value in options.items() if name not in own}
+        monitor = self._monitor(**{name: options[name] for name in options if name not in own})
         files = [weather, forecasts, *(options[name] for name in options if name in own)]
-        extensions = self._extensions(**offered)
-        with collect_notices() as notices:
-            make = partial(self.preview, weather, forecasts, **options)
-            issue = latest_issue(make, strict=any(file is not None for file in files))
-        made = issue if isinstance(issue, Issue) else None
-        write_live(
-            self._scored(extensions).saved,
+        monitor.write_page(
             Path(path),
-            issue.forecasts if isinstance(issue, Issue) else issue,
-            notices,
-            status=self.status(**offered),
-            alarms=self.check(now=now, **offered),
-            sections=[each for part in extensions for each in part.page_sections(self, made)],
+            partial(self.preview, weather, forecasts, **options),
+            has_files=any(file is not None for file in files),
+            alarms=monitor.alarms(now, None, JUMP),
         )
 
     def update(
@@ -304,6 +298,32 @@ class Forecaster:
             self._changes.append(update_change(before, saved, arrival, update, kept))
         self._saved = saved if held is feed else attrs.evolve(saved, feed=held)
         return update
+
+    def read(self, study: Study, keys: Collection[str]) -> Inputs:
+        """A study's files under these keys, such as "load" and "weather", read for `refit`."""
+        with readers_of(self._registry):
+            return read_files(self._saved, study, keys)
+
+    def refit(
+        self,
+        study: Study,
+        history: Inputs,
+        added: Inputs | None = None,
+        *,
+        workers: int | None = None,
+        scheduler: Any = None,
+        progress: bool = False,
+    ) -> None:
+        """Become the study's model, fitted on `history` in place of the study's own files.
+
+        `added` is the part of that history which was never delivered before.
+        """
+        with watching(progress), collect_notices() as notices, open_workers(workers, scheduler):
+            saved = refit_study(self._saved, study, self._amended(history), self._registry)
+        described = describe_study(study, self._registry)
+        change = fit_change("refit", saved, described, added or Inputs())
+        self._saved = saved
+        self._changes.append(attrs.evolve(change, notices=notices))
 
     def _amended(self, inputs: Inputs) -> Inputs:
         for extension in reversed(self._extensions()):

@@ -58,6 +58,8 @@ class Change:
     start: pd.Timestamp
     end: pd.Timestamp
     """The newly learned steps lie between these two."""
+    revised_from: pd.Timestamp
+    """The first step at which a node's load is new or corrected."""
     notices: list[str]
     flagged: pd.DataFrame
     """The values that were set aside: ``series, ds, value, reason``."""

@@ -1,6 +1,5 @@
 """Gathering the page of a running forecaster from its state."""
 
-from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -8,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hplug_core.daily.issue import Issue
 from hplug_core.daily.status import accuracy_by_level, accuracy_by_node
 from hplug_core.errors import InputError
 from hplug_core.report.extra import require
@@ -27,16 +25,6 @@ def check_page(path: Path) -> None:
         raise InputError(f"{path} is not a page's name. Choose one that ends in .html.")
     check_file(path)
     require("The page of a forecaster")
-
-
-def latest_issue(make: Callable[[], Issue], strict: bool) -> Issue | str:
-    """Unless `strict`, a forecast that cannot be made costs the page only that forecast."""
-    try:
-        return make()
-    except InputError as error:
-        if strict:
-            raise
-        return str(error)
 
 
 def write_live(

@@ -103,6 +103,10 @@ class Extension:
         """The forecasts that were issued for the steps from `since` on, to be scored."""
         return None
 
+    def usual_errors(self, forecaster: "Forecaster") -> Mapping[str, float]:
+        """A WAPE for each level, to tell a jump by once the state has forgotten its start."""
+        return {}
+
     def alarms(self, forecaster: "Forecaster", status: "Status") -> Sequence[str]:
         return ()
 

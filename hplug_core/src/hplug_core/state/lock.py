@@ -12,8 +12,8 @@ from hplug_core.runtime.atomic import remove_drafts
 
 
 @contextmanager
-def locked(path: Path, wait: float) -> Iterator[None]:
-    """A thread that holds the lock may take it again, as `save` does within `editing`."""
+def lock_state(path: Path, wait: float) -> Iterator[None]:
+    """Keep other writers off a state. A thread that holds the lock may take it again."""
     lock_file = f"{path.resolve()}.lock"
     # The file outlives its holder, so its mode lets the next user lock it too.
     lock = filelock.FileLock(lock_file, mode=0o666, is_singleton=True)

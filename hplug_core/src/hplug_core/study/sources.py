@@ -1,6 +1,7 @@
 """A study's files, read once and checked against each other and against its periods."""
 
 import datetime as dt
+from collections.abc import Collection
 from functools import cached_property
 from typing import Any, Self
 
@@ -62,27 +63,14 @@ class Sources:
         """In a job with a cluster, the load may stay on its workers, until the job ends."""
         options = data.options
         readings = spread_load(data.load, options)
-        attributes, zone = _attributes(data, readings), readings.grid.timezone
-        readers = {
-            "weather": read_weather,
-            "weather_forecasts": read_weather_forecasts,
-            "covariates": read_covariates,
-        }
-        tables = {
-            key: reader(source, options, list(attributes.columns), zone)
-            for key, reader in readers.items()
-            if (source := getattr(data, key)) is not None
-        }
-        if "weather" in tables and "weather_forecasts" in tables:
-            observed, runs = (
-                tables[key].attrs[HEADERS] for key in ("weather", "weather_forecasts")
-            )
-            compare_headers(observed, runs, "the weather", "its forecasts")
-        if data.forecasts is not None:
-            tables["forecasts"] = read_forecasts(data.forecasts, options, zone)
+        table = None if data.meters is None else read_meters(data.meters, options)
+        name = "The table of meters" if is_frame(data.meters) else shown(data.meters)
+        attributes = attributes_in(table, name, data, readings)
+        keys = attrs.fields_dict(Tables)
+        tables = read_conditions(data, keys, list(attributes.columns), readings.grid.timezone)
         holidays = None if data.holidays is None else read_holidays(data.holidays, options)
         dates = active_steps(attributes, data.active, readings.grid, options)
-        return cls(readings, attributes, Tables(**tables), holidays, data.known_ahead, dates)
+        return cls(readings, attributes, tables, holidays, data.known_ahead, dates)
 
     @cached_property
     def end(self) -> pd.Timestamp:
@@ -167,12 +155,35 @@ class Sources:
         return max(start, 0), min(stop, steps)
 
 
-def _attributes(data: Data, readings: Readings) -> pd.DataFrame:
+def read_conditions(
+    data: Data, keys: Collection[str], attributes: list[str], zone: str | None
+) -> Tables:
+    """Those of the weather, its forecasts, the covariates and the forecasts that are in `keys`."""
+    readers = {
+        "weather": read_weather,
+        "weather_forecasts": read_weather_forecasts,
+        "covariates": read_covariates,
+    }
+    tables = {
+        key: reader(source, data.options, attributes, zone)
+        for key, reader in readers.items()
+        if key in keys and (source := getattr(data, key)) is not None
+    }
+    if "weather" in tables and "weather_forecasts" in tables:
+        observed, runs = (tables[key].attrs[HEADERS] for key in ("weather", "weather_forecasts"))
+        compare_headers(observed, runs, "the weather", "its forecasts")
+    if "forecasts" in keys and data.forecasts is not None:
+        tables["forecasts"] = read_forecasts(data.forecasts, data.options, zone)
+    return Tables(**tables)
+
+
+def attributes_in(
+    table: pd.DataFrame | None, name: str, data: Data, readings: Readings
+) -> pd.DataFrame:
+    """The table's rows for the meters that have readings or are still to come."""
     meters = readings.meters
-    if data.meters is None:
+    if table is None:
         return pd.DataFrame({"meter": meters}, index=meters)
-    table = read_meters(data.meters, data.options)
-    name = "The table of meters" if is_frame(data.meters) else shown(data.meters)
     rows = table.index.get_indexer(pd.Index(meters, dtype="str"))
     if absent := [meters[i] for i in np.flatnonzero(rows < 0)]:
         raise InputError(
