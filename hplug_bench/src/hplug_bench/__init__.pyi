@@ -1,3 +1,8 @@
+from .board.leaderboard import Leaderboard as Leaderboard
+from .board.running import run_board as run_board
+from .board.significance import pairwise_tests as pairwise_tests
+from .board.task import Task as Task
+from .board.task import installed_tasks as installed_tasks
 from .datasets.building import DATA_SETS as DATA_SETS
 from .datasets.building import build_data as build_data
 from .datasets.building import cached_data as cached_data

@@ -93,7 +93,7 @@ def plan_task(
             "periods.evaluate": (fitted + dt.timedelta(1), last),
             # Whether a study names its rule settles the defaults of [method], such as refits.
             "aggregator": None if study.aggregator is None else "none",
-            "reconciler": "projection",
+            "reconciler": "bottom-up",
             "intervals": {"levels": ()},
             "scores": {},
             "name": "",
@@ -164,12 +164,14 @@ def arena_of(plan: TaskPlan, experts: FrozenExperts) -> Arena:
     """The study under which the plain mean competes. An entry replaces one of its components."""
     task, study = plan.task, plan.study
     table = task.edit(experts.table.copy()) if task.edit else experts.table
-    is_alone = len(table.columns.difference(ROW_KEYS)) == 1
+    # With one expert there is nothing to mix at a node, but it can learn from the other nodes'.
+    is_alone = task.kind == "rule" and len(table.columns.difference(ROW_KEYS)) == 1
     method = study.method
     overrides = {
         "features": (),
         "aggregator": "none",
-        "reconciler": "projection",
+        # Rules are scored before it, so they get the cheapest.
+        "reconciler": "bottom-up" if task.kind == "rule" else "projection",
         "method.features": method.features or ("all-nodes" if is_alone else "experts"),
         "method.warm_start": method.warm_start or f"{plan.held_out}d",
         "method.follow_shifts": False,

@@ -64,7 +64,14 @@ def regret_svg(outcome: TaskOutcome, entries: Sequence[str], marked: Collection[
         axes.xaxis.set_major_locator(locator := AutoDateLocator(minticks=3, maxticks=7))  # type: ignore[no-untyped-call]
         axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
         labels = [printable(str(entry)) for entry in final.index]
-        axes.legend(lines, labels, loc="upper left", bbox_to_anchor=(1, 1.03), frameon=False, labelspacing=0.3)
+        axes.legend(
+            lines,
+            labels,
+            loc="upper left",
+            bbox_to_anchor=(1, 1.03),
+            frameon=False,
+            labelspacing=0.3,
+        )
         buffer = io.StringIO()
         metadata = dict.fromkeys(("Creator", "Date", "Format", "Type"))
         figure.savefig(buffer, format="svg", metadata=metadata, bbox_inches="tight")

@@ -122,7 +122,9 @@ def _play(
     found = runner.losses([(arena, None) for arena in arenas.values()], "Means and oracles")
     baselines = survivors(dict(zip(arenas, found, strict=True)))
 
-    pairs = [(name, each) for name in baselines for each in entrants if each.kind == arenas[name].kind]
+    pairs = [
+        (name, each) for name in baselines for each in entrants if each.kind == arenas[name].kind
+    ]
     found = runner.losses([(arenas[name], entrant) for name, entrant in pairs], "Entries")
     by_task: dict[str, dict[str, StepLosses | Setback]] = {name: {} for name in baselines}
     for (name, entrant), result in zip(pairs, found, strict=True):

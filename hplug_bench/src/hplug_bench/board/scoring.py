@@ -3,13 +3,14 @@
 import time
 from collections.abc import Callable
 from functools import partial
+from typing import Literal, TypeAlias
 
 import attrs
 import numpy as np
 import pandas as pd
 
 from hplug_bench.board.entrants import MEAN, ORACLE, Entrant
-from hplug_bench.board.freezing import ROW_KEYS, Arena
+from hplug_bench.board.freezing import Arena
 from hplug_core import (
     Array,
     Backtest,
@@ -21,6 +22,7 @@ from hplug_core import (
     oracle,
 )
 
+OracleName: TypeAlias = Literal["expert", "linear", "convex"]
 STUDY_KEYS = {"rule": "aggregator", "reconciler": "reconciler", "quantiles": "intervals.use"}
 
 
@@ -102,7 +104,7 @@ def _oracles(arena: Arena, result: Backtest) -> dict[str, Callable[[], Array]]:
             experts.reshape(len(experts), 1, -1), (*experts.shape[:2], experts[0].size)
         )
         return {"linear": partial(_best_weights, result, every, "linear")}
-    kinds = "expert", "linear", "convex"
+    kinds: tuple[OracleName, ...] = "expert", "linear", "convex"
     return {kind: partial(_best_weights, result, experts, kind) for kind in kinds}
 
 
@@ -111,7 +113,9 @@ def _scored_experts(result: Backtest) -> Array:
     table, y = result.experts, _scored(result, "y")
     assert table is not None
     if result.days_ahead is not None:
-        issued, target = (table[key].dt.tz_localize(None).dt.normalize() for key in ROW_KEYS[::2])
+        issued, target = (
+            table[key].dt.tz_localize(None).dt.normalize() for key in ("issued", "ds")
+        )
         table = table[(target - issued).dt.days == result.days_ahead]
     table = table.sort_values("issued").drop_duplicates(["ds", "unique_id"], keep="last")
     table = table.drop(columns="issued").set_index(["ds", "unique_id"])
@@ -119,18 +123,16 @@ def _scored_experts(result: Backtest) -> Array:
     return table.reindex(cells).to_numpy().reshape(*y.shape, -1)
 
 
-def _best_weights(result: Backtest, experts: Array, kind: str) -> Array:
+def _best_weights(result: Backtest, experts: Array, kind: OracleName) -> Array:
     """Each node's best constant weights. The mean stands in where an oracle cannot do without."""
     y, forecasts = _scored(result, "y"), _scored(result, "benchmark").copy()
     for position, node in enumerate(y):
-        if y[node].isna().all():
-            continue
         x = experts[:, position]
         if kind == "linear":
-            x = np.where(np.isnan(x), forecasts[[node]], x)
-        if np.isnan(x[y[node].notna()]).all():
+            x = np.where(np.isnan(x), forecasts[[node]].to_numpy(), x)
+        if np.isnan(x[y[node].notna().to_numpy()]).all():
             continue
-        best = oracle(pd.DataFrame(x, y.index), y[node], kind)  # type: ignore[arg-type]
+        best = oracle(pd.DataFrame(x, y.index), y[node], kind)
         forecasts.loc[best.forecasts.index, node] = best.forecasts
     return forecasts.to_numpy()
 

@@ -59,7 +59,9 @@ def ratios_text(board: Leaderboard, kind: str) -> TextTable:
     ranked = board.standings.loc[board.standings["kind"] == kind, "entry"]
     tasks = list(results["task"].unique())
     cells = {
-        (row["entry"], row["task"]): _ratio(row["ratio"]) if row["status"] == "ok" else row["status"]
+        (row["entry"], row["task"]): _ratio(row["ratio"])
+        if row["status"] == "ok"
+        else row["status"]
         for row in results.to_dict("records")
     }
     rows = [

@@ -92,5 +92,7 @@ def _task(
         "oracle": outcome.oracles[-1],
         "figure": regret_svg(outcome, entries, marked),
         "entries": list(outcome.losses[outcome.finishers].mean().sort_values().index),
-        "tests": {(row["entry"], row["against"]): row for row in rows if np.isfinite(row["p_holm"])},
+        "tests": {
+            (row["entry"], row["against"]): row for row in rows if np.isfinite(row["p_holm"])
+        },
     }

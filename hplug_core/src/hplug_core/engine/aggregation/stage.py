@@ -37,6 +37,9 @@ class Aggregation:
         )
         forecasts *= features.scale
         forecasts += features.offset
+        for values, rule in zip(forecasts, context.recipe.rules, strict=True):
+            if not rule.capabilities.corrects:  # Its weights of 0 would leave only the offset.
+                values[:] = block.outputs.forecast
         return _with_best(block, forecasts, self.calibration)
 
 
