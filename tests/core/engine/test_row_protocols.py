@@ -292,3 +292,8 @@ def test_a_mistake_gets_a_message_that_names_it(tables, error, words):
 def test_a_joint_rule_cannot_mix_one_series():
     with pytest.raises(InputError, match="whole hierarchy"):
         mix(town.load(), town.load()["m0"], "follow-shifts")
+
+
+def test_with_no_rule_the_experts_as_features_leave_their_mean():
+    result = backtest(town.study(aggregator="none", method={"features": "experts"}))
+    assert result.wide("aggregation").equals(result.wide("benchmark"))
