@@ -4,18 +4,17 @@ import importlib
 import json
 import sys
 
-import attrs
 import numpy as np
 import pandas as pd
 import pytest
 
 import town
+from contenders import CALLS, Broken, Choosy, Counted, Follow
 from hplug_bench import Task, installed_tasks, run_board
 from hplug_core import InputError, Registry, backtest, builtin, hookimpl
 from installing import declare
 
-PERIODS = {"train": ["2021-09-06", "2021-10-17"], "evaluate": ["2021-10-26", "2021-11-03"]}
-CALLS = []
+PERIODS = {"train": ["2021-09-06", "2021-10-17"], "evaluate": ["2021-10-19", "2021-10-24"]}
 RULE = """
 import numpy as np
 
@@ -29,41 +28,6 @@ class Fixed:
     def update(self, state, x, y):
         pass
 """
-
-
-class Counted(town.Linear):
-    def fit(self, x, y):
-        CALLS.append("fit")
-        return super().fit(x, y)
-
-
-@attrs.frozen
-class Follow:
-    """Follows one expert, or raises what `CALLS` holds for it."""
-
-    expert: int = 0
-
-    def start(self, hierarchy, experts, scale):
-        CALLS.append(self.expert)
-        if ("interrupt", self.expert) in CALLS:
-            raise KeyboardInterrupt
-        return {}
-
-    def predict(self, state, row):
-        return np.where(np.isnan(chosen := row.experts[:, self.expert]), row.forecast, chosen)
-
-    def update(self, state, row, y):
-        pass
-
-
-class Broken(Follow):
-    def update(self, state, row, y):
-        raise ZeroDivisionError("<b>oops</b>")
-
-
-class Choosy(Follow):
-    def start(self, hierarchy, experts, scale):
-        raise InputError("It needs ten experts.")
 
 
 def study(**tables):
@@ -112,7 +76,7 @@ def study_file(tmp_path):
         '[data]\nload = "load.parquet"\n'
         "[periods]\ntrain = [2021-09-06, 2021-10-10]\nevaluate = [2021-10-12, 2021-10-17]\n"
         '[[features]]\nuse = "seasonal-naive"\n[[features]]\nuse = "seasonal-naive"\nlag = "1d"\n'
-        '[aggregator]\nuse = "none"\n'
+        '[aggregator]\nuse = "none"\n[method]\nwarm_start = "0d"\n'
     )
     return tmp_path / "mine.toml"
 
@@ -132,7 +96,7 @@ def held_out_backtest(**tables):
 def test_errors_are_those_of_the_experts_own_backtest(played):
     result = held_out_backtest()
     table = renamed(result.experts).assign(y=result.forecasts["y"])
-    table = table[table["ds"] >= town.at("2021-10-26")]
+    table = table[table["ds"] >= town.at("2021-10-19")]
     table = table.assign(mean=(table["a-linear"] + table["b-naive"]) / 2)
     errors = errors_of(played[0], "plain")
     for entry, column in {"first": "a-linear", "mean": "mean"}.items():
@@ -214,7 +178,8 @@ def test_with_no_entry_named_every_installed_one_of_each_kind_runs(tmp_path):
     registry = Registry(discover=False)
     for plugin in (builtin, importlib.import_module("hplug_clustering"), Hooks()):
         registry.register(plugin)
-    tasks = {kind: Task(study(), kind=kind) for kind in ("rule", "reconciler", "quantiles")}
+    cold = study(method={"warm_start": "0d"})
+    tasks = {kind: Task(cold, kind=kind) for kind in ("rule", "reconciler", "quantiles")}
     board = run_board(tmp_path, tasks=tasks, registry=registry)
     assert (board.results["status"] == "ok").all()
     assert {"rule mean", "follow-shifts", "mean"} <= set(errors_of(board, "rule").index)
@@ -254,7 +219,8 @@ def test_a_plugin_adds_tasks_and_a_broken_one_stops_nothing(
     (tmp_path / "their_tasks.py").write_text(
         "from hplug_bench import Task\nfrom hplug_core import hookimpl\n"
         "@hookimpl\ndef hplug_tasks():\n"
-        f"    return dict(theirs=Task({str(study_file)!r}), lost=Task('gone.toml'), paper=Task('x'))"
+        f"    theirs = Task({str(study_file)!r})\n"
+        "    return dict(theirs=theirs, lost=Task('gone.toml'), paper=theirs)"
     )
     declare(tmp_path / "site", "their-tasks", {"their_tasks": "their_tasks"})
     for path in (tmp_path, tmp_path / "site"):
