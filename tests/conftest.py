@@ -9,6 +9,9 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+# No test, subprocess or block of the docs may reach the real service. Its own tests start a server.
+os.environ["HPLUG_OPEN_METEO_URL"] = "off"
+
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_runtest_setup(item):

@@ -28,6 +28,7 @@ from .errors import listing as listing
 from .errors import suggestion as suggestion
 from .files import Inspection as Inspection
 from .files import inspect_load as inspect_load
+from .files.formats.sources import expand_variables as expand_variables
 from .files.load.units import energy_unit as energy_unit
 from .files.writing import write_csv as write_csv
 from .hierarchy import Hierarchy as Hierarchy
@@ -55,6 +56,7 @@ from .protocols import Setting as Setting
 from .protocols import State as State
 from .protocols import Table as Table
 from .protocols import TableSource as TableSource
+from .protocols import WeatherSource as WeatherSource
 from .rows import Features as Features
 from .rows import Row as Row
 from .rows import RowBlock as RowBlock
@@ -82,5 +84,6 @@ from .state.lock import lock_state as lock_state
 from .study.overrides import parse_overrides as parse_overrides
 from .study.study import Study as Study
 from .time.duration import Duration as Duration
+from .urls import split_table as split_table
 
 __version__: str

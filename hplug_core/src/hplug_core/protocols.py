@@ -288,6 +288,30 @@ class TableSource(Protocol):
         """
 
 
+class WeatherSource(Protocol):
+    """A weather service, which ``[data] weather`` names in place of a file.
+
+    Its tables are indexed by times in UTC. Their columns are floats with the usual names and
+    units, and radiation is stamped by its interval's start. It raises `InputError` if it is down.
+    """
+
+    def places(self, meters: Array) -> Array:
+        """The few places to ask about, from the meters' latitudes and longitudes: (count, 2)."""
+
+    def weather(
+        self, latitude: float, longitude: float, start: pd.Timestamp, end: pd.Timestamp
+    ) -> pd.DataFrame:
+        """What happened from `start` to `end`, both included."""
+
+    def forecasts(
+        self, latitude: float, longitude: float, issues: pd.DataFrame, is_current: bool
+    ) -> pd.DataFrame:
+        """Runs, with a column ``issued``, for each row of ``issued, start, end`` in `issues`.
+
+        `is_current` says that the readings have not yet moved on from the last of the issues.
+        """
+
+
 def _read_only(values: NDArray[Any]) -> NDArray[Any]:
     view = values.view()
     view.flags.writeable = False

@@ -1,9 +1,10 @@
 """Telling a URL from a path, and showing one without its password or token."""
 
+import os
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
-from urllib.parse import unquote
+from urllib.parse import quote, unquote
 
 _HIDDEN = "***"
 _SHORTEST_SECRET = 6
@@ -21,10 +22,18 @@ _URL = re.compile(
     """,
     re.VERBOSE | re.IGNORECASE,
 )
+_VARIABLE = re.compile(r"\$\{([A-Za-z_]\w*)\}")
+_PASSWORD = re.compile(r"[\w+]+://[^/?#:@]*:(?!\d*/)[^@]*@")
+_SECRET_USER = re.compile(r":[^@]|[\w%-]{20}")
+_SECRET_QUERY = re.compile(
+    r"(pass|pwd|secret|token|key|sig|auth|cred|code)[\w-]*=[^&;]|[\w%-]{20}|^\?\w{6,}$", re.I
+)
+_SQLITE_FILE = re.compile(r"^(sqlite(?:\+\w+)?:///)(?!\$\{|file:|:memory:)([^?#]+)")
 
 
 def is_url(text: object) -> bool:
-    return isinstance(text, str) and "://" in text
+    """Also if it starts with a variable of the environment, which may hold a URL."""
+    return isinstance(text, str) and ("://" in text or bool(_VARIABLE.match(text)))
 
 
 def without_secrets(text: str, url: str = "") -> str:
@@ -62,3 +71,43 @@ def _hide(url: re.Match[str]) -> str:
     if query and not is_wildcard:  # As in s3://bucket/part-?.parquet.
         query = query[0] + _HIDDEN
     return url["scheme"] + user + url["place"] + query
+
+
+def with_variables(source: str) -> str:
+    """Put in the environment's value for each ``${NAME}``. Raises `KeyError` if there is none.
+
+    What follows ``#`` may be SQL, and is left alone.
+    """
+
+    def value(variable: re.Match[str]) -> str:
+        before, after = variable.string[: variable.start()], variable.string[variable.end() :]
+        is_password = before.endswith(":") and after.startswith("@")
+        return quote(os.environ[variable[1]], safe="") if is_password else os.environ[variable[1]]
+
+    address, table = split_table(source)
+    return _VARIABLE.sub(value, address) + table
+
+
+def split_table(url: str) -> tuple[str, str]:
+    """The address, and the rest from the ``#`` that names a table. A password may hold one too."""
+    user = _PASSWORD.match(url)
+    position = url.find("#", user.end() if user else 0)
+    return (url, "") if position < 0 else (url[:position], url[position:])
+
+
+def has_secret(url: str) -> bool:
+    """Whether it holds a password or a token itself, and not only a variable for one."""
+    bare = _VARIABLE.sub("", url)
+    parts = _URL.search(bare.replace(" ", "%20"))
+    user, query = (parts["user"] or "", parts["query"] or "") if parts else ("", "")
+    return bool(_SECRET_USER.search(user) or _SECRET_QUERY.search(query))
+
+
+def with_database_at(url: str, move: Callable[[str], str]) -> str:
+    """An SQLite URL names a file, whose path is moved like any other."""
+    return _SQLITE_FILE.sub(lambda match: match[1] + move(match[2]), url)
+
+
+def with_query(url: str, query: str) -> str:
+    """The one text that names a database and a query of it."""
+    return f"{split_table(url)[0]}#query={query.strip()}"

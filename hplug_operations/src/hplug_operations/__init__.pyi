@@ -6,3 +6,5 @@ from .ledger.store import Ledger as Ledger
 from .ledger.store import RecordedIssue as RecordedIssue
 from .ledger.store import history as history
 from .ledger.undoing import rollback as rollback
+from .outputs.extension import output_table as output_table
+from .outputs.plot import plot_issue as plot_issue

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import click
 
 from hplug_core import hookimpl
+from hplug_operations.outputs.options import OUTPUT_OPTIONS
 
 NO_RECORD = click.Option(
     ["--no-record", "record"],
@@ -29,6 +30,7 @@ def hplug_commands() -> Mapping[str, object]:
 def hplug_extensions() -> Mapping[str, object]:
     return {
         "ledger": "hplug_operations.ledger.extension:Recorder",
+        "outputs": "hplug_operations.outputs.extension:OutputForms",
     }
 
 
@@ -36,6 +38,14 @@ def hplug_extensions() -> Mapping[str, object]:
 def hplug_options() -> Mapping[str, object]:
     return {
         "fit": [NO_RECORD],
-        "update": [NO_RECORD],
-        "forecast": [NO_RECORD],
+        "update": [*OUTPUT_OPTIONS, NO_RECORD],
+        "forecast": [*OUTPUT_OPTIONS, NO_RECORD],
     }
+
+
+@hookimpl
+def hplug_sources() -> Mapping[str, type]:
+    from hplug_operations.sources.database import SCHEMES, SqlSource
+    from hplug_operations.sources.open_meteo import OpenMeteo
+
+    return {"open-meteo": OpenMeteo, **dict.fromkeys(SCHEMES, SqlSource)}

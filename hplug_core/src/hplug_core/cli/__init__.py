@@ -15,10 +15,12 @@ from hplug_core.cli import daily, inspect, monitoring, plugins, studies
 from hplug_core.cli.terminal import NoticeHandler, guarded_output, plain
 from hplug_core.errors import HplugError
 from hplug_core.runtime.notices import logger
+from hplug_core.urls import is_url, shown, without_secrets
 
 if TYPE_CHECKING:
     from hplug_core.cli.offered import OfferedCommand
 
+_ARGUMENTS = "hplug.arguments"
 _COMMANDS = (
     studies.demo,
     studies.init,
@@ -66,11 +68,26 @@ class _Commands(click.Group):
 
         return offered_commands(taken=set(self.commands))
 
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        ctx.meta[_ARGUMENTS] = list(args)
+        return super().parse_args(ctx, args)
+
     def invoke(self, ctx: click.Context) -> Any:
         try:
             return super().invoke(ctx)
+        except click.ClickException as error:
+            _hide_secrets(error, ctx.meta[_ARGUMENTS])
+            raise
         except KeyboardInterrupt:
             ctx.exit(128 + signal.SIGINT)  # As a shell reports it. Click would give 1.
+
+
+def _hide_secrets(error: click.ClickException, arguments: list[str]) -> None:
+    """Click quotes the arguments that it refuses, and one of them may be a URL."""
+    for url in filter(is_url, arguments):
+        for spelling in (url, repr(url)[1:-1]):
+            error.message = error.message.replace(spelling, shown(url))
+        error.message = without_secrets(error.message, url)
 
 
 def _version(context: click.Context) -> str:

@@ -40,6 +40,8 @@ COUNTRY = option(
     "--country", metavar="CODE", help="With a load file: whose public holidays, as GB."
 )
 
+AT = option("--at", metavar="LAT,LON", help="Fetch the weather of this place, from Open-Meteo.")
+
 WEATHER = option("--weather", metavar="FILE", help="The weather of those steps.")
 FORECASTS = option(
     "--forecasts", metavar="FILE", help="Base forecasts of those steps, made elsewhere."
@@ -55,10 +57,10 @@ def offered_options() -> dict[str, Any]:
     return dict(click.get_current_context().meta.get(OPTIONS, {}))
 
 
-def overrides_of(settings: Settings) -> dict[str, Any]:
+def overrides_of(settings: Settings, at: str | None = None) -> dict[str, Any]:
     from hplug_core.study.overrides import parse_overrides
 
-    return parse_overrides(settings)
+    return ({} if at is None else {"data.at": at}) | parse_overrides(settings)
 
 
 def refuse_flags(path: Path, cure: str, **flags: object) -> None:

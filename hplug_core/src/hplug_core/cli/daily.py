@@ -4,7 +4,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from click import FloatRange, argument, command, option
+from click import FloatRange, UsageError, argument, command, get_current_context, option
 
 import hplug_core
 from hplug_core.cli import arguments as shared
@@ -21,6 +21,7 @@ from hplug_core.cli.terminal import plain, say
 from hplug_core.errors import InputError, counted
 
 USUAL_PATHS = 200
+TARGETS = "a .csv, .parquet or .xlsx file, a database's URL#TABLE, or - for the screen"
 DAILY = option("--daily", help="Also write each day's sum and peak.", **FILE_OR_URL)
 PATHS = option("--paths", help="Also write the study's joint sample paths.", **FILE_OR_URL)
 ISSUED = option(
@@ -33,6 +34,7 @@ TRUST_WEATHER = option("--trust-weather", is_flag=True, help="Do not screen this
 @shared.STUDY
 @option("--state", required=True, help="The state file to write.", **FILE)
 @option("--until", metavar="DATE", help="The last local day to learn; all by default.")
+@shared.AT
 @shared.SET
 @shared.WORKERS
 @shared.SCHEDULER
@@ -40,6 +42,7 @@ def fit(
     study: Path,
     state: Path,
     until: str | None,
+    at: str | None,
     settings: Settings,
     workers: int | None,
     scheduler: str | None,
@@ -47,7 +50,7 @@ def fit(
     """Train a study, learn online, and save the state."""
     from hplug_core.state.file import check_state_path
 
-    parsed = hplug_core.Study.from_file(study, overrides_of(settings))
+    parsed = hplug_core.Study.from_file(study, overrides_of(settings, at))
     check_state_path(state)
     forecaster = hplug_core.Forecaster.fit(
         parsed,
@@ -73,7 +76,7 @@ def fit(
 @option("--trust", multiple=True, metavar="METER", help="Believe this meter's change; * for all.")
 @option("--accept-gap", is_flag=True, help="A jump in the dates is right.")
 @TRUST_WEATHER
-@option("--out", help="Then forecast, into this .csv or .parquet file.", **FILE_OR_URL)
+@option("--out", help=f"Then forecast, into {TARGETS}.", **FILE_OR_URL)
 @DAILY
 @PATHS
 @ISSUED
@@ -111,7 +114,8 @@ def update(
 
     check_kind(state, "state")
     check_kind(load, "table")
-    if out is None and (daily or paths or issued):
+    is_issuing = out is not None or bool(_offered_outputs())
+    if not is_issuing and (daily or paths or issued):
         raise InputError("--daily, --paths and --issued go with --out, which makes the forecast.")
     files = [state, load, weather, forecasts, weather_forecasts, covariates, meters]
     targets = _checked_targets(out, daily, paths, files)
@@ -134,7 +138,7 @@ def update(
         )
     last = forecaster.last_observation
     _tell(f"Learned {counted(done.steps, 'step')}. The last observation is at {last}.", targets)
-    if out is None:
+    if not is_issuing:
         return
     try:
         issue = forecaster.issue(
@@ -156,7 +160,7 @@ def update(
 
 @command
 @argument("state", help="A state file, or a load file.", **FILE_OR_URL)
-@option("--out", required=True, help="The .csv or .parquet file to write.", **FILE_OR_URL)
+@option("--out", help=f"Write the forecast to {TARGETS}.", **FILE_OR_URL)
 @shared.WEATHER
 @shared.FORECASTS
 @DAILY
@@ -166,13 +170,14 @@ def update(
 @shared.COVARIATES
 @TRUST_WEATHER
 @shared.METERS
+@shared.AT
 @shared.TIMEZONE
 @shared.COUNTRY
 @option("--set", "settings", help="A key of the study; with a state, only of [data].", **KEYS)
 @shared.WORKERS
 def forecast(
     state: Path,
-    out: Path,
+    out: Path | None,
     daily: Path | None,
     paths: Path | None,
     issued: str | None,
@@ -188,7 +193,9 @@ def forecast(
     """
     from hplug_core.study.kinds import kind_of
 
-    place = {name: files.pop(name) for name in ("meters", "timezone", "country")}
+    if out is None and not _offered_outputs():
+        raise UsageError("Missing option '--out'.", get_current_context())
+    place = {name: files.pop(name) for name in ("meters", "at", "timezone", "country")}
     targets = _checked_targets(out, daily, paths, [state, place["meters"], *files.values()])
     if kind_of(state) == "table":
         from hplug_core.daily.once import issue_once, issuing_at
@@ -217,6 +224,14 @@ def forecast(
     _tell_written(issue, targets)
 
 
+def _offered_outputs() -> list[Path]:
+    """The files that extensions were asked to write beside the tables, such as a plot."""
+    from hplug_core.plugins.extensions import build_extensions, installed_extensions
+
+    extensions = build_extensions(installed_extensions(), offered_options())
+    return [path for extension in extensions for path in extension.outputs]
+
+
 def _checked_targets(out: Any, daily: Any, paths: Any, inputs: list[Any]) -> dict[str, Any]:
     """Refuse them before any work, and give them as the arguments of `Forecaster.issue`."""
     from hplug_core.daily.outputs import checked_targets
@@ -235,7 +250,7 @@ def _tell_written(issue: "hplug_core.Issue", targets: dict[str, Any]) -> None:
     if "issued" in table:
         how = "recomputed for the issue of" if issue.is_recomputed else "as issued at"
         when = f", {'a scenario for the issue of' if issue.is_hypothetical else how} {issue.time}"
-    names = ", ".join(str(shown(target)) for target in targets.values())
+    names = ", ".join(str(shown(target)) for target in (*targets.values(), *_offered_outputs()))
     span = f"from {table['ds'].min()} to {table['ds'].max()}"
     _tell(f"Wrote {names}: {nodes}, {span}{when}.", targets)
 

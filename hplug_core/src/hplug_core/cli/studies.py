@@ -23,6 +23,7 @@ from hplug_core.errors import InputError
 @argument("load", help="The readings: a file or a glob.")
 @shared.METERS
 @shared.PAST_WEATHER
+@shared.AT
 @shared.TIMEZONE
 @shared.COUNTRY
 @shared.SET
@@ -43,6 +44,7 @@ def init(load: str, settings: Settings, out: Path, force: bool, **data: Any) -> 
 @shared.OUT
 @shared.METERS
 @shared.PAST_WEATHER
+@shared.AT
 @shared.TIMEZONE
 @shared.COUNTRY
 @shared.SET
@@ -78,7 +80,7 @@ def backtest(
         subject = hplug_core.draft_study(str(study), overrides=overrides_of(settings), **data)
         check_output(subject.study, out)
     else:
-        subject = hplug_core.Study.from_file(study, overrides_of(settings))
+        subject = hplug_core.Study.from_file(study, overrides_of(settings, data.pop("at")))
         refuse_flags(study, "Set the key in its [data] table.", **data)
         check_output(subject, out)
     result = hplug_core.backtest(

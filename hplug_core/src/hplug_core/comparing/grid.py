@@ -148,7 +148,7 @@ def _files_of(data: Data) -> str:
         return id(source) if is_frame(source) else source
 
     files = [getattr(data, key) for key in (*FILE_KEYS["data"], "holidays")]
-    return repr((identity(files), data.options, data.known_ahead, data.active))
+    return repr((identity(files), data.options, data.known_ahead, data.active, data.query, data.at))
 
 
 @contextmanager

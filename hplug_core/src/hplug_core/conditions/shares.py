@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from hplug_core.conditions.places import coordinate_columns, coordinates_of, is_on_earth, nearest
 from hplug_core.conditions.stations import Stations
 from hplug_core.errors import counted, listing
 from hplug_core.meters.meters import Meters
@@ -11,18 +12,21 @@ from hplug_core.runtime.notices import notify
 
 
 def mapped_shares(stations: Stations, attributes: pd.DataFrame, meters: Meters) -> Array | None:
-    """Weigh each meter's stations by its training load. None if no column links the two files."""
+    """Weigh each meter's stations by its training load. None if no column links the two files.
+
+    Where latitude and longitude link them, a meter takes the nearest station.
+    """
     common = [key for key in stations.keys if key in attributes]
     if not common:
         return None
     key_positions = [stations.keys.index(key) for key in common]
     homes, home_of = np.unique(attributes[common].to_numpy(dtype=str), axis=0, return_inverse=True)
-    serves = np.array(
-        [
-            [[label[place] for place in key_positions] == list(home) for label in stations.labels]
-            for home in homes
-        ]
-    )
+    labels = np.array(stations.labels, dtype=str)[:, key_positions]
+    serves = (homes[:, None] == labels).all(axis=2)
+    if columns := [common.index(key) for key in coordinate_columns(common)]:
+        at_home, at_station = (coordinates_of(cells[:, columns]) for cells in (homes, labels))
+        is_apart = ~serves.any(axis=1) & is_on_earth(at_home) & is_on_earth(at_station).all()
+        serves[np.flatnonzero(is_apart), nearest(at_home[is_apart], at_station)] = True
     if (orphan := serves.sum(axis=1) == 0).any():
         notify(
             f"The {stations.role} table has no {'/'.join(common)} "

@@ -8,6 +8,7 @@ import pandas as pd
 
 from hplug_core.conditions.intake import HEADERS, Intake, Tables
 from hplug_core.conditions.stations import COVARIATES, WEATHER
+from hplug_core.daily.fetching import weather_file
 from hplug_core.errors import InputError, listing
 from hplug_core.files import (
     Source,
@@ -54,7 +55,7 @@ def read_tables(
         return saved.feed.read(lambda options: read_forecasts(source, options, zone), read_as)
 
     tables = Tables(
-        weather=read_series(read_weather, weather, WEATHER),
+        weather=read_series(read_weather, weather_file(saved, weather), WEATHER),
         weather_forecasts=read_series(read_weather_forecasts, weather_forecasts, WEATHER),
         covariates=read_series(read_covariates, covariates, COVARIATES),
         forecasts=None if forecasts is None else read_outside(forecasts),

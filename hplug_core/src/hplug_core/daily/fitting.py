@@ -92,7 +92,7 @@ def _holding_back(saved: Saved, loaded: LoadedStudy, until: dt.date | None) -> S
     if not (saved.feed.options.cumulative or (saved.feed.resamples and until is None)):
         return saved
     with readers_of(loaded.registry), muted():
-        native = saved.feed.native(loaded.study.data.load)
+        native = saved.feed.native(loaded.study.data.load_source)
     # After `until`, only the register that opens the next step is known.
     limit = None if until is None else 1
     return attrs.evolve(saved, feed=saved.feed.holding(native, *horizon_of(saved.engine), limit))
@@ -109,6 +109,7 @@ def fit_loaded(loaded: LoadedStudy, stop: int) -> Saved:
     )
     dropped = [meter for ids in prepared.dropped.values() for meter in ids]
     feed = Feed.of(data.options, loaded.sources.readings, dropped)
+    feed = attrs.evolve(feed, service=loaded.sources.service)
     enrolment = Enrolment(tuple(prepared.attributes.columns), data.active)
     saved = Saved(loaded.recipe, feed, enrolment, trained.intake, trained.engine, revise, None)
     saved = learn(saved, prepared.source, prepared.batch.part(opens, stop), opens)

@@ -15,6 +15,7 @@ from scipy import sparse
 
 from hplug_core.daily.alarms import JUMP
 from hplug_core.daily.changes import update_change
+from hplug_core.daily.fetching import with_expected_weather, with_past_weather
 from hplug_core.daily.files import read_tables
 from hplug_core.daily.fitting import fit_change, fit_study
 from hplug_core.daily.inputs import Change, Inputs, MeterLoad, inputs_of, tables_of
@@ -276,6 +277,7 @@ class Forecaster:
                 forecasts=forecasts,
             )
             readings = feed.at_study_step(native)
+            tables = with_past_weather(saved, tables, readings)
             delivered = inputs_of(tables, load=MeterLoad.of(readings), meters=meter_table)
             inputs = self._amended(delivered)
             if inputs.load is not None and inputs.load is not delivered.load:
@@ -425,6 +427,9 @@ class Forecaster:
                 covariates=covariates,
                 forecasts=forecasts,
             )
+            tables = with_expected_weather(saved, tables, rows, is_named=issued is not None)
+            if unit := (read_as or {}).get("unit"):
+                saved = attrs.evolve(saved, feed=saved.feed.with_unit(str(unit)))
             make: Callable[[Inputs], Issue] = partial(
                 make_issue, saved, rows, named=issued is not None, screens=not trust_weather
             )

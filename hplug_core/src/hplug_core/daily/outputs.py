@@ -12,6 +12,7 @@ from hplug_core.daily.issue import Issue
 from hplug_core.errors import InputError
 from hplug_core.files import writing
 from hplug_core.plugins.extensions import Extension, Target, build_extensions, installed_extensions
+from hplug_core.runtime.atomic import check_file
 from hplug_core.urls import is_url
 
 if TYPE_CHECKING:
@@ -37,6 +38,8 @@ def checked_targets(
         for name, target in given.items()
         if target is not None
     }
+    for path in (path for extension in extensions for path in extension.outputs):
+        check_file(path)
     for target in targets.values():
         if _identity(target) in map(_identity, files):
             raise InputError(f"{target} is also an input. Write the table to another file.")

@@ -12,9 +12,10 @@ import attrs
 import pandas as pd
 
 from hplug_core.drafting.groups import active_columns, choose_groups
-from hplug_core.drafting.writing import as_toml
+from hplug_core.drafting.writing import as_toml, without_secret_urls
 from hplug_core.errors import InputError, counted
 from hplug_core.files import ReadOptions, Source, read_meters
+from hplug_core.files.services import names_service
 from hplug_core.frames import as_pandas
 from hplug_core.plugins.parameters import construct
 from hplug_core.runtime.atomic import check_file, replacing
@@ -26,7 +27,7 @@ from hplug_core.study.study import Study, is_holiday_file
 from hplug_core.study.tables import FILE_KEYS
 from hplug_core.time.calendar import find_place
 from hplug_core.time.duration import DAY
-from hplug_core.urls import is_url
+from hplug_core.urls import is_url, with_database_at
 
 _ORDER = ("data", "periods", "schedule", "segmentation", "hierarchy")
 _DATED = ("weather", "weather_forecasts", "forecasts", "covariates", "holidays", "active")
@@ -51,9 +52,12 @@ class Draft:
         """Write the study, with its choices as comments. `force` replaces an earlier study."""
         path = Path(path)
         check_study_path(path, force)
-        text = as_toml(_relative_to(path.parent, self._tables), self.choices)
+        tables, notes = without_secret_urls(_relative_to(path.parent, self._tables))
+        text = as_toml(tables, self.choices | notes)
         with replacing(path) as draft:
             draft.write_text(text, encoding="utf-8")
+        for note in notes.values():
+            notify(note)
 
 
 def draft_study(load: Source, *, overrides: Mapping[str, Any] | None = None, **data: Any) -> Draft:
@@ -109,6 +113,8 @@ def _read(tables: dict[str, Any]) -> tuple[Sources, dict[str, str]]:
         sources = Sources.read(_study_of(tables).data)
     readings = sources.readings
     grid, details = readings.grid, readings.details
+    if sources.service:
+        data["weather"] = sources.service.name
     read_as = (
         f"Read {counted(len(readings.meters), 'meter')} from a {details['layout']} table, in steps "
         f"of {grid.step} from {grid.time(0)} to {grid.time(readings.steps - 1)}."
@@ -206,7 +212,11 @@ def _relative_to(folder: Path, tables: Mapping[str, Any]) -> dict[str, Any]:
     def moved(value: Any) -> Any:
         if isinstance(value, list | tuple):
             return list(map(moved, value))
-        if is_url(value) or not isinstance(value, str | os.PathLike):
+        if isinstance(value, Mapping):
+            return {key: moved(item) if key == "url" else item for key, item in value.items()}
+        if is_url(value):
+            return with_database_at(value, moved)
+        if not isinstance(value, str | os.PathLike) or names_service(value):
             return value
         path = Path(os.path.expanduser(value))  # noqa: PTH111 (Path's raises on a bad user)
         whole = path.parent.resolve() / path.name

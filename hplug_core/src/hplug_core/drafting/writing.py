@@ -9,6 +9,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from hplug_core.errors import InputError
+from hplug_core.study.tables import FILE_KEYS
+from hplug_core.urls import has_secret, is_url, shown, split_table
 
 _UNWRITABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff]")
 
@@ -27,6 +29,35 @@ def as_toml(tables: Mapping[str, Any], comments: Mapping[str, str]) -> str:
         blocks.append("\n".join(lines if _tables_of(value) else [*lines, _pair(name, value), ""]))
     loose = [text for name, text in comments.items() if name.split(".")[0] not in tables]
     return "\n".join([*blocks, *("\n".join([*_comment(text), ""]) for text in loose)])
+
+
+def without_secret_urls(tables: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, str]]:
+    """The tables with a variable for each URL that holds a secret, and comments to say so."""
+    variables: dict[str, str] = {}
+    comments: dict[str, str] = {}
+
+    def hidden(value: Any, place: str) -> Any:
+        if isinstance(value, Mapping):
+            return {key: hidden(item, place) for key, item in value.items()}
+        if isinstance(value, list | tuple):
+            return [hidden(item, place) for item in value]
+        if not is_url(value):
+            return value
+        address, table = split_table(value)
+        if not has_secret(address):
+            return value
+        number = f"_{len(variables) + 1}" if variables else ""
+        name = variables.setdefault(address, f"HPLUG_URL{number}")
+        comments[place] = (
+            f"{comments.get(place, '')} Set the environment's variable {name} to {shown(address)}, "
+            "whose secrets the study does not hold."
+        ).lstrip()
+        return f"${{{name}}}{table}"
+
+    result = dict(tables)
+    for name in sorted(FILE_KEYS.keys() & tables.keys()):
+        result[name] = {key: hidden(value, f"{name}.{key}") for key, value in tables[name].items()}
+    return result, comments
 
 
 def _tables_of(value: Any) -> list[Mapping[str, Any]]:

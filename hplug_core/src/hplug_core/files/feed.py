@@ -15,6 +15,7 @@ from hplug_core.files.job import FileError, Job, about
 from hplug_core.files.load.aligned import Aligned
 from hplug_core.files.load.reader import read_native
 from hplug_core.files.load.resampling import as_load
+from hplug_core.files.services import WeatherService
 from hplug_core.plugins.parameters import construct
 from hplug_core.protocols import Array, Indices
 from hplug_core.runtime.notices import notify
@@ -23,7 +24,7 @@ from hplug_core.time.grid import Grid
 
 T = TypeVar("T")
 _HABITS = ("date_format", "decimal")
-_FIXED = ("timezone", "step", "resample", "cumulative", "unit")
+_FIXED = ("timezone", "step", "resample", "cumulative")
 
 
 @attrs.frozen
@@ -97,6 +98,8 @@ class Feed:
     dropped: tuple[str, ...]
     """The meters that cleaning left out."""
     held: HeldReadings | None = None
+    service: WeatherService | None = None
+    """Where its weather comes from when it is given none."""
 
     @classmethod
     def of(cls, options: ReadOptions, readings: Readings, dropped: Sequence[str]) -> Self:
@@ -110,6 +113,9 @@ class Feed:
     def resamples(self) -> bool:
         """Whether a step's load can need readings from more than one file."""
         return bool(self.options.resample or self.options.cumulative)
+
+    def with_unit(self, unit: str) -> Self:
+        return attrs.evolve(self, options=attrs.evolve(self.options, unit=unit))
 
     def read(self, reader: Callable[[ReadOptions], T], keys: Mapping[str, Any] | None) -> T:
         """Call a reader with the study's options and these `keys`, or else with the habits too."""

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable
 from pathlib import Path
+from typing import TextIO
 
 import pandas as pd
 
@@ -24,7 +25,7 @@ def unguard(cell: str) -> str:
     return cell[1:] if cell.startswith("'") and _is_formula(cell[1:]) else cell
 
 
-def write_csv(frame: pd.DataFrame, path: Path) -> None:
+def write_csv(frame: pd.DataFrame, path: Path | TextIO, *, header: bool = True) -> None:
     """Write a table without its index, so that a spreadsheet runs no label as a formula."""
     text = frame.select_dtypes(exclude=["number", "bool", "datetime", "datetimetz"])
     safe = frame.copy(deep=False)
@@ -32,7 +33,7 @@ def write_csv(frame: pd.DataFrame, path: Path) -> None:
         labels = text[name].to_numpy(object)
         if any(isinstance(label, str) and _is_formula(label) for label in labels):
             safe[name] = text[name].map(as_text)
-    safe.rename(columns=as_text).to_csv(path, index=False, lineterminator="\n")
+    safe.rename(columns=as_text).to_csv(path, index=False, header=header, lineterminator="\n")
 
 
 def check_table_path(path: Path, inputs: Iterable[str | Path | None] = ()) -> None:

@@ -67,7 +67,14 @@ def is_joint_aggregator(cls: object) -> bool:
     return not hasattr(cls, "weights") or "hierarchy" in inspect.signature(start).parameters
 
 
+def is_weather_source(cls: object) -> bool:
+    """And both kinds of source."""
+    return hasattr(cls, "weather") and not hasattr(cls, "fetch")
+
+
 def protocol_of(kind: Kind, cls: object) -> type:
+    if kind == "source" and is_weather_source(cls):
+        return protocols.WeatherSource
     if kind == "features" and is_sequence_generator(cls):
         return protocols.SequenceGenerator
     if kind == "aggregator" and is_joint_aggregator(cls):

@@ -59,6 +59,11 @@ class Extension:
         """Whether each `Change` must hold what was delivered."""
         return False
 
+    @property
+    def outputs(self) -> Sequence[Path]:
+        """The files of its own that `delivering` writes. With any, ``--out`` may be left out."""
+        return ()
+
     def amended(self, forecaster: "Forecaster", inputs: "Inputs") -> "Inputs":
         """What an update or a refit is to learn in place of what was delivered."""
         return inputs

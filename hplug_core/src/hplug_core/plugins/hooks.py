@@ -47,7 +47,7 @@ def hplug_readers() -> Mapping[str, type] | None:
 
 @hookspec
 def hplug_sources() -> Mapping[str, type] | None:
-    """Return ``{URL scheme: class}`` for classes that implement `TableSource`."""
+    """Return ``{name: class}`` for each `WeatherSource`, and each `TableSource` by its scheme."""
 
 
 @hookspec

@@ -33,6 +33,7 @@ from hplug_core.engine.reconciliation.stage import Reconciliation
 from hplug_core.engine.row_learners import RowLearners
 from hplug_core.files import ReadOptions
 from hplug_core.files.feed import Feed, HeldReadings
+from hplug_core.files.services import WeatherService
 from hplug_core.forecasts.days import MEASURES, Curves
 from hplug_core.forecasts.precedents import Precedents
 from hplug_core.hierarchy import Hierarchy
@@ -137,6 +138,7 @@ FEED = Record(
     habits=Keyed(TEXT),
     native_step=DURATION,
     dropped=TEXTS,
+    service=Maybe(Record(WeatherService, name=TEXT, places=Many(Many(NUMBER, 2)), keys=TEXTS)),
     held=Maybe(
         Record(
             HeldReadings, grid=GRID, meters=Many(TEXT, "held"), values=Numbers("f", "held", None)

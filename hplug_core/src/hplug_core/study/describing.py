@@ -8,6 +8,7 @@ from typing import Any
 
 import attrs
 
+from hplug_core.files.services import names_service
 from hplug_core.frames import is_frame
 from hplug_core.plugins.component import Kind
 from hplug_core.plugins.registry import Registry
@@ -57,6 +58,8 @@ def _given(table: Any) -> dict[str, Any]:
 def _value(name: str, key: str, value: Any, registry: Registry) -> Any:
     if kind := _COMPONENTS.get(f"{name}.{key}"):
         return _component(kind, value, registry)
+    if key == "weather" and names_service(value):
+        return value
     return _source(value) if key in FILE_KEYS.get(name, ()) else value
 
 

@@ -25,6 +25,7 @@ from hplug_core.files import (
 from hplug_core.files.active_days import active_steps
 from hplug_core.files.load.aligned import Aligned
 from hplug_core.files.load.spreading import spread_load
+from hplug_core.files.services import WeatherService, issues_served
 from hplug_core.files.weather_units import compare_headers
 from hplug_core.frames import is_frame
 from hplug_core.protocols import Indices
@@ -39,6 +40,7 @@ from hplug_core.time.lanes import Band, fixed_delay, lay_out
 from hplug_core.time.timeline import Timeline
 from hplug_core.urls import shown
 
+_HOUR = pd.Timedelta(hours=1)
 SHORTEST_STEP = 30
 """In seconds. Models weigh each time of day against every other, which takes 55 GB at 1 second."""
 
@@ -57,12 +59,14 @@ class Sources:
     """Each meter's first active step of the readings, and one past its last."""
     labels: dict[Any, list[str]] = attrs.field(factory=dict)
     """Segmentations already computed on these data, for the variants of a comparison to share."""
+    service: WeatherService | None = None
+    """Where the weather came from. Its runs depend on the schedule, so `with_runs` adds them."""
 
     @classmethod
     def read(cls, data: Data) -> Self:
         """In a job with a cluster, the load may stay on its workers, until the job ends."""
         options = data.options
-        readings = spread_load(data.load, options)
+        readings = spread_load(data.load_source, options)
         table = None if data.meters is None else read_meters(data.meters, options)
         name = "The table of meters" if is_frame(data.meters) else shown(data.meters)
         attributes = attributes_in(table, name, data, readings)
@@ -70,7 +74,29 @@ class Sources:
         tables = read_conditions(data, keys, list(attributes.columns), readings.grid.timezone)
         holidays = None if data.holidays is None else read_holidays(data.holidays, options)
         dates = active_steps(attributes, data.active, readings.grid, options)
-        return cls(readings, attributes, tables, holidays, data.known_ahead, dates)
+        sources = cls(readings, attributes, tables, holidays, data.known_ahead, dates)
+        return sources.with_service(data)
+
+    def with_service(self, data: Data) -> Self:
+        """With the weather of the load's days from a service, if the study asks for one."""
+        if not data.asks_service:
+            return self
+        service = WeatherService.choose(data.weather, data.at, self.attributes)
+        weather = service.observed(self.readings.grid.time(0) - _HOUR, self.end + _HOUR)
+        no_runs = weather[:0].assign(issued=weather.index[:0])
+        tables = attrs.evolve(self.tables, weather=weather, weather_forecasts=no_runs)
+        return attrs.evolve(self, tables=tables, service=service)
+
+    def with_runs(self, timeline: Timeline, until: dt.date | None) -> Self:
+        """With the service's run for each issue, up to the end of the load or of `until`."""
+        if self.service is None:
+            return self
+        grid = timeline.grid
+        stop = int(grid.locate(pd.DatetimeIndex([self.end]))[0][0])
+        if until is not None:
+            stop = min(stop, grid.first_step_of(until + dt.timedelta(days=1)))
+        runs = self.service.runs(issues_served(timeline, 0, max(stop, 1)), grid, is_current=True)
+        return attrs.evolve(self, tables=attrs.evolve(self.tables, weather_forecasts=runs))
 
     @cached_property
     def end(self) -> pd.Timestamp:
@@ -164,6 +190,8 @@ def read_conditions(
         "weather_forecasts": read_weather_forecasts,
         "covariates": read_covariates,
     }
+    if data.asks_service:
+        del readers["weather"]
     tables = {
         key: reader(source, data.options, attributes, zone)
         for key, reader in readers.items()

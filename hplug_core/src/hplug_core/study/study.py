@@ -12,6 +12,7 @@ import attrs
 from hplug_core.engine.recipe import Method
 from hplug_core.errors import InputError, suggestion
 from hplug_core.files import read_text
+from hplug_core.files.services import names_service
 from hplug_core.frames import is_frame, rereadable
 from hplug_core.plugins.extensions import extension_classes, installed_extensions
 from hplug_core.plugins.parameters import construct, parameters_of
@@ -28,7 +29,7 @@ from hplug_core.study.tables import (
     Scoring,
     Structure,
 )
-from hplug_core.urls import is_url
+from hplug_core.urls import is_url, with_database_at, with_query
 
 T = TypeVar("T")
 
@@ -39,11 +40,29 @@ def _table(cls: type[T], name: str, given: Any) -> T:
         return given
     if not isinstance(given, Mapping):
         raise InputError(f"{name} must be one table, written [{name}].")
+    if name in FILE_KEYS:
+        given = {key: _as_source(name, key, value) for key, value in given.items()}
     for key in FILE_KEYS.get(name, ()):
         for item in _several(given.get(key)):
             if not (isinstance(item, str | os.PathLike | None) or is_frame(item)):
                 raise InputError(f"[{name}] {key} must be a path, a list of paths or a DataFrame.")
     return construct(cls, {key: rereadable(value) for key, value in given.items()}, f"[{name}]")
+
+
+def _as_source(name: str, key: str, value: Any) -> Any:
+    """An input that is written ``{ url = ..., query = ... }``, as the one text that names it."""
+    if key not in (*FILE_KEYS[name], "holidays"):
+        return value
+    if isinstance(value, list | tuple):
+        return type(value)(_as_source(name, key, item) for item in value)
+    if not (isinstance(value, Mapping) and "url" in value):
+        return value
+    if set(value) != {"url", "query"} or not (is_url(value["url"]) and type(value["query"]) is str):
+        raise InputError(
+            f'[{name}] {key} must be {{ url = "sqlite:///site.db", query = "SELECT ..." }}, or '
+            'a table such as "sqlite:///site.db#readings".'
+        )
+    return with_query(value["url"], value["query"])
 
 
 def _several(given: Any) -> tuple[Any, ...]:
@@ -212,11 +231,16 @@ def _resolve_paths(tables: dict[str, Any], folder: Path) -> None:
     def resolve(value: Any) -> Any:
         if isinstance(value, list):
             return [resolve(item) for item in value]
-        is_path = isinstance(value, str) and not is_url(value)
-        return str(folder / Path(value).expanduser()) if is_path else value
+        if isinstance(value, dict) and is_url(value.get("url")):
+            return value | {"url": resolve(value["url"])}
+        if is_url(value):
+            return with_database_at(value, resolve)
+        return str(folder / Path(value).expanduser()) if isinstance(value, str) else value
 
     for name, keys in FILE_KEYS.items():
         if isinstance(table := tables.get(name), dict):
+            if names_service(table.get("weather"), folder):
+                keys = tuple(key for key in keys if key != "weather")
             table.update({key: resolve(table[key]) for key in keys if key in table})
     # A list of holidays holds dates, which may be written as text.
     if isinstance(data := tables.get("data"), dict) and is_holiday_file(data.get("holidays")):
@@ -224,4 +248,6 @@ def _resolve_paths(tables: dict[str, Any], folder: Path) -> None:
 
 
 def is_holiday_file(holidays: Any) -> bool:
+    if isinstance(holidays, dict):
+        return "url" in holidays
     return isinstance(holidays, str) and not re.fullmatch(r"\d{4}-\d\d-\d\d", holidays)

@@ -9,9 +9,11 @@ from attrs.validators import deep_iterable, ge, gt, le, lt, optional
 
 from hplug_core.errors import listing
 from hplug_core.files import ReadOptions
+from hplug_core.files.services import names_service, place_of
 from hplug_core.time.calendar import find_categories, find_place
 from hplug_core.time.duration import DAY, HOUR, Duration, is_duration
 from hplug_core.time.schedule import Schedule
+from hplug_core.urls import is_url, with_query
 
 DELAY = "24h"
 FILE_KEYS = {
@@ -27,8 +29,12 @@ class Data(ReadOptions):
     """The ``[data]`` table: the files, the place, and the options for reading the files."""
 
     load: Any
+    query: str | None = None
+    """The SQL that gives the load, if `load` is the URL of a database."""
     meters: Any = None
     weather: Any = None
+    at: str | tuple[float, float] | None = None
+    """The latitude and longitude to ask a weather service about."""
     weather_forecasts: Any = None
     forecasts: Any = None
     covariates: Any = None
@@ -42,12 +48,31 @@ class Data(ReadOptions):
     def __attrs_post_init__(self) -> None:
         super().__attrs_post_init__()
         find_categories(find_place(self.country, self.subdivision)[0], self.holiday_categories)
+        if self.at is not None:
+            place_of(self.at)
+        has_file = not (self.weather is None or names_service(self.weather))
+        if self.asks_service and (has_file or self.weather_forecasts is not None):
+            raise ValueError(
+                "takes the weather from files or from a service, not both. Leave out the files, "
+                "or the place and the service's name."
+            )
+        if self.query is not None and not is_url(self.load):
+            raise ValueError("query needs the URL of a database as its load.")
         if self.active and self.meters is None:
             raise ValueError(
                 'active names two columns of the meters, so it needs the key "meters".'
             )
         if self.known_ahead and self.covariates is None:
             raise ValueError('known_ahead names covariates, so it needs the key "covariates".')
+
+    @property
+    def asks_service(self) -> bool:
+        return self.at is not None or names_service(self.weather)
+
+    @property
+    def load_source(self) -> Any:
+        """`load`, with any `query`."""
+        return self.load if self.query is None else with_query(self.load, self.query)
 
     @property
     def options(self) -> ReadOptions:

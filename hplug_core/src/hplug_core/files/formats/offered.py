@@ -18,6 +18,7 @@ from hplug_core.files.formats.table import MemoryTable
 from hplug_core.files.job import Job
 from hplug_core.frames import as_arrow, is_frame
 from hplug_core.plugins.component import Component, Entry
+from hplug_core.plugins.discovery import is_weather_source
 from hplug_core.plugins.registry import Registry
 from hplug_core.protocols import Reader
 from hplug_core.urls import shown, without_secrets
@@ -37,6 +38,10 @@ def readers_of(registry: Registry | None) -> Iterator[None]:
         yield
     finally:
         _chosen.reset(token)
+
+
+def current_registry() -> Registry:
+    return _chosen.get() or _installed()
 
 
 def read_offered(file: File, job: Job) -> "OfferedTable | None":
@@ -68,8 +73,12 @@ class Fetched:
 
 def fetch_offered(url: str) -> Fetched | None:
     """The URL's table, if a source has its scheme, or the part of that before a plus sign."""
-    registry = _chosen.get() or _installed()
-    offered = {entry.name for entry in registry.entries if entry.kind == "source"}
+    registry = current_registry()
+    offered = {
+        entry.name
+        for entry in registry.entries
+        if entry.kind == "source" and not is_weather_source(entry.factory)
+    }
     scheme = url.partition("://")[0].lower()
     scheme = scheme if scheme in offered else scheme.partition("+")[0]
     if scheme not in offered:
@@ -159,7 +168,7 @@ class OfferedTable(MemoryTable):
 
 
 def _readers() -> Iterator[Component[Reader]]:
-    registry = _chosen.get() or _installed()
+    registry = current_registry()
     for entry in registry.entries:
         if entry.kind == "reader":
             yield registry.build("reader", entry.factory)

@@ -30,7 +30,7 @@ from hplug_core.files.job import Job, about
 from hplug_core.files.options import ReadOptions
 from hplug_core.frames import Frame, as_arrow, is_frame
 from hplug_core.runtime.notices import muted
-from hplug_core.urls import is_url, shown
+from hplug_core.urls import is_url, shown, with_variables
 
 Source: TypeAlias = str | Path | Frame | Sequence[str | Path | Frame]
 """A file, a glob pattern, a URL of either, a DataFrame, or a list of those."""
@@ -141,8 +141,18 @@ def _apply_options(table: Table, options: ReadOptions, role: str) -> None:
         table.dropped = frozenset(i for name in options.drop for i in table.find_all(name))
 
 
+def expand_variables(source: str) -> str:
+    """A path or a URL, with the environment's value in place of each ``${NAME}``."""
+    try:
+        return with_variables(source)
+    except KeyError as error:
+        name = error.args[0]
+        raise InputError(f"the environment has no variable {name}. Set it first.") from None
+
+
 def _expand(pattern: str) -> Sequence[File | Fetched]:
     with about(shown(pattern)):
+        pattern = expand_variables(pattern) if is_url(pattern) else pattern
         if is_url(pattern) and (fetched := fetch_offered(pattern)):
             return [fetched]
         paths = _remote(pattern) if is_url(pattern) else _local(pattern)

@@ -10,6 +10,7 @@ def from_2(state: Data) -> Data:
     """The tables are changed in place."""
     state["feed"]["options"]["conflicts"] = "refuse"
     state["feed"]["options"]["unit"] = None
+    state["feed"]["service"] = None
     engines = [state["engine"]]
     if state["journal"] is not None:
         engines.append(state["journal"]["anchor"])

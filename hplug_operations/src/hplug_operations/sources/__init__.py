@@ -1,0 +1,1 @@
+"""Data where it lives: databases, and Open-Meteo."""
