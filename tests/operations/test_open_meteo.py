@@ -9,6 +9,7 @@ import pytest
 
 import town
 from hplug_core import Forecaster, InputError, Study, backtest, collect_notices, draft_study
+from hplug_operations import refit
 from hplug_operations.sources import meteo_client
 from hplug_operations.sources.open_meteo import MOST_PLACES, OpenMeteo
 from meteo import DAY, Meteo, truth
@@ -104,6 +105,8 @@ def test_a_state_goes_on_fetching_and_gives_the_backtests_numbers(tmp_path):
     town.assert_same(issue, expected[expected["issued"] == at("2025-11-04 09:00")])
     total = issue[issue["unique_id"] == "total"].set_index("ds")["forecast"]
     assert (total - LOAD.sum(axis=1)).abs().max() < 1.5
+    refit(tmp_path / "s.hplug")
+    assert told(Forecaster.load(tmp_path / "s.hplug").issue().notices, "Open-Meteo.com")
 
 
 def test_todays_issue_takes_the_live_run_and_the_last_one_when_the_service_is_down(meteo, tmp_path):

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import town
-from hplug_core import Forecaster, InputError, collect_notices, write_table
+from hplug_core import Forecaster, InputError, Study, collect_notices, write_table
 from hplug_operations import output_table, plot_issue
 
 METERS = ["=1+1", "007"]
@@ -23,7 +23,7 @@ def state(tmp_path_factory):
     """Its issue runs through the day on which the clocks go back."""
     long = LOAD.rename_axis(columns="meter").stack().rename("Load (MW)").reset_index()
     path = tmp_path_factory.mktemp("outputs") / "state.hplug"
-    Forecaster.fit(town.Study(data={"load": long}, **QUICK)).save(path)
+    Forecaster.fit(Study(data={"load": long}, **QUICK)).save(path)
     return path
 
 

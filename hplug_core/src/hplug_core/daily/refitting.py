@@ -12,6 +12,7 @@ from hplug_core.daily.inputs import Inputs, MeterLoad, inputs_of, tables_of
 from hplug_core.errors import InputError, counted, listing
 from hplug_core.files import Readings, read_holidays, read_load, read_matrix, read_meters
 from hplug_core.files.active_days import active_steps
+from hplug_core.files.formats.offered import readers_of
 from hplug_core.files.load.aligned import Aligned
 from hplug_core.files.load.partitioned import PartitionedStore
 from hplug_core.files.load.store import Collector
@@ -42,7 +43,7 @@ def read_files(saved: Saved, study: Study, keys: Collection[str]) -> Inputs:
         others["holidays"] = read_holidays(data.holidays, options)
     load = None
     if "load" in keys:
-        readings = read_load(data.load, options)
+        readings = read_load(data.load_source, options)
         Aligned.of(readings, (), grid)  # Refuses another step or phase.
         load = MeterLoad.of(readings)
     tables = read_conditions(data, keys, attributes, grid.timezone)
@@ -58,13 +59,16 @@ def refit_study(saved: Saved, study: Study, history: Inputs, registry: Registry 
         key: getattr(history, key) for key in _MATRICES if getattr(history, key) is not None
     }
     given = {f"hierarchy.{key}": matrix.reset_index() for key, matrix in matrices.items()}
-    sources = _sources(saved, study, history, history.load)
+    with readers_of(registry):
+        sources = _sources(saved, study, history, history.load).with_service(study.data)
     loaded = load_study(study.with_overrides(given), registry, sources)
     end = saved.engine.timeline.grid.times(saved.engine.position, saved.engine.position + 1)
     with about(study):
         new = fit_loaded(loaded, int(loaded.timeline.grid.locate(end)[0][0]))
     options = attrs.evolve(new.feed.options, unit=study.data.unit or saved.feed.options.unit)
-    feed = attrs.evolve(saved.feed, options=options, dropped=new.feed.dropped)
+    feed = attrs.evolve(
+        saved.feed, options=options, dropped=new.feed.dropped, service=new.feed.service
+    )
     return attrs.evolve(new, feed=feed)
 
 

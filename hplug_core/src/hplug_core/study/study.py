@@ -128,7 +128,8 @@ class Study:
             scores=_table(Scoring, "scores", scores or {}),
             seed=seed,
             name=name,
-            extensions=_owned_tables(extensions),
+            # `attrs.evolve` passes them on under the name of the field.
+            extensions=_owned_tables(extensions.pop("extensions", {}) | extensions),
         )
         if seed < 0:
             raise InputError(f"seed must be at least 0, not {seed}.")
