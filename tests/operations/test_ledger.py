@@ -2,7 +2,6 @@
 
 import json
 import shutil
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -11,9 +10,8 @@ import pytest
 import town
 from hplug_core import Forecaster, InputError
 from hplug_operations import Ledger, compare_states, history, refit
-from mornings import LOAD, WEATHER, Desk, morning, readings
+from mornings import LOAD, WEATHER, Desk, morning, readings, study
 
-DATA = Path(__file__).parents[1] / "data"
 HOT = WEATHER + 10
 
 
@@ -93,31 +91,37 @@ def test_the_tables_hold_the_forecast_its_weather_and_what_was_set_aside_or_miss
     assert total[0] == pytest.approx(LOAD.loc["2021-10-27 00:00"].sum())
 
 
-def test_a_bad_weather_feed_shows_in_the_scores_and_its_alarms_last(desk, tmp_path):
-    def alarms(day):
-        return " ".join(desk.open().check(now=morning(day)))
+def test_a_bad_weather_feed_shows_in_the_scores_and_its_alarms_last(tmp_path):
+    """Each forecast covers a week, and the feed goes wrong within the state's own backtest."""
+    periods = {"train": ["2021-09-06", "2021-10-10"], "delay": "7d"}
+    weekly = Desk(tmp_path / "town.hplug")
+    plain = study(schedule=None, features=town.Linear(("temperature", "load(lag=7d)")))
+    plain = plain.with_overrides({"periods": periods})
+    Forecaster.fit(plain, until="2021-10-22").save(weekly.state)
 
-    with Forecaster.editing(desk.state) as forecaster:
-        issued = {}
-        for day in range(1, 32):
-            forecaster.update(
-                readings(day), town.between(WEATHER, morning(day - 1), morning(day + 1))
-            )
-            issued[day] = forecaster.forecast(HOT, trust_weather=True)
-            if day == 6:
-                assert "steady bias" in " ".join(forecaster.check(now=morning(day)))
-    assert 'steady bias at the level "total": too low' in alarms(31)
-    assert 'jumped at the level "total"' in alarms(31)
-    assert desk.open().status().levels["total"]["mape"] > 0.2
+    def alarms():
+        forecaster = weekly.open()
+        return " ".join(forecaster.check(now=forecaster.end))
 
-    desk.open().report(tmp_path / "live.html", now=morning(31))
+    assert alarms() == ""
+    for week in range(5):
+        with Forecaster.editing(weekly.state) as forecaster:
+            steps = forecaster.forecast(HOT, trust_weather=True)["ds"].unique()
+            forecaster.update(LOAD.loc[steps], WEATHER)
+        if week in (0, 4):
+            assert 'steady bias at the level "total": too low' in alarms()
+            assert 'jumped at the level "total"' in alarms()
+    assert weekly.open().status().levels["total"]["mape"] > 0.1
+
+    issued = weekly.open().forecast(WEATHER.shift(7 * 24, freq="h"))
+    weekly.open().report(tmp_path / "live.html")
     page = (tmp_path / "live.html").read_text()
     assert "forecasts that were issued" in page
-    assert "Issued at <time>2021-11-26 09:00" in page
+    assert f"covers <time>{issued['ds'][0]:%Y-%m-%d %H:%M}" in page
 
-    shutil.rmtree(desk.ledger)
-    assert desk.open().status().levels["total"]["mape"] < 0.05
-    assert alarms(31) == ""
+    shutil.rmtree(weekly.ledger)
+    assert weekly.open().status().levels["total"]["mape"] < 0.05
+    assert alarms() == ""
 
 
 def test_a_state_without_its_ledger_just_works_and_says_that_it_recomputes(desk, hplug):

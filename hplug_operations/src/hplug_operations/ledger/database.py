@@ -3,6 +3,7 @@
 import datetime as dt
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import lru_cache
 from typing import Any
 
 import attrs
@@ -157,7 +158,9 @@ def naive(time: pd.Timestamp) -> dt.datetime:
     return (time.tz_convert(None) if time.tz else time).to_pydatetime()
 
 
+@lru_cache(maxsize=8)
 def _engine(given: str | sql.URL) -> sql.Engine:
+    """An engine remembers its compiled statements. It holds no connection between uses."""
     url = sql.make_url(given)
     if url.drivername in ("postgresql", "postgres"):
         url = url.set(drivername="postgresql+psycopg")
