@@ -138,6 +138,23 @@ def test_the_record_always_equals_the_files_that_were_written(desk, seed):
     town.assert_same(refit(desk.state).forecast(WEATHER), expected)
 
 
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="the disk fills in a forked child")
+@pytest.mark.filterwarnings("ignore:.*use of fork")
+@pytest.mark.parametrize("writes", [9, 20])
+def test_a_ledger_that_fills_its_disk_costs_no_forecast_and_sending_again_mends_it(desk, writes):
+    out = desk.state.with_name("out.parquet")
+
+    def job():
+        desk.update(readings(1))
+        desk.open().issue(WEATHER, out=out)
+
+    run_until("full", writes, desk.ledger, job)
+    assert Ledger(desk.state).issues().empty
+    desk.update(readings(1))
+    assert desk.open().forecast(WEATHER).equals(pd.read_parquet(out))
+    town.assert_same(refit(desk.state).forecast(WEATHER), pd.read_parquet(out))
+
+
 def test_a_forecast_that_cannot_be_recorded_is_still_written(desk, tmp_path):
     shutil.rmtree(desk.ledger)
     desk.ledger.write_text("A file is in the way.")

@@ -11,7 +11,6 @@ from hplug_operations import Ledger, history, refit, rollback
 from mornings import FITTED, LOAD, WEATHER, Desk, morning, readings, study
 
 
-
 @pytest.fixture
 def desk(tmp_path):
     return Desk.fitted(tmp_path)

@@ -8,6 +8,11 @@ from typing import SupportsInt
 from hplug_core.urls import without_secrets
 
 REPORT_CURE = 'Run `pip install "./hplug_core[report]"` in a checkout of hplug.'
+REFIT = "`hplug refit`, of hplug-operations,"
+"""The cure for most that a state was not fitted with. A clause must follow it."""
+DAMAGE_CURE = (
+    "Restore it from a backup, or with `hplug rollback` if it has a ledger, or run `hplug fit`."
+)
 
 
 class HplugError(Exception):

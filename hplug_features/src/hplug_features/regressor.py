@@ -20,7 +20,7 @@ from hplug_features.estimators import (
 )
 from hplug_features.terms import as_matrix, rich_variables, with_slot
 
-_CURE = "Install that version, or run `hplug fit` again."
+_CURE = "Install that version, or fit anew: `hplug refit` from a ledger, `hplug fit` from files."
 
 
 def _hold(regressor: Any) -> str | bytes | UnsavedEstimator:

@@ -187,7 +187,7 @@ def test_a_model_of_another_scikit_learn_is_named_and_refitted_if_it_can_be(
     assert version in reason
     assert "9.9.9" in reason
     if refit == "0d":
-        with pytest.raises(InputError, match=r"9\.9\.9.*hplug fit"):
+        with pytest.raises(InputError, match=r"9\.9\.9.*hplug refit"):
             forecaster.forecast(town.weather())
         return
     np.testing.assert_allclose(forecaster.forecast(town.weather())["forecast"], expected, rtol=0.05)

@@ -5,6 +5,7 @@ Any model's coefficient for such a series is mostly noise, which a real move wou
 
 import numpy as np
 
+from hplug_core.errors import REFIT
 from hplug_core.protocols import Array
 from hplug_core.runtime.notices import notify
 
@@ -32,6 +33,6 @@ def held(column: str, values: Array, seen: Array) -> Array:
     notify(
         f'"{column}" reaches {values[is_far][0]:.6g}, but only moved from {low[station]:.6g} to '
         f"{high[station]:.6g} in training, too little to learn its effect. It is held to that "
-        "range. To use it, fit again with a training period in which it moves."
+        f"range. To use it, set a training period in which it moves; {REFIT} takes one too."
     )
     return np.where(is_far, values.clip(low, high), values)

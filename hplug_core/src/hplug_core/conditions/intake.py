@@ -13,7 +13,7 @@ from hplug_core.conditions.runs import Runs
 from hplug_core.conditions.stations import COVARIATES, WEATHER, Stations
 from hplug_core.conditions.weather_runs import ISSUED, as_observed, expected, on_steps
 from hplug_core.conditions.weather_screen import Range, screen
-from hplug_core.errors import InputError, listing
+from hplug_core.errors import REFIT, InputError, listing
 from hplug_core.hierarchy import Hierarchy
 from hplug_core.meters.sources import differs
 from hplug_core.meters.suspects import join_flagged
@@ -274,7 +274,8 @@ class Intake:
             return align_forecasts(tables.forecasts, self.models, hierarchy, grid, steps)
         notify(
             "The last base forecast of each step is used, whenever it was issued. To give each "
-            "issue only those that it had, fit with their issue times or cutoffs."
+            f"issue only those that it had, {REFIT} takes past ones with their issue times: "
+            "--set data.forecasts=FILE."
         )
         by_model = as_runs(tables.forecasts, self.models, hierarchy, grid, None, 0).values()
         end_of_time = np.array([np.iinfo(np.intp).max])

@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from hplug_core.errors import InputError, counted, listing
+from hplug_core.errors import REFIT, InputError, counted, listing
 from hplug_core.protocols import Array, Indices, Mask
 from hplug_core.runtime.notices import notify
 from hplug_core.time.duration import DAY, HOUR
@@ -120,7 +120,8 @@ class Stations:
                 raise InputError(
                     f"Rows of the {self.role} for one time differ by {listing(further)}, which "
                     f"the {self.role} of the training period did not. Keep one provider's or "
-                    f"station's rows, or fit with that column in [data] {self.role} too."
+                    f"station's rows. Or else {REFIT} takes the whole past with that column: "
+                    f"--set data.{self.role}=FILE."
                 )
 
     def _readings(self, series: "pd.Series[float]", grid: Grid) -> tuple[Array, Array]:

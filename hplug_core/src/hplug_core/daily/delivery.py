@@ -4,7 +4,7 @@ import attrs
 import numpy as np
 
 from hplug_core.engine.issuing import MOST_SKIPPED_SEASONS
-from hplug_core.errors import InputError, counted, listing, suggestion
+from hplug_core.errors import REFIT, InputError, counted, listing, suggestion
 from hplug_core.files.load.aligned import Aligned
 from hplug_core.meters.meters import Meters
 from hplug_core.meters.sources import Overlay, differs
@@ -81,12 +81,12 @@ def compare(
     if before_window.any():
         notify(
             f"Ignored {described(before_window)} from before {grid.time(window.start)}, too old to "
-            "correct. Run `hplug fit` on the corrected history to use them."
+            f"correct. {REFIT} uses them."
         )
     if uncompared.any():
         notify(
             f"Ignored {described(uncompared, 'reading')} from before {grid.time(oldest)}, too old "
-            "to compare."
+            f"to compare. {REFIT} uses any that are revised."
         )
     return Revisions(
         repeated=repeated,

@@ -9,7 +9,7 @@ import pandas as pd
 from hplug_core.conditions.intake import HEADERS, Intake, Tables
 from hplug_core.conditions.stations import COVARIATES, WEATHER
 from hplug_core.daily.fetching import weather_file
-from hplug_core.errors import InputError, listing
+from hplug_core.errors import REFIT, InputError, listing
 from hplug_core.files import (
     Source,
     read_covariates,
@@ -51,7 +51,10 @@ def read_tables(
 
     def read_outside(source: Source) -> pd.DataFrame:
         if not saved.intake.models:
-            raise InputError("This state was fitted without [data] forecasts, so it takes none.")
+            raise InputError(
+                "This state was fitted without [data] forecasts, so it takes none. "
+                f"{REFIT} adds them with --set data.forecasts=FILE."
+            )
         return saved.feed.read(lambda options: read_forecasts(source, options, zone), read_as)
 
     tables = Tables(
@@ -73,7 +76,7 @@ def _check_columns(frame: pd.DataFrame, intake: Intake, role: str) -> None:
     if new := [name for name in frame.select_dtypes("float") if name not in known]:
         notify(
             f"Ignored {listing(new)} in the {role}, which this state was not fitted with. "
-            "Run `hplug fit` again to use them."
+            f"{REFIT} can use them once it has their past: --set data.{role}=FILE."
         )
 
 
@@ -85,5 +88,5 @@ def _report_dropped_runs(tables: Tables, intake: Intake) -> None:
         fate = "only stand in for the weather" if tables.weather is None else "are ignored"
         notify(
             f"The weather forecasts of {listing(dropped)} {fate}, and are not kept: this state "
-            "was fitted without them. Run `hplug fit` with [data] weather_forecasts to use them."
+            f"was fitted without them. {REFIT} takes them with --set data.weather_forecasts=FILE."
         )

@@ -7,7 +7,7 @@ from hplug_core.conditions.intake import Batch, Intake
 from hplug_core.engine.context import Context
 from hplug_core.engine.engine import Engine
 from hplug_core.engine.journal import Journal
-from hplug_core.errors import InputError
+from hplug_core.errors import REFIT, InputError
 from hplug_core.meters.sources import LoadSource
 from hplug_core.runtime.notices import notify
 from hplug_core.runtime.workers import current_workers
@@ -49,7 +49,7 @@ def renewed(saved: Saved) -> Saved:
         return saved
     reasons = " ".join(dict.fromkeys(stale.values()))
     if not saved.engine.generators.refits.every:
-        raise InputError(f"{reasons} Install that version, or run `hplug fit` again.")
+        raise InputError(f"{reasons} Install that version, or else {REFIT} fits them anew.")
     notify(f"{reasons} Its models were fitted again, on the window that the state holds.")
     context = context_of(saved, saved.intake)
     journal = saved.journal

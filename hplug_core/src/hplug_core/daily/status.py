@@ -9,7 +9,7 @@ import pandas as pd
 
 from hplug_core.daily.rescoring import Scored
 from hplug_core.engine.issuing import rows_of_issue
-from hplug_core.errors import counted
+from hplug_core.errors import REFIT, counted
 from hplug_core.plugins.extensions import Section
 from hplug_core.protocols import Indices
 from hplug_core.scores.accuracy import Errors, pooled
@@ -72,7 +72,7 @@ class Status:
             errors = {"benchmark": benchmark, "forecast": forecast}
             shares = (scores.covered.sum(axis=0) / scores.observed.sum()).tolist()
             coverage = dict(zip(recipe.levels, shares, strict=True))
-        cure = "Install that version, or run `hplug fit` again."
+        cure = f"Install that version, or else {REFIT} fits them anew."
         if engine.generators.refits.every:
             cure = "The next update fits its models again, on the window that the state holds."
         reasons = dict.fromkeys(engine.generators.stale(recipe).values())

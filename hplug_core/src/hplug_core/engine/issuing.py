@@ -190,7 +190,8 @@ def _check_reach(engine: Engine, journal: Journal, rows: Rows) -> None:
     if first < journal.anchor.position:
         raise InputError(
             f"{issue} knows the readings before {grid.time(first)}, but this state cannot go back "
-            f"beyond {grid.time(journal.anchor.position)}. Run a backtest, or fit with --until."
+            f"beyond {grid.time(journal.anchor.position)}. Run a backtest, or fit with --until. "
+            "If the state has a ledger, `hplug history` gives what was issued."
         )
     if first - engine.position > MOST_SKIPPED_SEASONS * timeline.steps(timeline.season):
         raise InputError(

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from hplug_core.conditions.intake import Header
-from hplug_core.errors import InputError
+from hplug_core.errors import REFIT, InputError
 from hplug_core.files.job import Job
 from hplug_core.files.records import ISSUED, TIME
 from hplug_core.files.weather_names import AS_IS, QUANTITIES, Recognized, recognize
@@ -158,7 +158,8 @@ def compare_headers(
         if stated and is_doubtful:
             raise InputError(
                 f'{both}. State it, as in rename = ["{bare}={name} ({stated})"], where that file '
-                "is read: for the training weather, that takes a new fit. If the two share a "
+                f"is read: for the training weather, {REFIT} reads it anew with --set "
+                "data.weather=FILE. If the two share a "
                 f'unit, rename = ["{other_column}={column}"] will do.'
             )
         notify(f"{both}. They are assumed to agree.")

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from hplug_core.errors import InputError, counted, listing
+from hplug_core.errors import REFIT, InputError, counted, listing
 from hplug_core.hierarchy import Hierarchy
 from hplug_core.meters.meters import Meters
 from hplug_core.meters.roster import NEVER, Roster
@@ -100,7 +100,8 @@ def find_peers(groups: Groups, table: pd.DataFrame) -> tuple[dict[str, int], lis
     stayed = old.index.intersection(labels.index)
     if len(moved := stayed[(old.loc[stayed] != labels.loc[stayed]).any(axis=1)]):
         notify(
-            f"{listing(moved)} have other attributes now, but keep their groups until a new fit."
+            f"{listing(moved)} have other attributes now, but keep their groups until "
+            f"{REFIT} is run."
         )
     peers, unsettled = {}, []
     for meter in labels.index.difference(old.index):
@@ -109,7 +110,8 @@ def find_peers(groups: Groups, table: pd.DataFrame) -> tuple[dict[str, int], lis
             group = "/".join(f"{name}={label}" for name, label in wanted.items())
             raise InputError(
                 f'The new meter "{meter}" would make a new group, "{group}". Give it the '
-                "attributes of a group that exists, or run `hplug fit` again."
+                f"attributes of a group that exists. Or update without --meters, and then {REFIT} "
+                "makes the group: --set data.meters=FILE."
             )
         sizes = np.bincount(groups.places[alike])
         peers[meter] = int((groups.places == sizes.argmax()).argmax())

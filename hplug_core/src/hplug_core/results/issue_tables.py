@@ -12,7 +12,7 @@ import pandas as pd
 from hplug_core.engine.aggregation.memory import GB, machine_memory
 from hplug_core.engine.distributions.paths import Sampler
 from hplug_core.engine.recipe import Recipe
-from hplug_core.errors import InputError
+from hplug_core.errors import REFIT, InputError
 from hplug_core.forecasts.days import MEASURES, Curves, Days
 from hplug_core.forecasts.levels import bound_columns, quantile_columns
 from hplug_core.forecasts.outputs import Issued
@@ -101,7 +101,7 @@ class IssueTables:
         if finder is None:
             raise InputError(
                 "There are no paths, since the study asks for none. Set [intervals] paths = 200, "
-                "say, and run or fit it again."
+                f"say. For a running state, {REFIT} takes --set intervals.paths=200."
             )
         sampler = Sampler(self.recipe, self.hierarchy, finder)
         starts = np.unique(self.issued.rows.issued, return_index=True)[1]

@@ -18,7 +18,7 @@ import attrs
 import numpy as np
 from scipy import sparse
 
-from hplug_core.errors import InputError
+from hplug_core.errors import DAMAGE_CURE, InputError
 from hplug_core.runtime.paged import ROWS, Paged
 
 _KINDS = "biufcUSMm"
@@ -172,5 +172,5 @@ def _read_later(archive: zipfile.ZipFile, name: str) -> bytes:
     except _FAULTS as error:
         raise InputError(
             f"{archive.filename} is corrupt, or was overwritten while it was open ({error}). "
-            "Restore it from a backup, or run `hplug fit` again."
+            f"{DAMAGE_CURE}"
         ) from None

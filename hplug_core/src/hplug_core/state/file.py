@@ -15,7 +15,7 @@ from hplug_core.engine.journal import Journal
 from hplug_core.engine.lane import LaneStages
 from hplug_core.engine.recipe import Recipe
 from hplug_core.engine.row_learners import RowLearners
-from hplug_core.errors import HplugError, InputError, PluginError
+from hplug_core.errors import DAMAGE_CURE, HplugError, InputError, PluginError
 from hplug_core.files.feed import Feed
 from hplug_core.meters.enrolment import Enrolment
 from hplug_core.plugins.component import Component
@@ -126,8 +126,7 @@ def load_state(path: Path, registry: Registry) -> Saved:
         raise InputError(f"{path} cannot be read: {error.strerror}.") from None
     except (DamagedError, AttributeError, LookupError, TypeError, ValueError) as error:
         raise InputError(
-            f"{path} is truncated, corrupt or not a state file ({error}). "
-            "Restore it from a backup, or run `hplug fit` again."
+            f"{path} is truncated, corrupt or not a state file ({error}). {DAMAGE_CURE}"
         ) from None
 
 

@@ -9,7 +9,7 @@ from hplug_core.conditions.offer import Offer
 from hplug_core.conditions.variables import describe_setting
 from hplug_core.engine.generators.requests import ShortHistoryError, request_variables
 from hplug_core.engine.recipe import Recipe
-from hplug_core.errors import listing
+from hplug_core.errors import REFIT, listing
 from hplug_core.plugins.component import Component
 from hplug_core.runtime.notices import muted, notify
 from hplug_core.study.sources import Sources
@@ -37,7 +37,8 @@ def without_unfit_generators(
         names = list(dict.fromkeys(generator.entry.name for generator in unfit))
         notify(
             f"{timeline.grid.step * timeline.training} of training is too short for "
-            f"{listing(names)}, so the other models forecast alone. Fit again with more history."
+            f"{listing(names)}, so the other models forecast alone. Once there is more history, "
+            f"{REFIT} brings them back."
         )
     return recipe.with_generators([part for part in recipe.all_generators if part not in unfit])
 
