@@ -13,6 +13,7 @@ from .daily.inputs import MeterLoad as MeterLoad
 from .daily.issue import Issue as Issue
 from .daily.once import forecast as forecast
 from .daily.outputs import write_table as write_table
+from .daily.remembering import Remembered as Remembered
 from .daily.status import Status as Status
 from .daily.updating import Update as Update
 from .drafting.draft import Draft as Draft
@@ -30,6 +31,8 @@ from .files import Inspection as Inspection
 from .files import inspect_load as inspect_load
 from .files.formats.sources import expand_variables as expand_variables
 from .files.load.units import energy_unit as energy_unit
+from .files.side_tables import read_by_id as read_by_id
+from .files.side_tables import read_by_time as read_by_time
 from .files.writing import write_csv as write_csv
 from .hierarchy import Hierarchy as Hierarchy
 from .plugins.extensions import Extension as Extension

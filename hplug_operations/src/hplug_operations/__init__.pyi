@@ -1,3 +1,8 @@
+from .adjustments.records import Adjustment as Adjustment
+from .adjustments.records import adjust as adjust
+from .adjustments.records import list_adjustments as list_adjustments
+from .adjustments.records import remove_adjustment as remove_adjustment
+from .decisions.explaining import explain as explain
 from .ledger.contest import StateComparison as StateComparison
 from .ledger.contest import compare_states as compare_states
 from .ledger.events import Event as Event

@@ -21,10 +21,11 @@ from hplug_core.daily.fitting import fit_change, fit_study
 from hplug_core.daily.inputs import Change, Inputs, MeterLoad, inputs_of, tables_of
 from hplug_core.daily.issue import Issue
 from hplug_core.daily.learning import horizon_of, renewed
-from hplug_core.daily.making import make_issue
+from hplug_core.daily.making import make_issue, without_holidays
 from hplug_core.daily.monitoring import Monitor
 from hplug_core.daily.outputs import checked_targets, deliver
 from hplug_core.daily.refitting import read_files, refit_study
+from hplug_core.daily.remembering import Remembered, remembered_by
 from hplug_core.daily.status import Status
 from hplug_core.daily.updating import Arrival, Update, take
 from hplug_core.drafting.opening import Subject
@@ -34,7 +35,7 @@ from hplug_core.files.formats.offered import readers_of
 from hplug_core.hierarchy import Hierarchy
 from hplug_core.plugins.extensions import Extension, build_extensions, installed_extensions
 from hplug_core.plugins.registry import Registry
-from hplug_core.runtime.notices import collect_notices, notify
+from hplug_core.runtime.notices import collect_notices, muted, notify
 from hplug_core.runtime.progress import watching
 from hplug_core.runtime.workers import open_workers
 from hplug_core.state.file import Saved, check_state_path, load_state, save_state
@@ -419,13 +420,12 @@ class Forecaster:
         with collect_notices() as notices, readers_of(self._registry), open_workers(workers):
             rows = rows_of_issue(self._saved.engine, issued)
             saved = renewed(self._saved)
-            tables = read_tables(
-                saved,
-                read_as,
-                weather=weather,
+            inputs = self.read_conditions(
+                weather,
+                forecasts,
                 weather_forecasts=weather_forecasts,
                 covariates=covariates,
-                forecasts=forecasts,
+                read_as=read_as,
             )
             tables = with_expected_weather(saved, tables, rows, is_named=issued is not None)
             if unit := (read_as or {}).get("unit"):
@@ -435,13 +435,50 @@ class Forecaster:
             )
             for extension in self._extensions(**options):
                 make = partial(extension.issue, self, make=make)
-            issue = make(inputs_of(tables))
+            issue = make(inputs)
             if issue.is_recomputed:
                 notify(
                     f"This is a recomputation of the issue of {issue.time}, and may differ from "
                     "what was issued then: the state has since reached the next issue's cutoff."
                 )
         return attrs.evolve(issue, notices=notices)
+
+    def read_conditions(
+        self,
+        weather: Source | None = None,
+        forecasts: Source | None = None,
+        *,
+        weather_forecasts: Source | None = None,
+        covariates: Source | None = None,
+        read_as: Mapping[str, Any] | None = None,
+    ) -> Inputs:
+        """An issue's files, read as the study's were."""
+        with readers_of(self._registry):
+            tables = read_tables(
+                self._saved,
+                read_as,
+                weather=weather,
+                weather_forecasts=weather_forecasts,
+                covariates=covariates,
+                forecasts=forecasts,
+            )
+        return inputs_of(tables)
+
+    def what_if(
+        self, inputs: Inputs, *, issued: dt.datetime | str | None = None, holidays: bool = True
+    ) -> Issue:
+        """The engine's own answer to these inputs, with no screen, extension or notice.
+
+        Without `holidays`, every day that is forecast is an ordinary one.
+        """
+        with muted(), open_workers(None):
+            rows, saved = rows_of_issue(self._saved.engine, issued), renewed(self._saved)
+            saved = saved if holidays else without_holidays(saved, rows)
+            issue = make_issue(saved, rows, inputs, named=True, screens=False)
+        return issue.edited(hypothetical=True)
+
+    def remembered(self) -> Remembered:
+        return remembered_by(self._saved)
 
 
 def _keep_inputs(extensions: list[Extension]) -> bool:

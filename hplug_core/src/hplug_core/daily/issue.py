@@ -11,6 +11,7 @@ import pandas as pd
 
 from hplug_core.daily.inputs import Inputs
 from hplug_core.files.parts import write_parts
+from hplug_core.forecasts.outputs import STRATEGIES
 from hplug_core.results.issue_tables import IssueTables, check_room
 from hplug_core.results.step_tables import issued_table
 
@@ -64,6 +65,19 @@ class Issue:
     def used(self) -> Inputs:
         """The weather, covariates and outside forecasts that it expected at each of its steps."""
         return self._find_used()
+
+    @property
+    def strategies(self) -> pd.DataFrame:
+        """The engine's own forecast after each of its steps, in the columns of a backtest."""
+        tables = self._tables
+        return issued_table(
+            tables.issued, tables.hierarchy.ids, tables.timeline, tables.recipe, STRATEGIES
+        )
+
+    def with_paths(self, count: int) -> Self:
+        """A copy with so many paths, whatever the study asks for. The issue must span a day."""
+        recipe = attrs.evolve(self._tables.recipe, paths=count)
+        return attrs.evolve(self, tables=attrs.evolve(self._tables, recipe=recipe))
 
     def paths_in_parts(self, rows: int = 1_000_000) -> Iterator[pd.DataFrame]:
         """`paths` in parts of whole nodes and about this many rows, to spare memory."""

@@ -3,6 +3,7 @@
 from contextlib import nullcontext
 from functools import partial
 
+import attrs
 import numpy as np
 import pandas as pd
 
@@ -18,6 +19,7 @@ from hplug_core.protocols import Array
 from hplug_core.results.issue_tables import IssueTables
 from hplug_core.runtime.notices import muted
 from hplug_core.state.file import Saved
+from hplug_core.time.calendar import OrdinaryCalendar
 from hplug_core.time.lanes import Rows
 
 
@@ -44,6 +46,16 @@ def make_issue(saved: Saved, rows: Rows, inputs: Inputs, *, named: bool, screens
     )
 
 
+def without_holidays(saved: Saved, rows: Rows) -> Saved:
+    """The state with a calendar that has no holiday from the first of these rows on."""
+    engine, grid = saved.engine, saved.engine.timeline.grid
+    first_day = int(grid.days_of(grid.seconds_at(rows.targets[:1]))[0])
+    fields = attrs.asdict(engine.timeline.calendar, recurse=False)
+    calendar = OrdinaryCalendar(**fields, first_day=first_day)
+    timeline = attrs.evolve(engine.timeline, calendar=calendar)
+    return attrs.evolve(saved, engine=attrs.evolve(engine, timeline=timeline))
+
+
 def _has_reached_next_cutoff(engine: Engine, cutoff: int) -> bool:
     last = engine.position - 1
     cutoffs = engine.timeline.issues(last, last + 1).cutoffs
@@ -56,7 +68,7 @@ def _used(saved: Saved, tables: Tables, rows: Rows) -> Inputs:
     with muted():
         series, outside = expected_conditions(engine, journal_of(saved), intake, tables, rows)
     frames = {
-        role: _by_station(intake.stations[role], series, times)
+        role: by_station(intake.stations[role], series, times)
         for role in (WEATHER, COVARIATES)
         if role in intake.stations
     }
@@ -74,7 +86,7 @@ def _used(saved: Saved, tables: Tables, rows: Rows) -> Inputs:
     )
 
 
-def _by_station(
+def by_station(
     stations: Stations, series: dict[str, Array], times: pd.DatetimeIndex
 ) -> pd.DataFrame:
     """As a table of weather is once it has been read: a row for each time and station."""
@@ -82,5 +94,5 @@ def _by_station(
         key: [label[position] for label in stations.labels] * len(times)
         for position, key in enumerate(stations.keys)
     }
-    values = {column: series[column].ravel() for column in stations.anchors}
+    values = {column: series[column].ravel() for column in stations.anchors if column in series}
     return pd.DataFrame(labels | values, times.repeat(len(stations.labels)))

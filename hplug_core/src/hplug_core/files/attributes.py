@@ -30,7 +30,7 @@ def _read(table: Table, job: Job) -> pd.DataFrame:
     cells = pd.DataFrame(dict(enumerate(map(label_list, table.whole(positions)))), dtype="str")
     is_header = (cells == pd.Series(table.columns)).all(axis=1)
     cells = cells[(cells != "").any(axis=1) & ~is_header]
-    key = _id_column(table, job)
+    key = id_column(table, job)
     kept = [i for i in positions if i != key and not headings.means_nothing(table.columns[i])]
     if nameless := [i + 1 for i in positions if i not in (key, *kept) and (cells[i] != "").any()]:
         job.note("columns", f"left out column {nameless[0]}, which has no name of its own.")
@@ -52,7 +52,7 @@ def _read(table: Table, job: Job) -> pd.DataFrame:
     return frame
 
 
-def _id_column(table: Table, job: Job) -> int:
+def id_column(table: Table, job: Job) -> int:
     """The column "meter"; else the load's column of ids; else one named like it, or the first."""
     for name in ("meter", job.options.meter):
         if name and (position := table.find(name)) is not None:

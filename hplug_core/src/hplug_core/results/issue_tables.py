@@ -98,7 +98,7 @@ class IssueTables:
     def draws(self, label: str) -> Iterator[tuple[Curves, Array]]:
         """Each issue, with its paths: (steps, paths, nodes)."""
         finder = self.issued.wholes.finder if self.issued.wholes else None
-        if finder is None:
+        if finder is None or not self.recipe.paths:
             raise InputError(
                 "There are no paths, since the study asks for none. Set [intervals] paths = 200, "
                 f"say. For a running state, {REFIT} takes --set intervals.paths=200."

@@ -256,6 +256,11 @@ class Results:
         """``issued, unique_id, ds, path, forecast``. They are drawn anew, and alike, each time."""
         return self._tables.paths()
 
+    def with_paths(self, count: int) -> Self:
+        """The same results with so many paths, whatever the study asks for, if `has_daily`."""
+        recipe = attrs.evolve(self._loaded.recipe, paths=count)
+        return attrs.evolve(self, loaded=attrs.evolve(self._loaded, recipe=recipe))
+
     def paths_in_parts(self, rows: int = 1_000_000) -> Iterator[pd.DataFrame]:
         """`paths` in parts of about this many rows, to spare memory."""
         return self._tables.paths_in_parts(rows)

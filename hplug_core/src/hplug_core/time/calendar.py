@@ -160,6 +160,25 @@ def find_categories(country: str | None, asked: tuple[str, ...] | None) -> tuple
     return asked
 
 
+@attrs.frozen(kw_only=True)
+class OrdinaryCalendar(Calendar):
+    """A calendar on which no day from `first_day` on is a holiday, or part of the year's end."""
+
+    first_day: int
+    """In days since 1970."""
+
+    def _is_holiday(self, days: np.ndarray) -> np.ndarray:
+        return np.asarray(super()._is_holiday(days) & (days.astype(np.int64) < self.first_day))
+
+    def _values(self, name: str, steps: Indices) -> object:
+        values = super()._values(name, steps)
+        if name != "year_end":
+            return values
+        return np.asarray(values) & (
+            self.grid.days_of(self.grid.seconds_at(steps)) < self.first_day
+        )
+
+
 @cache
 def _weekends(country: str, subdivision: str | None, year: int) -> np.ndarray:
     """Some places have moved their weekend, and some work on one to make up for a holiday."""

@@ -38,7 +38,7 @@ class Joint:
         finder = Finder(timeline, Precedents.join([self.precedents, latest]))
         self.precedents = finder.precedents.needed_from(timeline, steps.stop)
         days = self.daily.close_days(finder, steps, new) if self.daily else None
-        return Wholes(days, finder if recipe.paths else None)
+        return Wholes(days, finder)
 
 
 def needs_precedents(recipe: Recipe, timeline: Timeline) -> bool:

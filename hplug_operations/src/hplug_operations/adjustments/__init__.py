@@ -1,0 +1,1 @@
+"""Changes that a forecaster knows of and no model can, such as an outage."""

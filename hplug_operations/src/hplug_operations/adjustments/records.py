@@ -1,0 +1,148 @@
+"""Adjustments, as the ledger keeps them."""
+
+import datetime as dt
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from hplug_core import Forecaster, InputError, WriteError, notify
+from hplug_operations.decisions.tables import number_in, position_of
+from hplug_operations.ledger.folder import LedgerFolder
+
+if TYPE_CHECKING:
+    from hplug_operations.ledger.store import Ledger
+
+ADDED, REMOVED = "adjustment", "adjustment-removed"
+State = str | os.PathLike[str]
+
+
+@attrs.frozen(kw_only=True)
+class Adjustment:
+    """From `start` until before `end`, a node's load is its forecast times `scale`, plus `add`."""
+
+    number: int
+    node: str
+    start: pd.Timestamp
+    end: pd.Timestamp
+    add: float
+    scale: float
+    reason: str
+
+    def covers(self, times: pd.DatetimeIndex) -> np.ndarray:
+        """Whether each step starts within it."""
+        return np.asarray((times >= self.start) & (times < self.end))
+
+    @property
+    def change(self) -> str:
+        return f"{self.add:+,g}" if self.scale == 1 else f"times {self.scale:g}"
+
+    def __str__(self) -> str:
+        return f'"{self.node}" {self.change} from {self.start} to {self.end}: {self.reason}'
+
+
+def adjust(
+    state: State,
+    node: str,
+    start: dt.datetime | str,
+    end: dt.datetime | str,
+    *,
+    add: float | None = None,
+    scale: float | None = None,
+    reason: str,
+) -> Adjustment:
+    """Record a change to a node's load, which applies to every issue that covers it.
+
+    `add` is in the load's unit, at each step. `end` is exclusive.
+    """
+    forecaster = Forecaster.load(state)
+    position_of(node, forecaster.hierarchy)
+    if (add is None) == (scale is None):
+        raise InputError("An adjustment takes either --add or --scale.")
+    add = 0.0 if add is None else number_in(add, "--add")
+    scale = 1.0 if scale is None else number_in(scale, "--scale")
+    if scale < 0:
+        raise InputError(f"--scale must be 0 or more, not {scale:g}. For a tenth less, give 0.9.")
+    if not reason.strip():
+        raise InputError("An adjustment needs a --reason, which is recorded with it.")
+    last = forecaster.last_observation
+    first, stop = _time(start, "--from", last), _time(end, "--to", last)
+    if first >= stop:
+        raise InputError(f"--to, {stop}, must be after --from, {first}. It is exclusive.")
+    if first <= last:
+        notify(
+            f"The readings up to {last} are already learned. To keep this change out of those, "
+            "send them again."
+        )
+    times = {"start": first.isoformat(), "end": stop.isoformat(), "zone": last.tz and str(last.tz)}
+    details = {"node": node, "add": add, "scale": scale, "reason": reason} | times
+    try:
+        _mark(state).parent.mkdir(exist_ok=True)
+        _mark(state).touch()
+    except OSError as error:
+        raise WriteError(f"{_mark(state).parent} cannot be written: {error}.") from error
+    number = ledger_of(state).append(ADDED, details).number
+    return next(each for each in list_adjustments(state) if each.number == number)
+
+
+def list_adjustments(state: State) -> list[Adjustment]:
+    """Those that have not been removed, oldest first."""
+    if not Path(state).is_file():
+        Forecaster.load(state)  # Says what is wrong.
+    standing = {}
+    for event in ledger_of(state).events(ADDED, REMOVED) if was_adjusted(state) else ():
+        details = dict(event.details)
+        if event.kind == REMOVED:
+            standing.pop(details["number"], None)
+            continue
+        zone = details.pop("zone")
+        for key in ("start", "end"):
+            time = pd.Timestamp(details[key])
+            details[key] = time.tz_convert(zone) if zone else time
+        standing[event.number] = Adjustment(number=event.number, **details)
+    return list(standing.values())
+
+
+def remove_adjustment(state: State, number: int) -> Adjustment:
+    """It applies to no later issue. The ledger keeps that it was made, and removed."""
+    standing = {each.number: each for each in list_adjustments(state)}
+    if number not in standing:
+        raise InputError(f"There is no adjustment {number}. `hplug adjust --list` has the numbers.")
+    ledger_of(state).append(REMOVED, {"number": number})
+    return standing[number]
+
+
+def was_adjusted(state: State) -> bool:
+    """Told without the ledger's database, which most jobs then need not open for this."""
+    return _mark(state).exists()
+
+
+def ledger_of(state: State) -> "Ledger":
+    from hplug_operations.ledger.store import Ledger
+
+    return Ledger(state)
+
+
+def _mark(state: State) -> Path:
+    return LedgerFolder.beside(Path(state)).path / "has-adjustments"
+
+
+def _time(given: dt.datetime | str, flag: str, last: pd.Timestamp) -> pd.Timestamp:
+    """On the clock of the last reading."""
+    try:
+        time = pd.Timestamp(dt.datetime.fromisoformat(str(given)))
+    except ValueError:
+        raise InputError(f'{flag} "{given}" is not a time such as "2024-01-31 09:00".') from None
+    if last.tz is None:
+        if time.tz:
+            raise InputError(f'{flag} "{given}" has a zone, but the readings have none.')
+        return time
+    if time.tz:
+        return time.tz_convert(last.tz)
+    local = time.tz_localize(last.tz, ambiguous="NaT", nonexistent="NaT")
+    if pd.isna(local):
+        raise InputError(f'{flag} "{given}" falls in a clock change. Add its offset, as in +01:00.')
+    return local

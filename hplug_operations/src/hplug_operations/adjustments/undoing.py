@@ -1,0 +1,103 @@
+"""Taking adjustments out of the readings, so that none is learned as a habit or seen as a fault."""
+
+from collections.abc import Sequence
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from hplug_core import Array, Forecaster, MeterLoad
+from hplug_operations.adjustments.records import Adjustment
+from hplug_operations.decisions.tables import as_shares
+
+LEAST_SEEN = 1 / 3
+"""If the load moved by under this share of an adjustment, the change did not come about."""
+
+
+@attrs.frozen(eq=False)
+class Undoing:
+    """What is added to some readings: (meters, steps), for these positions in a `MeterLoad`."""
+
+    rows: np.ndarray
+    steps: np.ndarray
+    values: Array
+
+    def applied(self, load: MeterLoad) -> MeterLoad:
+        def read(rows: np.ndarray) -> Array:
+            values, own = load.read(rows), pd.Index(self.rows).get_indexer(pd.Index(rows))
+            values[np.ix_(own >= 0, self.steps)] += self.values[own[own >= 0]]
+            return values
+
+        return attrs.evolve(load, read=read)
+
+
+def undone(
+    load: MeterLoad, adjustments: Sequence[Adjustment], forecaster: Forecaster
+) -> tuple[MeterLoad, pd.DataFrame]:
+    """The load as it would have been, and what that adds to each node: a row per adjusted step."""
+    hierarchy, members = forecaster.hierarchy, forecaster.membership
+    in_file = pd.Index(load.meters).get_indexer(pd.Index(forecaster.meters))
+    to_nodes = np.zeros((hierarchy.size, len(load.times)))
+    week = forecaster.remembered().meters
+    for adjustment in reversed(adjustments):
+        steps = np.flatnonzero(adjustment.covers(load.times))
+        meters = _meters_under(forecaster, hierarchy.ids.index(adjustment.node))
+        if not len(meters := meters[in_file[meters] >= 0]):
+            continue
+        readings = load.read(in_file[meters])
+        usual = _week_before(readings, load.times, steps, week.read(meters), week.times)
+        added = _given_back(adjustment, readings[:, steps], usual)
+        meters, added = _with_parents(forecaster, meters, added)
+        is_sent = in_file[meters] >= 0
+        load = Undoing(in_file[meters][is_sent], steps, added[is_sent]).applied(load)
+        to_nodes[:, steps] += members[:, meters] @ added
+    covered = np.any([each.covers(load.times) for each in adjustments], axis=0)
+    return load, pd.DataFrame(to_nodes.T, load.times, list(hierarchy.ids))[covered]
+
+
+def _meters_under(forecaster: Forecaster, node: int) -> np.ndarray:
+    """Where every node is a series of its own, these are the series of its leaves."""
+    hierarchy, members = forecaster.hierarchy, forecaster.membership
+    of_leaves = hierarchy.summing[[node]] @ members[-hierarchy.leaves :]
+    return np.flatnonzero(of_leaves.toarray()[0])
+
+
+def _with_parents(
+    forecaster: Forecaster, meters: np.ndarray, added: Array
+) -> tuple[np.ndarray, Array]:
+    """With the series that are parents' own readings, which change as their leaves do."""
+    hierarchy, members = forecaster.hierarchy, forecaster.membership
+    summed = hierarchy.summing @ (members[-hierarchy.leaves :][:, meters] @ added)
+    lacking = summed - members[:, meters] @ added
+    own_series = np.diff(members.indptr) == 1
+    parents = np.flatnonzero(own_series & ~np.isclose(lacking, 0).all(axis=1))
+    return np.r_[meters, members[parents].indices], np.vstack([added, lacking[parents]])
+
+
+def _week_before(
+    readings: Array,
+    times: pd.DatetimeIndex,
+    steps: np.ndarray,
+    week: Array,
+    week_times: pd.DatetimeIndex,
+) -> Array:
+    """The load at the same times in the week before these steps, from the file or the state."""
+    season = len(week_times)
+    step = (week_times[-1] - week_times[0]) / max(season - 1, 1)
+    remembered = week[:, (round((times[0] - week_times[0]) / step) + steps) % season]
+    earlier = steps[0] - season + (steps - steps[0]) % season
+    sent = np.where(earlier >= 0, readings[:, earlier.clip(0)], np.nan)
+    return np.where(np.isnan(sent), remembered, sent)
+
+
+def _given_back(adjustment: Adjustment, readings: Array, usual: Array) -> Array:
+    """What the adjustment took from the node, shared among the meters that show the change."""
+    is_read = ~np.isnan(readings)
+    usual, readings = np.where(is_read, usual, 0), np.where(is_read, readings, 0)
+    total, moved = readings.sum(axis=0), (usual - readings).sum(axis=0)
+    back = (total - adjustment.add) / adjustment.scale - total if adjustment.scale else moved
+    # A node that is switched off shows nothing of its own course, so its last week stands in.
+    back = np.where(total == 0, np.where(moved * back > 0, moved, 0), back)
+    back = np.where(abs(moved) < LEAST_SEEN * abs(back), 0, back)
+    shown = np.maximum(np.sign(back) * (usual - readings), 0)
+    return np.asarray(as_shares(np.where(shown.any(axis=0), shown, is_read)) * back)

@@ -1,0 +1,1 @@
+"""From a forecast to a decision: why, what if, adjustments, limits and bids."""

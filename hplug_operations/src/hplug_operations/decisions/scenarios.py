@@ -1,0 +1,99 @@
+"""What if the weather or a covariate were different?"""
+
+import re
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import attrs
+import pandas as pd
+
+from hplug_core import Extension, Forecaster, InputError, Inputs, Issue, muted, suggestion
+from hplug_operations.decisions.tables import number_in
+
+ROLES = ("weather", "covariates")
+_CHANGE = re.compile(r"(?P<name>.+?)\s*(?P<how>:=|\*=|=)\s*(?P<value>.+)")
+_NEXT_CHANGE = re.compile(r",(?=[^,=]+=)")
+
+
+class Scenario(Extension):
+    """Forecasts under changed conditions, with the ``difference`` from the real forecast.
+
+    ``temperature=-3`` shifts a variable, ``price*=2`` scales it, ``price:=40`` replaces it, and
+    ``weather=FILE`` replaces a whole table. In Python, a mapping gives shifts, or such tables.
+    """
+
+    order = 20
+
+    def __init__(self, scenario: str | Sequence[str] | Mapping[str, Any] | None = ()) -> None:
+        self._changes = _parsed(scenario or ())
+
+    def issue(
+        self, forecaster: Forecaster, inputs: Inputs, make: Callable[[Inputs], Issue]
+    ) -> Issue:
+        real = make(inputs)
+        if not self._changes:
+            return real
+        changed = real.used
+        for name, how, value in sorted(self._changes, key=lambda change: change[0] not in ROLES):
+            if name in ROLES:
+                with muted():
+                    table = getattr(forecaster.read_conditions(**{name: value}), name)
+                if table is None:
+                    raise InputError(f"None of this state's models uses {name}.")
+                changed = attrs.evolve(changed, **{name: table})
+            else:
+                changed = _with_variable(changed, name, how, number_in(value, f"--scenario {name}"))
+        tables = {role: _after(getattr(inputs, role), getattr(changed, role)) for role in ROLES}
+        issue = make(attrs.evolve(inputs, **tables))
+        label = ", ".join(_label(*change) for change in self._changes)
+
+        def marked(table: pd.DataFrame, name: str) -> pd.DataFrame:
+            difference = table["forecast"] - getattr(real, name)["forecast"]
+            return table.assign(scenario=label, difference=difference)
+
+        return issue.edited(
+            forecasts=lambda table: marked(table, "forecasts"),
+            daily=lambda table: marked(table, "daily"),
+            paths=lambda table: table.assign(scenario=label),
+            hypothetical=True,
+        )
+
+
+def _parsed(given: str | Sequence[str] | Mapping[str, Any]) -> list[tuple[str, str, Any]]:
+    if isinstance(given, Mapping):
+        return [(name.lower(), "=", value) for name, value in given.items()]
+    changes = []
+    for text in [given] if isinstance(given, str) else given:
+        for part in _NEXT_CHANGE.split(text):
+            if not (match := _CHANGE.fullmatch(part.strip())):
+                raise InputError(
+                    f'--scenario "{part}" must be a shift such as temperature=-3, a factor such as '
+                    "price*=2, a value such as price:=40, or weather=FILE."
+                )
+            changes.append((match["name"].lower(), match["how"], match["value"]))
+    return changes
+
+
+def _with_variable(inputs: Inputs, name: str, how: str, number: float) -> Inputs:
+    known: list[str] = []
+    for role in ROLES:
+        if (table := getattr(inputs, role)) is None:
+            continue
+        known += list(table.select_dtypes("float"))
+        if name in known:
+            values = {"=": table[name] + number, "*=": table[name] * number, ":=": number}[how]
+            return attrs.evolve(inputs, **{role: table.assign(**{name: values})})
+    hint = suggestion(name, known) if known else "They use no weather and no covariate."
+    raise InputError(f'None of this state\'s models uses "{name}". {hint}')
+
+
+def _after(given: pd.DataFrame | None, changed: pd.DataFrame | None) -> pd.DataFrame | None:
+    """The changed table, after the given one's earlier rows, which a late feed needs."""
+    if given is None or changed is None:
+        return changed
+    earlier = given.loc[given.index < changed.index.min(), given.columns.isin(changed.columns)]
+    return pd.concat([earlier, changed]) if len(earlier) else changed
+
+
+def _label(name: str, how: str, value: Any) -> str:
+    return f"other {name}" if name in ROLES else f"{name}{how}{value}"

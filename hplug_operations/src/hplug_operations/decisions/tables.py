@@ -1,0 +1,57 @@
+"""An issue's long tables as arrays. They hold node after node, each with the same rows."""
+
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hplug_core import Array, Hierarchy, InputError, suggestion
+
+_BOUND = re.compile(r"forecast-(lo|hi|q)-([0-9.]+)")
+
+
+def by_node(table: pd.DataFrame, column: str, hierarchy: Hierarchy) -> Array:
+    """One column: (nodes, rows)."""
+    return table[column].to_numpy(np.float64).reshape(hierarchy.size, -1)
+
+
+def first_node(table: pd.DataFrame, hierarchy: Hierarchy) -> pd.DataFrame:
+    """One node's rows, which give the times of them all."""
+    return table.iloc[: len(table) // hierarchy.size]
+
+
+def shares_of(table: pd.DataFrame) -> dict[str, float]:
+    """Each bound's and quantile's column, with the share of outcomes that should lie under it."""
+    shares = {}
+    for column in table.columns:
+        if match := _BOUND.fullmatch(column):
+            level = float(match[2]) / 100
+            shares[column] = {"lo": (1 - level) / 2, "hi": (1 + level) / 2, "q": level}[match[1]]
+    return shares
+
+
+def local_days(times: "pd.Series[Any] | pd.DatetimeIndex") -> pd.DatetimeIndex:
+    return pd.DatetimeIndex(times).tz_localize(None).normalize()
+
+
+def position_of(node: str, hierarchy: Hierarchy) -> int:
+    if node not in hierarchy.ids:
+        raise InputError(f'There is no node "{node}". {suggestion(node, hierarchy.ids)}')
+    return hierarchy.ids.index(node)
+
+
+def as_shares(weights: Array) -> Array:
+    """Weights of (leaves, rows) that sum to one in each row. If all are zero, they are equal."""
+    total = weights.sum(axis=0)
+    return np.divide(weights, total, out=np.full(weights.shape, 1 / len(weights)), where=total > 0)
+
+
+def number_in(text: object, what: str) -> float:
+    try:
+        value = float(str(text))
+    except ValueError:
+        value = np.nan
+    if not np.isfinite(value):
+        raise InputError(f'{what} must be a number such as -3 or 2.5, not "{text}".')
+    return value
