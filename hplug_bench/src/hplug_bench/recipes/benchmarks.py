@@ -37,7 +37,7 @@ class PublicBenchmark:
         data = tables["data"]
         data.update({key: str(folder / data[key]) for key in _FILE_KEYS if key in data})
         tables["intervals.quantiles"] = tables.pop("intervals", {}).get("quantiles", [])
-        return recipe.with_overrides({**tables, "name": self.name})
+        return recipe.with_overrides(tables)
 
 
 def _hamelin(load: pd.DataFrame, forecasts: pd.DataFrame) -> float:
