@@ -46,6 +46,7 @@ def hplug_extensions() -> Mapping[str, object]:
         "scenario": "hplug_operations.decisions.scenarios:Scenario",
         "limits": "hplug_operations.decisions.extension:LimitChances",
         "bids": "hplug_operations.decisions.extension:Bidding",
+        "tomorrow": "hplug_operations.tomorrow.extension:Tomorrow",
         "ledger": "hplug_operations.ledger.extension:Recorder",
         "outputs": "hplug_operations.outputs.extension:OutputForms",
     }

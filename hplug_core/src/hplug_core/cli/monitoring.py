@@ -9,7 +9,7 @@ from click import command, option
 import hplug_core
 from hplug_core.cli import arguments as shared
 from hplug_core.cli.arguments import FILE, offered_options
-from hplug_core.cli.terminal import gain, number, percent, plain, say, say_json, say_table
+from hplug_core.cli.terminal import percent, plain, say, say_json, say_table
 from hplug_core.errors import InputError, listing
 
 NOW = option("--now", metavar="TIME", help="Judge the feed's age at this time, not the clock's.")
@@ -83,18 +83,16 @@ def _show(state: Path, now: "hplug_core.Status") -> None:
         if scores["observations"]
     ]
     if rows:
-        headings = ["level", "nodes", "error", "backtest", "naive", "bias"]
+        headings = ["level", "nodes", "error", "usually", "repeating the past", "bias"]
         say_table([*headings, *(f"in {level:g}%" for level in now.coverage)], rows, "Recently")
         say(f"{now.basis}\n")
     rows = [["last observation", str(now.last_observation)]]
     if now.schedule:
         rows += [["issues", now.schedule], ["next issue", str(now.next_issue)]]
     rows += [["recent steps scored", f"{now.recent_steps:,}"]]
-    rows += [[f"recent error, {name}", number(error)] for name, error in now.errors.items()]
-    if now.errors.get("benchmark"):
-        rows += [["against benchmark", gain(1 - now.errors["forecast"] / now.errors["benchmark"])]]
-    rows += [[f"coverage at {level:g}%", f"{share:.1%}"] for level, share in now.coverage.items()]
-    rows += [[f"calibrated {key}", str(value)] for key, value in now.calibrated.items()]
+    rows += [
+        [f"within the {level:g}% interval", f"{share:.1%}"] for level, share in now.coverage.items()
+    ]
     rows += [["silent meters", f"{len(now.silent_meters):,}"]]
     named = {
         "retired for silence": now.retired_meters,

@@ -427,7 +427,9 @@ class Forecaster:
                 covariates=covariates,
                 read_as=read_as,
             )
-            tables = with_expected_weather(saved, tables, rows, is_named=issued is not None)
+            tables = with_expected_weather(
+                saved, tables_of(inputs), rows, is_named=issued is not None
+            )
             if unit := (read_as or {}).get("unit"):
                 saved = attrs.evolve(saved, feed=saved.feed.with_unit(str(unit)))
             make: Callable[[Inputs], Issue] = partial(
@@ -435,7 +437,7 @@ class Forecaster:
             )
             for extension in self._extensions(**options):
                 make = partial(extension.issue, self, make=make)
-            issue = make(inputs)
+            issue = make(inputs_of(tables))
             if issue.is_recomputed:
                 notify(
                     f"This is a recomputation of the issue of {issue.time}, and may differ from "

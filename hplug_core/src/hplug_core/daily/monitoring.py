@@ -86,7 +86,7 @@ class Monitor:
                     raise
                 latest = str(error)
         if not has_files and (recorded := self._on_record()) is not None:
-            latest = recorded
+            issue, latest = None, recorded
         added = (each.page_sections(self.forecaster, issue) for each in self.extensions)
         sections = [section for some in added for section in some]
         shown = {"status": self.status(), "alarms": alarms, "sections": sections}

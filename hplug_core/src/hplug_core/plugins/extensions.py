@@ -119,7 +119,7 @@ class Extension:
         return ()
 
     def page_sections(self, forecaster: "Forecaster", issue: "Issue | None") -> Sequence[Section]:
-        """`issue` is the latest, or None if it cannot be made."""
+        """`issue` is the latest, or None if it cannot be made or the recorded one is shown."""
         return ()
 
     def backtest_sections(self, result: "Backtest") -> Sequence[Section]:

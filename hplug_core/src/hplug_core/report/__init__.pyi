@@ -12,6 +12,7 @@ from .patterns import plot_errors_by_hour as plot_errors_by_hour
 from .patterns import plot_errors_by_weekday as plot_errors_by_weekday
 from .regret import plot_coherent_regret as plot_coherent_regret
 from .regret import plot_regret as plot_regret
+from .render import as_svg as as_svg
 from .segments import plot_agreement as plot_agreement
 from .segments import plot_profiles as plot_profiles
 from .series import plot_daily_errors as plot_daily_errors

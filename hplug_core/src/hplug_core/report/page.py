@@ -65,7 +65,7 @@ def _errors(result: Results) -> dict[str, Any]:
         "overall": shown(result.accuracy, days).iloc[0],
         "by_day": {number: rows.to_dict("records") for number, rows in by_day.items()},
         "outside": distinct_rows(shown(result.outside_scores, days), hierarchy).to_dict("records"),
-        "worst": patterns.worst_days(curves),
+        "worst": patterns.worst_days(curves, result.days),
         "measure": patterns.measure_of(curves),
         "unlearned": unlearned[:MOST_NAMED].reset_index().to_dict("records"),
         "unlearned_count": len(unlearned),

@@ -43,10 +43,11 @@ def errors_by_weekday(curves: pd.DataFrame, node: str, step: Duration) -> Figure
     return _errors_by(curves, days, dict(enumerate(WEEKDAYS)), node, "weekday", step)
 
 
-def worst_days(curves: pd.DataFrame) -> list[dict[str, Any]]:
-    """Those with the largest relative error."""
+def worst_days(curves: pd.DataFrame, days: pd.DataFrame | None = None) -> list[dict[str, Any]]:
+    """Those with the largest relative error, with what `days` says of each."""
     table = _grouped(curves, pd.DatetimeIndex(curves.index).tz_localize(None).normalize())
     worst = table[table["error"] > 0].nlargest(WORST_DAYS, "error")
+    worst = worst if days is None else worst.join(days)
     return [{"day": day, **row} for day, row in worst.iterrows()]
 
 

@@ -70,6 +70,12 @@ def draw(plot: Callable[[], Figure], name: str) -> Drawing:
     return Drawing(note="This figure could not be drawn.") if drawing is None else drawing
 
 
+def as_svg(plot: Callable[[], Figure]) -> Markup:
+    """The figure that `plot` draws, as markup for a `Section` of a page."""
+    drawing = draw(plot, "an added section")
+    return drawing.svg or Markup("<p>{}</p>").format(drawing.note)
+
+
 def write_page(template: str, path: Path, content: Mapping[str, Any]) -> None:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("hplug_core.report"),

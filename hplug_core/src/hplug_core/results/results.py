@@ -19,7 +19,7 @@ from hplug_core.hierarchy import Hierarchy
 from hplug_core.protocols import Indices
 from hplug_core.results.issue_tables import IssueTables
 from hplug_core.results.step_tables import EVERY_COLUMN, column_values, issued_table
-from hplug_core.results.weather import weather_sources
+from hplug_core.results.weather import describe_days, weather_sources
 from hplug_core.scores.accuracy import score_outside
 from hplug_core.scores.distributions import score_days, score_paths, score_quantiles
 from hplug_core.scores.metric_table import metric_scores
@@ -125,6 +125,12 @@ class Results:
     def weather_sources(self) -> dict[str, str]:
         """For each, "forecast", "past" (to the cutoff) or "observed" (in place of a forecast)."""
         return weather_sources(self._trained.intake)
+
+    @property
+    def days(self) -> pd.DataFrame:
+        """By local day: its ``kind``, such as "holiday", and any ``coldest`` and ``warmest`` °C."""
+        loaded, steps = self._loaded, self._issued.rows.targets
+        return describe_days(loaded.timeline.calendar, steps, loaded.sources.tables.weather)
 
     @property
     def traced_node(self) -> str:

@@ -13,7 +13,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from hplug_core import Array, Forecaster, InputError, Inputs, Issue, notify
+from hplug_core import Array, Forecaster, InputError, Inputs, notify
 from hplug_operations.decisions.shapley import shapley_values
 from hplug_operations.decisions.tables import by_node, first_node, position_of
 from hplug_operations.decisions.usual import Usual
@@ -44,25 +44,26 @@ def explain(
         position_of(node, forecaster.hierarchy)
     if against not in (None, "previous"):
         raise InputError(f'against = "{against}" must be "previous".')
-    table = explain_issue(forecaster, forecaster.preview(weather, forecasts, **options), against)
+    issue = forecaster.preview(weather, forecasts, **options)
+    parts = parts_of(forecaster, issue.forecasts, issue.used)
+    if against:
+        parts = changes_of(forecaster, issue.time, parts)[1]
+    table = _long(parts)
     return table if node is None else table[table["unique_id"] == node].reset_index(drop=True)
 
 
-def explain_issue(forecaster: Forecaster, issue: Issue, against: str | None = None) -> pd.DataFrame:
-    """`explain`, for an issue that the forecaster has made."""
-    usual = Usual(forecaster.remembered())
-    parts = _parts(forecaster, usual, issue.forecasts, issue.used)
-    if against:
-        parts = _changes(forecaster, usual, issue, parts)
+def _long(parts: Parts) -> pd.DataFrame:
     ids, times = parts[USUAL].axes
     index = pd.MultiIndex.from_product([ids, times, list(parts)], names=["unique_id", "ds", "part"])
     values = np.stack([part.to_numpy() for part in parts.values()], axis=2)
     return pd.Series(values.ravel(), index, name="value").reset_index()
 
 
-def _parts(forecaster: Forecaster, usual: Usual, table: pd.DataFrame, used: Inputs) -> Parts:
+def parts_of(
+    forecaster: Forecaster, table: pd.DataFrame, used: Inputs, usual: Usual | None = None
+) -> Parts:
     """Those of an issue's `table`. What the engine does not give again counts as recent load."""
-    hierarchy = forecaster.hierarchy
+    hierarchy, usual = forecaster.hierarchy, usual or Usual(forecaster.remembered())
     times = pd.DatetimeIndex(first_node(table, hierarchy)["ds"])
     issued = table["issued"].iloc[0] if "issued" in table else None
     by_day, by_week = usual.by_day(times), usual.by_week(times)
@@ -123,14 +124,14 @@ def _stand_ins(
     return groups
 
 
-def _changes(forecaster: Forecaster, usual: Usual, issue: Issue, parts: Parts) -> Parts:
-    """These parts, less those of the issue before, as it was recorded."""
+def changes_of(
+    forecaster: Forecaster, time: pd.Timestamp, parts: Parts
+) -> tuple[pd.Timestamp, Parts]:
+    """When the issue before this time was made, and these parts less its own, as recorded."""
     ledger = Ledger(forecaster.path) if forecaster.path else None
-    before = ledger.issue(before=issue.time) if ledger else None
+    before = ledger.issue(before=time) if ledger else None
     if ledger is None or before is None:
-        raise InputError(
-            f"No issue before that of {issue.time} is on record. Explain without --against."
-        )
+        raise InputError(f"No issue before that of {time} is on record. Explain without --against.")
     ids, times = parts[USUAL].axes
     old = before.forecasts.pivot(index="unique_id", columns="ds", values="forecast")
     if (shared := times[times.isin(old.columns)]).empty:
@@ -143,11 +144,10 @@ def _changes(forecaster: Forecaster, usual: Usual, issue: Issue, parts: Parts) -
     maker = Forecaster.load(before.state, record=False) if before.state else forecaster
     if maker is forecaster and "issued" not in before.forecasts:
         raise InputError("The state that made the issue before is no longer kept.")
-    old_parts = _parts(maker, usual, before.forecasts, before.used)
+    old_parts = parts_of(maker, before.forecasts, before.used, Usual(forecaster.remembered()))
     if maker.origin != forecaster.origin:
         notify("The model has changed since the issue before, and each part includes that.")
     zero = parts[USUAL][shared] * 0
     names = dict.fromkeys([*parts, *old_parts])
-    return {
-        name: parts.get(name, zero)[shared] - old_parts.get(name, zero)[shared] for name in names
-    }
+    changes = {name: parts.get(name, zero) - old_parts.get(name, zero) for name in names}
+    return before.issued, {name: change[shared] for name, change in changes.items()}

@@ -17,9 +17,7 @@ from hplug_core import (
 )
 from hplug_operations.decisions.bids import Costs, score_bids, with_bids
 from hplug_operations.decisions.limit_scores import score_limits
-from hplug_operations.decisions.limits import PATHS, Limits
-
-RISK = 0.2
+from hplug_operations.decisions.limits import PATHS, RISK, Limits, at_risk
 
 
 class LimitChances(Extension):
@@ -62,8 +60,8 @@ class LimitChances(Extension):
         ahead = latest.forecasts[latest.forecasts["ds"] > forecaster.last_observation]
         return [
             f'"{row["unique_id"]}" has a chance of {row["chance"]:.0%} to pass its {row["side"]} '
-            f"limit of {row['limit']:,.6g} at {row['ds']}."
-            for row in limits.at_risk(ahead, self._risk).to_dict("records")
+            f"limit of {limits.table.at[row['unique_id'], row['side']]:,.6g} at {row['ds']}."
+            for row in at_risk(limits.by_step(ahead), self._risk).to_dict("records")
         ]
 
     def backtest_sections(self, result: Backtest) -> Sequence[Section]:

@@ -14,6 +14,8 @@ from hplug_operations.decisions.uncertainty import Uncertainty
 PATHS = 200
 """So many paths give the chances of a whole day."""
 SIDES = {"p-below": "lower", "p-above": "upper"}
+RISK = 0.2
+"""A chance this high is a warning, unless the user says otherwise."""
 DAY = ["unique_id", "issued", "day"]
 
 
@@ -77,17 +79,16 @@ class Limits:
         order = np.argsort(table.groupby(DAY, sort=False).ngroup(), kind="stable")
         return table.iloc[order].drop(columns="day").reset_index(drop=True)
 
-    def at_risk(self, forecasts: pd.DataFrame, risk: float) -> pd.DataFrame:
-        """``unique_id, side, limit, ds, chance``: each limit's likeliest step, if it is likely."""
-        rows = self.by_step(self._limited(forecasts))
-        long = rows.melt(["unique_id", "ds"], list(SIDES), "side", "chance")
-        long = long[long["chance"] >= risk].sort_values("chance", ascending=False, kind="stable")
-        worst = long.drop_duplicates(["unique_id", "side"]).replace({"side": SIDES})
-        places = zip(worst["unique_id"], worst["side"], strict=True)
-        return worst.assign(limit=[self.table.loc[place] for place in places])
-
     def _limited(self, rows: pd.DataFrame) -> pd.DataFrame:
         return rows[rows["unique_id"].isin(self.table.index)]
+
+
+def at_risk(chances: pd.DataFrame, risk: float) -> pd.DataFrame:
+    """``unique_id, ds, side, chance``: each limit's likeliest step, if it reaches the `risk`."""
+    long = chances.melt(["unique_id", "ds"], list(SIDES), "side", "chance")
+    long = long[long["chance"] >= risk].sort_values("chance", ascending=False, kind="stable")
+    worst = long.drop_duplicates(["unique_id", "side"])
+    return worst.assign(side=worst["side"].map(SIDES))
 
 
 def _dated(rows: pd.DataFrame) -> pd.DataFrame:

@@ -30,7 +30,7 @@ def plot_issue(issue: Issue, load: pd.DataFrame | None = None) -> "Figure":
         forecast = table[table["unique_id"] == node].set_index("ds")
         past = None if load is None else load[node][: forecast.index[-1]].tail(len(forecast))
         axes = figure.add_subplot(place)
-        _draw(axes, forecast, past, is_large=node == first)
+        draw_node(axes, forecast, past, is_large=node == first)
         peak = forecast["forecast"].idxmax()
         size = f"{forecast['forecast'].max():,.{0 if forecast['forecast'].max() >= 1000 else 2}f}"
         title = f"{node[:40]}: peak {size} {issue.unit or ''}".rstrip()
@@ -59,7 +59,7 @@ def check_matplotlib() -> None:
         )
 
 
-def _draw(
+def draw_node(
     axes: Any, forecast: pd.DataFrame, past: "pd.Series[float] | None", is_large: bool
 ) -> None:
     from matplotlib import dates

@@ -1,0 +1,1 @@
+"""The top of the live page: what is coming, and why."""
