@@ -59,6 +59,9 @@ class Setting:
     scheduled: bool = False
     """Whether there is a schedule. Then the delay is the longest lead of the rows that the model
     is shown, and ``"load"`` is the last known load, which is fresher for most of them."""
+    far: bool = False
+    """Whether the model is for weeks or months ahead. The core then follows the level of the load,
+    so it is for the model to know the seasons."""
 
 
 @attrs.frozen(kw_only=True, eq=False)

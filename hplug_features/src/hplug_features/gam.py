@@ -21,6 +21,7 @@ from hplug_features.penalized import Problems
 from hplug_features.shapes import array, entry
 from hplug_features.terms import (
     anchored,
+    far_variables,
     paper_variables,
     rich_variables,
     source_of,
@@ -60,6 +61,8 @@ class GAM:
 
     def variables(self, setting: Setting) -> list[str]:
         presets = {"paper": paper_variables, "rich": rich_variables}
+        if setting.far and setting.training_days >= 330 and not self.change:
+            presets["rich"] = far_variables
         names = presets[self.terms](setting) if self.terms in presets else []
         names = with_slot(setting, [*names, *self.linear, *self.splines, *self.factors])
         return with_lead(setting, names) if self.blend_hours else names

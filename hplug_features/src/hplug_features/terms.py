@@ -62,6 +62,20 @@ def rich_variables(setting: Setting) -> list[str]:
     return _complete(setting, names)
 
 
+def far_variables(setting: Setting) -> list[str]:
+    """For months ahead: the seasons, the calendar and the weather, and no load."""
+    names = ["year_position", "month", "weekday"]
+    names += ["holiday", "day_off", "year_end", "year_end_workday", "bridge"]
+    weather = ["temperature", "temperature(smooth=48h)"]
+    if setting.step_seconds < DAY:
+        weather += ["temperature(smooth=6h)", "temperature(mean=1d)"]
+    if known_ahead(setting, ["temperature"]):
+        names += weather
+    names += known_ahead(setting, [*SUN_AND_WIND, *setting.covariates])
+    known = {*setting.calendar, *setting.weather, *setting.covariates}
+    return [name for name in names if source_of(name) in known]
+
+
 def known_ahead(setting: Setting, names: Iterable[str]) -> list[str]:
     offered = {*setting.weather, *setting.covariates} - set(setting.past_only)
     return [name for name in names if name in offered]

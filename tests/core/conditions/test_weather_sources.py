@@ -95,13 +95,18 @@ def test_rainfall_called_rh_is_not_humidity():
     ("column", "labels"), [("provider", "ab"), ("member", (0, 1)), ("Model ID", "ab")]
 )
 @pytest.mark.parametrize("apart", [0, 1])
-def test_two_providers_in_one_file_are_refused(column, labels, apart):
+def test_two_providers_are_told_apart_in_runs_and_refused_in_observed_weather(
+    column, labels, apart
+):
     parts = [
         pd.DataFrame({"temperature": WAVE + i, column: label, "issued": HOURS[i * apart]}, HOURS)
         for i, label in enumerate(labels)
     ]
+    runs = read_weather_forecasts(pd.concat(parts), ReadOptions(), [], None)
+    role = "(member)" if column == "member" else "(provider)"
+    assert runs[role].value_counts().to_dict() == {str(label): len(HOURS) for label in labels}
     with pytest.raises(InputError, match=f'"{column}" gives several providers'):
-        read_weather_forecasts(pd.concat(parts), ReadOptions(), [], None)
+        read_weather(pd.concat(parts).drop(columns="issued"), ReadOptions(), [], None)
     in_turn = pd.concat([parts[0][:24], parts[1][24:]])
     assert len(read_weather_forecasts(in_turn, ReadOptions(), [], None)) == 48
 
@@ -144,11 +149,11 @@ def test_the_weather_and_its_forecasts_must_agree_in_unit():
         backtest(town.study({"weather": windy("wspd"), "weather_forecasts": runs}))
 
 
-def test_an_update_names_the_runs_and_new_columns_that_it_drops(tmp_path):
+def test_an_update_names_new_columns_that_it_drops_and_its_first_runs(tmp_path):
     weather = windy("wspd").assign(unused=1.0)
     forecaster = fitted(weather, tmp_path)
     load = town.before(town.load(), town.at("2021-10-23"))
     assert not town.told(forecaster.update(load[:-24], weather).notices, "fitted with")
     update = forecaster.update(load, weather.assign(snow=0.0), weather_forecasts=town.runs())
     assert town.told(update.notices, 'Ignored "snow" in the weather')
-    assert town.told(update.notices, 'forecasts of "temperature" are ignored')
+    assert town.told(update.notices, "fitted on observed weather")

@@ -30,6 +30,10 @@ _OPTIONAL = (
     "quantiles.csv",
     "daily.parquet",
     "daily_scores.csv",
+    "weekly.parquet",
+    "weekly_scores.csv",
+    "monthly.parquet",
+    "monthly_scores.csv",
     "experts.parquet",
     "paths.parquet",
     "path_scores.csv",
@@ -81,6 +85,12 @@ def write_backtest(
         if result.has_daily:
             write_parquet(iter([result.daily]), draft / "daily.parquet")
             tables["daily_scores"] = result.daily_scores
+        if result.has_weekly:
+            write_parquet(iter([result.weekly]), draft / "weekly.parquet")
+            tables["weekly_scores"] = result.weekly_scores
+        if result.has_monthly:
+            write_parquet(iter([result.monthly]), draft / "monthly.parquet")
+            tables["monthly_scores"] = result.monthly_scores
         if (experts := result.experts) is not None:
             write_parquet(iter([experts]), draft / "experts.parquet")
         if result.path_rows:

@@ -23,6 +23,8 @@ from hplug_core.errors import InputError, counted
 USUAL_PATHS = 200
 TARGETS = "a .csv, .parquet or .xlsx file, a database's URL#TABLE, or - for the screen"
 DAILY = option("--daily", help="Also write each day's sum and peak.", **FILE_OR_URL)
+WEEKLY = option("--weekly", help="Also write each week's sum and peak.", **FILE_OR_URL)
+MONTHLY = option("--monthly", help="Also write each month's sum and peak.", **FILE_OR_URL)
 PATHS = option("--paths", help="Also write the study's joint sample paths.", **FILE_OR_URL)
 ISSUED = option(
     "--issued", metavar="TIME", help="The issue; by default the one that the last reading serves."
@@ -78,6 +80,8 @@ def fit(
 @TRUST_WEATHER
 @option("--out", help=f"Then forecast, into {TARGETS}.", **FILE_OR_URL)
 @DAILY
+@WEEKLY
+@MONTHLY
 @PATHS
 @ISSUED
 @option("--set", "settings", help="How to read these files, as in data.stamps=end.", **KEYS)
@@ -98,6 +102,8 @@ def update(
     trust_weather: bool,
     out: Path | None,
     daily: Path | None,
+    weekly: Path | None,
+    monthly: Path | None,
     paths: Path | None,
     issued: str | None,
     settings: Settings,
@@ -115,10 +121,13 @@ def update(
     check_kind(state, "state")
     check_kind(load, "table")
     is_issuing = out is not None or bool(_offered_outputs())
-    if not is_issuing and (daily or paths or issued):
-        raise InputError("--daily, --paths and --issued go with --out, which makes the forecast.")
+    if not is_issuing and (daily or weekly or monthly or paths or issued):
+        raise InputError(
+            "--daily, --weekly, --monthly, --paths and --issued go with --out, which makes the "
+            "forecast."
+        )
     files = [state, load, weather, forecasts, weather_forecasts, covariates, meters]
-    targets = _checked_targets(out, daily, paths, files)
+    targets = _checked_targets([out, daily, weekly, monthly, paths], files)
     with hplug_core.Forecaster.editing(state, wait=wait, **offered_options()) as forecaster:
         done = forecaster.update(
             load,
@@ -164,6 +173,8 @@ def update(
 @shared.WEATHER
 @shared.FORECASTS
 @DAILY
+@WEEKLY
+@MONTHLY
 @PATHS
 @ISSUED
 @shared.WEATHER_FORECASTS
@@ -179,6 +190,8 @@ def forecast(
     state: Path,
     out: Path | None,
     daily: Path | None,
+    weekly: Path | None,
+    monthly: Path | None,
     paths: Path | None,
     issued: str | None,
     trust_weather: bool,
@@ -196,7 +209,9 @@ def forecast(
     if out is None and not _offered_outputs():
         raise UsageError("Missing option '--out'.", get_current_context())
     place = {name: files.pop(name) for name in ("meters", "at", "timezone", "country")}
-    targets = _checked_targets(out, daily, paths, [state, place["meters"], *files.values()])
+    targets = _checked_targets(
+        [out, daily, weekly, monthly, paths], [state, place["meters"], *files.values()]
+    )
     if kind_of(state) == "table":
         from hplug_core.daily.once import issue_once, issuing_at
         from hplug_core.runtime.notices import collect_notices
@@ -232,13 +247,14 @@ def _offered_outputs() -> list[Path]:
     return [path for extension in extensions for path in extension.outputs]
 
 
-def _checked_targets(out: Any, daily: Any, paths: Any, inputs: list[Any]) -> dict[str, Any]:
+def _checked_targets(places: list[Any], inputs: list[Any]) -> dict[str, Any]:
     """Refuse them before any work, and give them as the arguments of `Forecaster.issue`."""
     from hplug_core.daily.outputs import checked_targets
     from hplug_core.plugins.extensions import build_extensions, installed_extensions
 
     extensions = build_extensions(installed_extensions(), offered_options())
-    return checked_targets(extensions, {"out": out, "daily": daily, "paths": paths}, inputs)
+    names = "out", "daily", "weekly", "monthly", "paths"
+    return checked_targets(extensions, dict(zip(names, places, strict=True)), inputs)
 
 
 def _tell_written(issue: "hplug_core.Issue", targets: dict[str, Any]) -> None:

@@ -1,18 +1,21 @@
 """What the generators are shown beside the load: weather, covariates and the calendar."""
 
 from collections.abc import Iterable, Mapping
+from itertools import pairwise
 from typing import Self
 
 import attrs
 import numpy as np
 import pandas as pd
 
+from hplug_core.conditions.foresight import Foresight, Horizons, Versions
 from hplug_core.conditions.holding import SEASONAL, held
+from hplug_core.conditions.intake import Intake
+from hplug_core.conditions.past_years import PastYears
 from hplug_core.conditions.runs import Runs
 from hplug_core.conditions.variables import LEAD, Variable
-from hplug_core.conditions.weather_runs import expected
 from hplug_core.errors import counted
-from hplug_core.protocols import Array, Indices
+from hplug_core.protocols import Array
 from hplug_core.runtime.notices import notify
 from hplug_core.time.calendar import OF_HOLIDAYS
 from hplug_core.time.duration import HOUR
@@ -56,6 +59,7 @@ class Conditions:
     """The holidays of each region, in days since 1970, if they differ between meters."""
     seen: dict[str, Array] = attrs.field(factory=dict)
     """The lowest and highest value in training of each column that may be held: (2, stations)."""
+    years: PastYears | None = None
 
     @classmethod
     def start(
@@ -70,7 +74,7 @@ class Conditions:
         return cls(series, shares)
 
     def extend(
-        self, timeline: Timeline, steps: range, raw: Mapping[str, Array], runs: Mapping[str, Runs]
+        self, timeline: Timeline, steps: range, raw: Mapping[str, Array], intake: Intake
     ) -> "Outlook":
         training = timeline.training if steps.start == 0 else 0
         if training:
@@ -80,11 +84,27 @@ class Conditions:
                 if column not in SEASONAL
             }
         raw = {column: self.held(column, values) for column, values in raw.items()}
+        self._keep_raw(intake.weather_runs)
         past = {
             (series.column, series.half_life): series.extend(raw[series.column], training)
             for series in self.series
         }
-        return Outlook(self, timeline, steps.stop, past, runs)
+        years = self.years.then(raw) if self.years else None
+        if years:
+            self.years = years.since(steps.stop - years.length - timeline.delay)
+        observed = {column: past[column, 0.0] for column in intake.weather_runs}
+        foresight = Foresight(timeline, intake, observed, steps.stop, years, self.held)
+        return Outlook(self, timeline, steps.stop, past, foresight)
+
+    def _keep_raw(self, columns: Iterable[str]) -> None:
+        """Runs carry on from a column as it was observed, even if models read it only smoothed.
+
+        In a state that starts to take runs, the smoothed past stands in for what was not kept.
+        """
+        for column in columns:
+            kept = [series for series in self.series if series.column == column]
+            if all(series.half_life for series in kept):
+                self.series.append(Series(column, 0.0, kept[0].past))
 
     def held(self, column: str, values: Array) -> Array:
         return held(column, values, self.seen[column]) if column in self.seen else values
@@ -99,13 +119,27 @@ class Outlook:
     stop: int
     past: Mapping[tuple[str, float], Array]
     """What was observed, by column and half-life, up to step `stop`."""
-    runs: Mapping[str, Runs]
+    foresight: Foresight
+    versions: Versions = attrs.field(factory=Versions)
+
+    @property
+    def runs(self) -> Mapping[str, Runs]:
+        return self.foresight.intake.weather_runs
+
+    def with_hindsight(self, hindsight: bool = True) -> "Outlook":
+        return attrs.evolve(self, versions=attrs.evolve(self.versions, hindsight=hindsight))
+
+    def is_foreseen(self, variable: Variable) -> bool:
+        """Whether the variable reads the weather after the cutoff from runs."""
+        return variable.source in self.runs and not variable.like and variable.before is None
 
     def values(self, variable: Variable, rows: Rows, foreseen: Rows | None) -> Array:
-        """(rows,) or (rows, stations). `foreseen` has the issues whose weather forecasts count."""
+        """(rows,) or (rows, stations). `foreseen` has the issues whose weather forecasts count.
+
+        What is read from those has the stations once for each of the `versions`.
+        """
         source, key = variable.source, (variable.source, variable.half_life)
         calendar = self.timeline.calendar
-        is_past = variable.like or variable.before is not None
         if not len(rows):
             return np.empty(0)
         if source == LEAD and key not in self.past:
@@ -114,9 +148,9 @@ class Outlook:
             first = int(rows.targets[0]) - variable.reach(int((rows.targets - rows.cutoffs).max()))
             column = self._calendar(source, first, int(rows.targets[-1]) + 1)
             return variable.at(column, first, rows.targets, rows.cutoffs, calendar)
-        if foreseen is not None and source in self.runs and not is_past:
+        if foreseen is not None and self.is_foreseen(variable):
             steps = variable.reach(0) + self.timeline.delay + 1
-            size = _VALUES_AT_ONCE // (self.past[key].shape[1] * steps) + 1
+            size = _VALUES_AT_ONCE // (self.past[key].shape[1] * steps * len(self.versions)) + 1
             issue = np.unique(foreseen.issued, return_inverse=True)[1] // size
             parts = (foreseen[issue == part] for part in range(issue[-1] + 1))
             return np.concatenate([self._as_issued(variable, part) for part in parts])
@@ -144,13 +178,15 @@ class Outlook:
 
     def report_holes(self, rows: Rows) -> None:
         """Tell of the forecasts among these that no run of the weather covered."""
-        rows = rows[rows.cutoffs >= self.timeline.training - 1]
+        if not len(rows) or not self.runs or self.timeline.past_years:
+            return
+        issues, issue = Horizons.of(rows)
+        rows = rows[~self.foresight.is_hindcast(issues)[issue]]
         if not len(rows):
             return
-        times, first, issue = np.unique(rows.issued, return_index=True, return_inverse=True)
-        grid = self.timeline.grid
-        for column, runs in self.runs.items():
-            ahead = expected(runs, grid, rows.cutoffs[first], times, self.timeline.delay)
+        (issues, issue), grid = Horizons.of(rows), self.timeline.grid
+        for column in self.runs:
+            ahead = self.foresight.mean_of_runs(column, issues)
             holes = rows[np.isnan(ahead[rows.targets - rows.cutoffs - 1, issue, 0])]
             if len(holes):
                 notify(
@@ -172,34 +208,18 @@ class Outlook:
 
     def _as_issued(self, variable: Variable, rows: Rows) -> Array:
         """The variable of a series that is observed up to each cutoff, and forecast after it."""
-        times, first, issue = np.unique(rows.issued, return_index=True, return_inverse=True)
-        cutoffs, past = rows.cutoffs[first], self.past[variable.source, variable.half_life]
+        issues, issue = Horizons.of(rows)
+        past = self.past[variable.source, variable.half_life]
         back = np.arange(-variable.reach(0), 1)[:, None]
-        known = picked(past, cutoffs + back - (self.stop - len(past)))
-        ahead = self._ahead(variable.source, cutoffs, times)
+        known = picked(past, issues.cutoffs + back - (self.stop - len(past)))
+        ahead = self.foresight.ahead(variable.source, issues, self.versions)
+        series = np.concatenate(
+            [np.tile(known, len(self.versions)), ahead.reshape(*ahead.shape[:2], -1)]
+        )
         if variable.half_life:
-            level, rate = known[-1], 1 - 0.5 ** (1 / variable.half_life)
-            for lead, raw in enumerate(ahead):
-                ahead[lead] = level = level + rate * (raw - level)
-        series = moving_mean(np.concatenate([known, ahead]), variable.count, variable.every)
+            rate = 1 - 0.5 ** (1 / variable.half_life)
+            for level, raw in pairwise(series[len(back) - 1 :]):
+                raw[:] = level + rate * (raw - level)
+        if variable.count > 1:
+            series = moving_mean(series, variable.count, variable.every)
         return series[len(back) - 1 + rows.targets - rows.cutoffs - variable.lag, issue]
-
-    def _ahead(self, column: str, cutoffs: Indices, issued: Indices) -> Array:
-        """Each issue's forecast: (leads, issues, stations). A hole takes the day before.
-
-        In training, where archives of forecasts often do not reach, it takes what was observed.
-        """
-        timeline, past = self.timeline, self.past[column, 0.0]
-        day, leads, origin = timeline.calendar.slots, timeline.delay, self.stop - len(past)
-        ahead = expected(self.runs[column], timeline.grid, cutoffs, issued, leads)
-        ahead = self.conditions.held(column, ahead)
-        places = cutoffs + np.arange(1 - day, leads + 1)[:, None] - origin
-        observed = picked(past, places.clip(max=len(past) - 1))
-        in_training = (cutoffs < timeline.training - 1)[:, None]
-        series = np.concatenate([observed[:day], ahead])
-        for first in range(day, len(series), day):
-            part = series[first : first + day]
-            before = series[first - day : first][: len(part)]
-            stand_in = np.where(in_training, observed[first : first + day], before)
-            np.copyto(part, stand_in, where=np.isnan(part))
-        return series[day:]

@@ -1,7 +1,6 @@
 """Aligning the tables that come with the load: weather, covariates and outside forecasts."""
 
 import copy
-from collections.abc import Mapping
 from typing import Self
 
 import attrs
@@ -9,9 +8,16 @@ import numpy as np
 import pandas as pd
 
 from hplug_core.conditions.outside import align_forecasts, as_runs, is_dated
-from hplug_core.conditions.runs import Runs
+from hplug_core.conditions.providers import Provider, by_provider
+from hplug_core.conditions.runs import Runs, merged
 from hplug_core.conditions.stations import COVARIATES, WEATHER, Stations
-from hplug_core.conditions.weather_runs import ISSUED, as_observed, expected, on_steps
+from hplug_core.conditions.weather_runs import (
+    ISSUED,
+    as_observed,
+    as_sent,
+    mean_of_known,
+    with_all_stations,
+)
 from hplug_core.conditions.weather_screen import Range, screen
 from hplug_core.errors import REFIT, InputError, listing
 from hplug_core.hierarchy import Hierarchy
@@ -19,8 +25,9 @@ from hplug_core.meters.sources import differs
 from hplug_core.meters.suspects import join_flagged
 from hplug_core.protocols import Array, Mask
 from hplug_core.runtime.notices import notify
-from hplug_core.time.grid import Grid
+from hplug_core.time.grid import Grid, seconds_of
 from hplug_core.time.lanes import Rows
+from hplug_core.time.timeline import Timeline
 
 Header = tuple[str, str]
 """The name of a file's column, and the unit that it was read in: ``""`` if nothing settled that."""
@@ -78,7 +85,8 @@ class Intake:
     stations: dict[str, Stations]  # by role
     past_only: tuple[str, ...]
     """The columns that are known only up to the cutoff."""
-    weather_runs: dict[str, Runs]  # by column
+    weather_runs: dict[str, Runs]
+    """Those that name no provider or member, for each column that is read as it was forecast."""
     models: tuple[str, ...]
     """The names of the outside forecasts' models."""
     outside_runs: dict[str, Runs]
@@ -92,6 +100,11 @@ class Intake:
     headers: dict[str, Header] | None = None
     """Where training found each kind of weather. None in a state from before these were kept,
     whose models learned radiation at the times that its file gave."""
+    providers: dict[str, Provider] = attrs.field(factory=dict)
+    rivals: tuple[str, ...] = ()
+    """The providers that have experts of their own."""
+    runs_from: int | None = None
+    """For a state that was fitted on observed weather, the time of the first run that it took."""
 
     def screened(self, tables: Tables, grid: Grid, steps: range) -> tuple[Tables, pd.DataFrame]:
         """The tables with suspect weather blanked, and the suspects within these steps."""
@@ -115,6 +128,8 @@ class Intake:
         self, tables: Tables, hierarchy: Hierarchy, grid: Grid, issued: int | None = None
     ) -> None:
         """Keep the tables' runs. Given `issued`, a forecast with no issue time is a run of then."""
+        if not self.weather_runs and tables.weather_forecasts is not None:
+            self._start_runs(tables.weather_forecasts)
         if self.weather_runs and tables.weather_forecasts is not None:
             self._take_weather_runs(tables.weather_forecasts, grid)
         if self.weather_runs and tables.weather is not None and issued is not None:
@@ -122,25 +137,51 @@ class Intake:
             self._take_weather_runs(tables.weather.assign(**{ISSUED: times}), grid)
         if self.outside_runs and tables.forecasts is not None:
             new = as_runs(tables.forecasts, self.models, hierarchy, grid, issued, self.latency)
-            self.outside_runs = _merged(self.outside_runs, new)
+            self.outside_runs = merged(self.outside_runs, new)
 
     def _take_weather_runs(self, frame: pd.DataFrame, grid: Grid) -> None:
         if absent := [column for column in self.weather_runs if column not in frame]:
             notify(f"These weather forecasts have no {listing(absent)}.")
-        new = {
-            column: on_steps(frame, column, self.stations[WEATHER], grid)
-            for column in self.weather_runs
-            if column in frame
-        }
-        self.weather_runs = _merged(self.weather_runs, new)
+        providers = dict(self.providers)
+        sent = by_provider(frame, self.weather_runs, self.stations[WEATHER], grid)
+        self.weather_runs = merged(self.weather_runs, sent.get("", {}).pop("", {}))
+        for name, members in sent.items():
+            if name in providers:
+                providers[name] = providers[name].plus(members)
+            elif members:
+                providers[name] = Provider.of(members)
+        self.providers = dict(sorted(providers.items()))
 
-    def forget_runs(self, weather_before: int, outside_before: int) -> None:
-        """Drop what the runs say of the steps before these."""
+    def _start_runs(self, frame: pd.DataFrame) -> None:
+        """From its first run on, a state that was fitted on observed weather reads forecasts."""
+        columns = [name for name in self.columns(WEATHER) if name not in self.past_only]
+        if len(frame) and any(column in frame for column in columns):
+            stations = len(self.stations[WEATHER].labels)
+            self.weather_runs = dict.fromkeys(columns, Runs.empty(stations))
+            self.runs_from = int(seconds_of(pd.DatetimeIndex(frame[ISSUED])).min())
+
+    def all_runs(self) -> dict[tuple[str, ...], Runs]:
+        """Of the weather and of the outside models, each under a key of its own."""
+        runs: dict[tuple[str, ...], Runs] = {}
+        runs |= {("outside", model): sent for model, sent in self.outside_runs.items()}
+        runs |= {(WEATHER, column): sent for column, sent in self.weather_runs.items()}
+        for name, provider in self.providers.items():
+            for member, columns in {"": provider.mean, **provider.members}.items():
+                runs |= {(WEATHER, column, name, member): sent for column, sent in columns.items()}
+        return runs
+
+    def forget_runs(self, timeline: Timeline, position: int, window: int) -> None:
+        """Drop what an engine at this position, with this window of weather, cannot need."""
+        weather_before, members_before = position - window, position - 2 * timeline.delay
+        self.providers = {
+            name: provider.since(weather_before, members_before)
+            for name, provider in self.providers.items()
+        }
         self.weather_runs = {
             column: runs.since(weather_before) for column, runs in self.weather_runs.items()
         }
         self.outside_runs = {
-            model: runs.since(outside_before) for model, runs in self.outside_runs.items()
+            model: runs.since(position) for model, runs in self.outside_runs.items()
         }
 
     def observed(self, tables: Tables, hierarchy: Hierarchy, grid: Grid, steps: range) -> Batch:
@@ -202,7 +243,12 @@ class Intake:
         return tables.of_role(role)
 
     def foreseen(
-        self, tables: Tables, hierarchy: Hierarchy, grid: Grid, rows: Rows, strict: bool = True
+        self,
+        tables: Tables,
+        hierarchy: Hierarchy,
+        timeline: Timeline,
+        rows: Rows,
+        strict: bool = True,
     ) -> Batch:
         """The steps of `rows`, which are not yet observed, as their issue expects them.
 
@@ -211,7 +257,7 @@ class Intake:
         gaps in the tables are then bridged, not refused.
         """
         steps = range(rows.targets[0], rows.targets[-1] + 1)
-        issued = int(rows.issued[-1])
+        grid, issued = timeline.grid, int(rows.issued[-1])
         series: dict[str, Array] = {}
         for role, stations in self.stations.items():
             series |= stations.last_values(len(steps))
@@ -227,10 +273,13 @@ class Intake:
                 series |= stations.on_grid(frame, known_ahead, grid, steps, strict)
 
         has_weather = tables.weather is not None or tables.weather_forecasts is not None
-        cutoff = np.array([steps.start - 1])
-        for column, runs in self.weather_runs.items():
-            values = expected(runs, grid, cutoff, np.array([issued]), len(steps))[:, 0]
-            if strict and not has_weather and np.isnan(values).all():
+        needs_runs = strict and not has_weather and not timeline.past_years
+        issue = np.array([steps.start - 1]), np.array([issued])
+        for column, unnamed in self.weather_runs.items():
+            named = [p.mean[column] for p in self.providers.values() if column in p.mean]
+            sent = [as_sent(runs, grid, *issue, len(steps))[:, 0] for runs in (unnamed, *named)]
+            values = with_all_stations(mean_of_known(np.stack(sent), axis=0))
+            if needs_runs and np.isnan(values).all():
                 raise _missing("weather forecast", grid, steps, "--weather-forecasts")
             series[column] = np.where(np.isnan(values), series[column], values)
 
@@ -280,10 +329,6 @@ class Intake:
         by_model = as_runs(tables.forecasts, self.models, hierarchy, grid, None, 0).values()
         end_of_time = np.array([np.iinfo(np.intp).max])
         return np.stack([runs.latest(np.array(steps), end_of_time) for runs in by_model], axis=2)
-
-
-def _merged(held: Mapping[str, Runs], new: Mapping[str, Runs]) -> dict[str, Runs]:
-    return {name: runs.plus(new[name]) if name in new else runs for name, runs in held.items()}
 
 
 def _missing(table: str, grid: Grid, steps: range, flag: str) -> InputError:

@@ -9,10 +9,11 @@ import pandas as pd
 
 from hplug_core.conditions.intake import HEADERS, Intake, Tables
 from hplug_core.conditions.outside import is_dated, made_at
+from hplug_core.conditions.providers import rival_providers
 from hplug_core.conditions.runs import Runs
 from hplug_core.conditions.stations import COVARIATES, WEATHER, Stations, keys_of
 from hplug_core.conditions.variables import LOAD
-from hplug_core.conditions.weather_runs import as_observed
+from hplug_core.conditions.weather_runs import MEMBER, PROVIDER, as_observed
 from hplug_core.conditions.weather_screen import usual_range
 from hplug_core.errors import InputError, counted, listing, suggestion
 from hplug_core.runtime.notices import notify
@@ -35,7 +36,7 @@ class Offer:
         runs = tables.weather_forecasts
         if runs is not None and tables.weather is None:
             notify("With no [data] weather, each time's last forecast stands in for what happened.")
-            observed = as_observed(runs, keys_of(runs))
+            observed = as_observed(runs, _station_keys(runs))
             observed.attrs = runs.attrs
             tables = attrs.evolve(tables, weather=observed)
         weather = _columns(tables.weather, WEATHER, timeline)
@@ -82,7 +83,7 @@ class Offer:
             headers={},
         )
         if weather and tables.weather is not None:
-            has_runs = tables.weather_forecasts is not None
+            has_runs = tables.weather_forecasts is not None or timeline.past_years
             stations = Stations.of(
                 WEATHER, tables.weather, sorted(weather), interpolates=not has_runs
             )
@@ -95,6 +96,8 @@ class Offer:
                     intake.weather_runs[name] = Runs.empty(len(stations.labels))
                 if screens:
                     intake.ranges[name] = usual_range(name, training[name].to_numpy(np.float64))
+            if intake.weather_runs and tables.weather_forecasts is not None:
+                intake.rivals = rival_providers(tables.weather_forecasts, stations.keys)
         if covariates and tables.covariates is not None:
             intake.stations[COVARIATES] = Stations.of(
                 COVARIATES, tables.covariates, covariates, interpolates=False
@@ -116,6 +119,10 @@ class Offer:
                 f"No model uses the covariates {listing(unused)}. The default recipe would, and so "
                 "do [[features]] that name them."
             )
+
+
+def _station_keys(runs: pd.DataFrame) -> tuple[str, ...]:
+    return tuple(key for key in keys_of(runs) if key not in (PROVIDER, MEMBER))
 
 
 def _columns(frame: pd.DataFrame | None, role: str, timeline: Timeline) -> list[str]:

@@ -1,5 +1,6 @@
 """Forecasts that were issued at known times: runs of a weather model, or outside forecasts."""
 
+from collections.abc import Mapping
 from typing import Self
 
 import attrs
@@ -73,3 +74,9 @@ class Runs:
             and np.array_equal(self.issued, other.issued)
             and np.array_equal(self.values, other.values)
         )
+
+
+def merged(held: Mapping[str, Runs], new: Mapping[str, Runs]) -> dict[str, Runs]:
+    """Each name's runs, with the new ones added."""
+    added = {name: held[name].plus(runs) if name in held else runs for name, runs in new.items()}
+    return {**held, **added}

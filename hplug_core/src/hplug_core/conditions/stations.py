@@ -119,9 +119,9 @@ class Stations:
             if known.reset_index().duplicated().any():
                 raise InputError(
                     f"Rows of the {self.role} for one time differ by {listing(further)}, which "
-                    f"the {self.role} of the training period did not. Keep one provider's or "
-                    f"station's rows. Or else {REFIT} takes the whole past with that column: "
-                    f"--set data.{self.role}=FILE."
+                    f"the {self.role} of the training period did not. If it names the sources of "
+                    f'weather forecasts, call it "provider" or "member". Or else {REFIT} takes '
+                    f"the whole past with that column: --set data.{self.role}=FILE."
                 )
 
     def _readings(self, series: "pd.Series[float]", grid: Grid) -> tuple[Array, Array]:

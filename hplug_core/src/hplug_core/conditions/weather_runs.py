@@ -11,6 +11,8 @@ from hplug_core.time.grid import Grid, seconds_of
 from hplug_core.time.masks import unrolled
 
 ISSUED = "issued"
+PROVIDER, MEMBER = "(provider)", "(member)"
+"""Columns of a table of runs, under names that no station's column has."""
 BRIDGE = 12 * HOUR
 """The longest time between two values of a forecast that is interpolated."""
 
@@ -75,6 +77,9 @@ def _interpolated(table: pd.DataFrame, width: int, grid: Grid) -> Runs:
 
 def as_observed(frame: pd.DataFrame, keys: tuple[str, ...], by: int | None = None) -> pd.DataFrame:
     """One value for each time: the last one issued by the time `by`, or else by its own time."""
+    if versions := [name for name in (PROVIDER, MEMBER) if name in frame]:
+        means = frame.drop(columns=versions).groupby([frame.index, ISSUED, *keys]).mean()
+        frame = means.reset_index([ISSUED, *keys])
     deadline = seconds_of(pd.DatetimeIndex(frame.index)) if by is None else by
     known = frame[seconds_of(pd.DatetimeIndex(frame[ISSUED])) <= deadline]
     known = known.sort_values(ISSUED, kind="stable")
@@ -82,21 +87,28 @@ def as_observed(frame: pd.DataFrame, keys: tuple[str, ...], by: int | None = Non
     return latest.reset_index(list(keys)) if keys else latest
 
 
-def expected(runs: Runs, grid: Grid, cutoffs: Indices, issued: Indices, leads: int) -> Array:
+def as_sent(runs: Runs, grid: Grid, cutoffs: Indices, issued: Indices, leads: int) -> Array:
     """What each issue had for the steps after its cutoff: (leads, issues, stations), maybe NaN.
 
-    Short holes between forecasts are bridged, and a station with none takes the others' mean.
+    Short holes between forecasts are bridged.
     """
     bridge = int(BRIDGE // grid.step.mean_seconds)
     lead = np.arange(1 - bridge, leads + bridge + 1)[:, None]
     values = runs.latest(cutoffs + lead, issued[None])
     if np.isnan(values).any():
         values = _bridged(values, bridge, hold=int(HOLD // grid.step.mean_seconds))
-        present = ~np.isnan(values)
-        with np.errstate(invalid="ignore"):
-            mean = np.nansum(values, axis=2, keepdims=True) / present.sum(axis=2, keepdims=True)
-        values = np.where(present, values, mean)
     return values[bridge : bridge + leads]
+
+
+def with_all_stations(values: Array) -> Array:
+    """A station, on the last axis, that has no forecast takes the others' mean."""
+    return np.where(np.isnan(values), mean_of_known(values, axis=-1)[..., None], values)
+
+
+def mean_of_known(values: Array, axis: int) -> Array:
+    """NaN, with no warning, where all are."""
+    with np.errstate(invalid="ignore"):
+        return np.asarray(np.nansum(values, axis=axis) / (~np.isnan(values)).sum(axis=axis))
 
 
 def _bridged(values: Array, bridge: int, hold: int) -> Array:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from hplug_core.conditions.intake import HEADERS, Intake, Tables
 from hplug_core.conditions.stations import COVARIATES, WEATHER
+from hplug_core.conditions.weather_runs import PROVIDER
 from hplug_core.daily.fetching import weather_file
 from hplug_core.errors import REFIT, InputError, listing
 from hplug_core.files import (
@@ -63,7 +64,7 @@ def read_tables(
         covariates=read_series(read_covariates, covariates, COVARIATES),
         forecasts=None if forecasts is None else read_outside(forecasts),
     )
-    _report_dropped_runs(tables, saved.intake)
+    _report_new_providers(tables, saved.intake)
     return tables
 
 
@@ -80,13 +81,15 @@ def _check_columns(frame: pd.DataFrame, intake: Intake, role: str) -> None:
         )
 
 
-def _report_dropped_runs(tables: Tables, intake: Intake) -> None:
-    if tables.weather_forecasts is None:
+def _report_new_providers(tables: Tables, intake: Intake) -> None:
+    runs = tables.weather_forecasts
+    if runs is None or PROVIDER not in runs:
         return
-    columns = [name for name in intake.columns(WEATHER) if name in tables.weather_forecasts]
-    if dropped := [name for name in columns if name not in intake.weather_runs]:
-        fate = "only stand in for the weather" if tables.weather is None else "are ignored"
+    known = set(intake.providers) - {""}
+    new = sorted(set(runs[PROVIDER].unique()) - known - {""})
+    if new and len(new) + len(known) > 1:
         notify(
-            f"The weather forecasts of {listing(dropped)} {fate}, and are not kept: this state "
-            f"was fitted without them. {REFIT} takes them with --set data.weather_forecasts=FILE."
+            f"The weather forecasts of {listing(new)} count in the providers' mean, but have no "
+            f"experts of their own, since this state was fitted without them. {REFIT} gives them "
+            "some, with --set data.weather_forecasts=FILE."
         )

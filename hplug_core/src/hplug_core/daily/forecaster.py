@@ -376,16 +376,19 @@ class Forecaster:
         workers: int | None = None,
         out: str | os.PathLike[str] | None = None,
         daily: str | os.PathLike[str] | None = None,
+        weekly: str | os.PathLike[str] | None = None,
+        monthly: str | os.PathLike[str] | None = None,
         paths: str | os.PathLike[str] | None = None,
         **options: Any,
     ) -> Issue:
         """As `forecast`, with the daily sums and peaks and the paths too.
 
-        Its tables are written to `out`, `daily` and `paths`, if those are given.
+        Its tables are written to whichever of `out`, `daily` and the rest are given.
         """
         extensions = self._extensions(**options)
         files = [self._path, weather, forecasts, weather_forecasts, covariates]
         given = {"forecasts": out, "daily": daily, "paths": paths}
+        given |= {"weekly": weekly, "monthly": monthly}
         targets = checked_targets(extensions, given, files)
         issue = self.preview(
             weather,

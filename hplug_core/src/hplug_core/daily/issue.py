@@ -56,6 +56,16 @@ class Issue:
         """Each node's sum and peak for each whole local day."""
         return self._edited("daily", self._tables.daily(observed=False))
 
+    @cached_property
+    def weekly(self) -> pd.DataFrame:
+        """As `daily`, for each whole week from Monday."""
+        return self._edited("weekly", self._tables.by_period("week", observed=False))
+
+    @cached_property
+    def monthly(self) -> pd.DataFrame:
+        """As `daily`, for each whole calendar month."""
+        return self._edited("monthly", self._tables.by_period("month", observed=False))
+
     @property
     def paths(self) -> pd.DataFrame:
         """``issued, unique_id, ds, path, forecast``."""
@@ -93,11 +103,14 @@ class Issue:
         *,
         forecasts: Edit | None = None,
         daily: Edit | None = None,
+        weekly: Edit | None = None,
+        monthly: Edit | None = None,
         paths: Edit | None = None,
         hypothetical: bool = False,
     ) -> Self:
         """A copy whose tables pass through these functions. That of the paths gets each part."""
         given = {"forecasts": forecasts, "daily": daily, "paths": paths}
+        given |= {"weekly": weekly, "monthly": monthly}
         edits = [(name, edit) for name, edit in given.items() if edit is not None]
         return attrs.evolve(
             self, edits=(*self._edits, *edits), is_hypothetical=self.is_hypothetical or hypothetical

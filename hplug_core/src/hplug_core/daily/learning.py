@@ -39,7 +39,7 @@ def learn(saved: Saved, source: LoadSource, batch: Batch, changed: int) -> Saved
     context = context_of(saved, intake)
     engine, kept = journal.moved_on(saved.engine, context, source, changed, saved.revise)
     oldest = kept.anchor if kept else engine
-    intake.forget_runs(oldest.position - len(oldest.generators.load), oldest.position)
+    intake.forget_runs(engine.timeline, oldest.position, len(oldest.generators.load))
     return attrs.evolve(saved, intake=intake, engine=engine, journal=kept)
 
 

@@ -78,6 +78,8 @@ def _check_weather(draft: Draft) -> None:
     tables, end = draft._sources.tables, draft._sources.end
     if tables.weather is None or tables.weather_forecasts is not None:
         return
+    if draft.study.schedule and draft.study.schedule.beyond_weather == "past-years":
+        return
     held = 0 if draft._sources.readings.grid.follows_calendar else HOLD
     if (last := tables.weather.index.max()) < end + pd.Timedelta(seconds=held):
         raise InputError(

@@ -48,7 +48,9 @@ def checked_targets(
                 raise InputError(f"No installed package writes to {target}. Name a file.")
             writing.check_table_path(Path(target))
     if len(set(map(_identity, targets.values()))) < len(targets):
-        raise InputError("--out, --daily and --paths each need a file of their own.")
+        raise InputError(
+            "--out, --daily, --weekly, --monthly and --paths each need a file of their own."
+        )
     return targets
 
 
@@ -62,7 +64,7 @@ def deliver(
     # A table may be refused, so each is made before any writing.
     tables = {
         name: _presented(extensions, getattr(issue, name), name, issue)
-        for name in ("daily", "forecasts")
+        for name in ("daily", "weekly", "monthly", "forecasts")
         if name in targets
     }
     with ExitStack() as stack:

@@ -126,8 +126,15 @@ def _take_tables(
     Also gives the first step that was corrected, or else the engine's position.
     """
     grid, hierarchy, position = engine.timeline.grid, engine.hierarchy, engine.position
+    took_runs = bool(intake.weather_runs)
     intake.take_runs(tables, hierarchy, grid)
-    intake.forget_runs(kept.first - len(engine.generators.load), kept.first)
+    if intake.runs_from is not None and not took_runs:
+        notify(
+            "This state was fitted on observed weather. From the run of "
+            f"{grid.clock(np.array([intake.runs_from]))[0]} on, it learns from the weather as it "
+            "was forecast, so go on giving it the runs."
+        )
+    intake.forget_runs(engine.timeline, kept.first, len(engine.generators.load))
     batch, changed = intake.revised(kept, tables, hierarchy, grid, steps.start)
     first = kept.first + int(changed.argmax()) if changed.any() else position
     if changed.any():
@@ -142,9 +149,9 @@ def _take_tables(
 
 def _changed_runs(old: Intake, new: Intake) -> list[tuple[Runs, Runs]]:
     """The old and the new runs of each weather column and outside model where they differ."""
-    weather = [(runs, new.weather_runs[column]) for column, runs in old.weather_runs.items()]
-    outside = [(runs, new.outside_runs[model]) for model, runs in old.outside_runs.items()]
-    return [(before, after) for before, after in weather + outside if not before.equals(after)]
+    held = old.all_runs()
+    pairs = [(held.get(key, runs[:0]), runs) for key, runs in new.all_runs().items()]
+    return [(before, after) for before, after in pairs if not before.equals(after)]
 
 
 def _alter_the_past(run_pairs: list[tuple[Runs, Runs]], engine: Engine) -> bool:

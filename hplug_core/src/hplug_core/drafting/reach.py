@@ -22,14 +22,15 @@ def check_reach(draft: Draft, issued: dt.datetime | str | None) -> None:
         timeline = sources.timeline(draft.study)[0]
     grid = timeline.grid
     position = int(grid.locate(pd.DatetimeIndex([sources.end]))[0][0])
-    issues = timeline.issues(position, position + 1)
+    issues = timeline.whole_issues(position, position + 1)
     last = int(np.searchsorted(issues.cutoffs, position)) - 1
     last = int(np.searchsorted(issues.cutoffs, issues.cutoffs[last]))
     if issued is not None and not _is_at_or_after(issued, grid.clock(issues.issued)[last]):
         return
     steps = range(position, int(issues.stops[last]))
+    needs_weather = tables.weather_forecasts is None and not timeline.past_years
     foreseen = (
-        (WEATHER, tables.weather if tables.weather_forecasts is None else None, SEASONAL),
+        (WEATHER, tables.weather if needs_weather else None, SEASONAL),
         (COVARIATES, tables.covariates, [name.lower() for name in sources.known_ahead]),
     )
     for role, frame, names in foreseen:

@@ -56,8 +56,11 @@ class Context:
 
     @property
     def expert_names(self) -> list[str]:
-        """Of the base forecasts, in their order: the generators', and then the outside ones."""
-        names = [generator.entry.name for generator in self.recipe.all_generators]
+        """Of the base forecasts, in their order: the generators', providers' and outside ones."""
+        recipe = self.recipe
+        names = unique_names([generator.entry.name for generator in recipe.all_generators])
+        by_provider = names[: len(recipe.generators) or None]
+        names += [f"{name}@{provider}" for name in by_provider for provider in self.intake.rivals]
         return unique_names([*names, *self.intake.models])
 
     @property

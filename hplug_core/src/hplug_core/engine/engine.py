@@ -13,12 +13,18 @@ from hplug_core.engine.aggregation.stage import Aggregation
 from hplug_core.engine.context import Context
 from hplug_core.engine.distributions.joint import Joint
 from hplug_core.engine.distributions.marginals import asked_levels
+from hplug_core.engine.distributions.periods import with_periods
+from hplug_core.engine.far.issue import FarIssue
+from hplug_core.engine.far.issues import far_issues
+from hplug_core.engine.far.lane import FarLane
 from hplug_core.engine.generators.fallback import report_fallbacks
 from hplug_core.engine.generators.generators import Generators
+from hplug_core.engine.generators.tasks import Past
 from hplug_core.engine.lane import LaneStages
 from hplug_core.engine.rescaling import at_present_scale, curves_to_learn
 from hplug_core.engine.row_learners import candidates_in_play
 from hplug_core.engine.training import Trainer
+from hplug_core.forecasts.members import MemberMoves
 from hplug_core.forecasts.outputs import Issued
 from hplug_core.hierarchy import Hierarchy
 from hplug_core.meters.meters import Meters
@@ -47,6 +53,7 @@ class Engine:
     lanes: list[LaneStages]  # in the order of the generators' bands, and then of their lanes
     joint: Joint | None
     scores: RecentScores
+    far: FarLane | None = attrs.field(default=None, kw_only=True)
 
     @classmethod
     def fit(
@@ -77,7 +84,7 @@ class Engine:
 
         errors = np.zeros(load.filled.shape)
         replaced = Counter[str]()
-        by_lane = []
+        by_lane, members = [], []
         for number, forecasts in enumerate(self.generators.forecast(context, load, batch)):
             with timed("online loop"):
                 replaced.update(forecasts.replaced)
@@ -93,6 +100,9 @@ class Engine:
                     experts = np.where(stretch.asleep, np.nan, stretch.base)
                     outputs = attrs.evolve(outputs, experts=experts)
                 by_lane.append(Issued(stretch.rows, outputs))
+                if forecasts.members is not None and not context.keeps_models:
+                    members.append(forecasts.member_moves(load, online))
+        far = self._advance_far(context, forecasts.past, load)
         self.position = steps.stop
         report_fallbacks(replaced)
         if context.trace:
@@ -106,7 +116,24 @@ class Engine:
         with timed("online loop"):
             curves = curves_to_learn(issued, load.gains)
             wholes = self.joint.add_issues(context.recipe, self.timeline, online, curves)
-        return attrs.evolve(issued, wholes=wholes)
+        if context.keeps_models:  # Nothing is learned from the rest, and nobody reads it.
+            return attrs.evolve(issued, wholes=wholes)
+        wholes = attrs.evolve(wholes, members=MemberMoves.join(members) if members else None)
+        return with_periods(context, attrs.evolve(issued, wholes=wholes), far)
+
+    def _advance_far(self, context: Context, past: Past, load: NodeLoad) -> dict[int, FarIssue]:
+        """Learn if the engine goes on. If not, give the issues whose far forecasts are wanted."""
+        generators = self.generators
+        if not generators.for_far_lane:
+            return {}
+        epochs = generators.refits.of_band(len(generators.bands), self.timeline.calendar.slots)
+        with timed("base forecasts"):
+            if self.far is None:
+                self.far = FarLane.fit(context, generators.for_far_lane, past, 0, epochs.window(0))
+            if not context.keeps_models:
+                return far_issues(context, self.far, past, epochs, load, self.lanes[0].signs)
+            (self.far,) = self.far.at_cutoffs(context, past, epochs, [past.steps.stop - 1])
+        return {}
 
     def update(self, context: Context, source: LoadSource, batch: Batch) -> None:
         """Sum the meters' readings of the batch's steps, `advance`, and keep the scores."""
@@ -132,6 +159,10 @@ class Engine:
         """A copy in which these generators have learned the latest window anew."""
         twin = self.copy()
         twin.generators.fit_again(context, generators, self.position)
+        if twin.far:
+            past = twin.generators.kept_past(context, self.position)
+            window = range(self.position - self.timeline.training, self.position)
+            twin.far = FarLane.fit(context, twin.far.models.variables, past, twin.far.epoch, window)
         return twin
 
     def copy(self) -> "Engine":
@@ -140,6 +171,8 @@ class Engine:
         never_changed = [
             self.timeline,
             self.hierarchy,
+            self.far,
+            self.generators.conditions.years,
             self.meters.ids,
             self.meters.membership,
             generators.load,

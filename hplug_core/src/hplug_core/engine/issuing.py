@@ -41,7 +41,7 @@ def rows_of_issue(engine: Engine, issued: dt.datetime | str | None) -> Rows:
         steps = range(position, position + timeline.delay)
         return engine.lanes[0].lane.rows(timeline.issues(steps.start, steps.stop), steps)
     if issued is None:
-        issues = timeline.issues(position, position + 1)
+        issues = timeline.whole_issues(position, position + 1)
         which = int(np.searchsorted(issues.cutoffs, position - 1))
         before, after = issues.cutoffs[which - 1 : which + 1]
         if position - 1 - before <= GRACE * (after - before) and before >= timeline.training - 1:
@@ -125,10 +125,11 @@ def _expected_batch(
     elif first > position:
         unread = _of_one_issue(np.arange(position, first), rows.cutoffs[0], rows.issued[0])
         with muted():
-            batch = intake.foreseen(tables, hierarchy, grid, unread, strict=False)
+            batch = intake.foreseen(tables, hierarchy, engine.timeline, unread, strict=False)
     if stop <= position:
         return batch
-    return batch.then(intake.foreseen(tables, hierarchy, grid, rows[rows.before(position) :]))
+    unread = rows[rows.before(position) :]
+    return batch.then(intake.foreseen(tables, hierarchy, engine.timeline, unread))
 
 
 def _of_one_issue(targets: Indices, cutoff: int, issued: int) -> Rows:
@@ -173,7 +174,7 @@ def _find_issue(timeline: Timeline, issued: dt.datetime | str) -> tuple[Issues, 
         time = time.tz_localize(grid.timezone, ambiguous=True, nonexistent="shift_forward")
     times = pd.DatetimeIndex([time])
     step, wanted = int(grid.locate(times)[0][0]), seconds_of(times)[0]
-    issues = timeline.issues(step, step + 1)
+    issues = timeline.whole_issues(step, step + 1)
     which = int(np.searchsorted(issues.issued, wanted))
     if issues.issued[which] != wanted:
         before, after = grid.clock(issues.issued[which - 1 : which + 1])

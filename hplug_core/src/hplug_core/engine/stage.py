@@ -29,6 +29,8 @@ class Stretch:
     errors: Array
     """(steps, nodes): the base forecasts' errors, 0 where unobserved. At a step that the lane
     lacks, they are those of the nearest lane with shorter leads."""
+    disagreement: Array | None = attrs.field(default=None, kw_only=True)
+    """(rows, nodes): the variance of the forecasts over the weather's members, NaN with none."""
     empty: Mask | None = None
     """(rows, nodes): where a node has no meter."""
 
@@ -45,6 +47,7 @@ class Stretch:
             asleep=self.asleep[rows],
             quantiles=self.quantiles[rows],
             variables={name: values[rows] for name, values in self.variables.items()},
+            disagreement=None if self.disagreement is None else self.disagreement[rows],
             y=self.y[rows],
             errors=self.errors[steps.start - self.steps.start : steps.stop - self.steps.start],
             empty=None if self.empty is None else self.empty[rows],

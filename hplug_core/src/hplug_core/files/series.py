@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from hplug_core.conditions.intake import HEADERS
+from hplug_core.conditions.weather_runs import MEMBER, PROVIDER
 from hplug_core.errors import InputError, listing
 from hplug_core.files import headings
 from hplug_core.files.cells.clock import Stamps
@@ -27,6 +28,7 @@ _PROVIDER = re.compile(
     r"((weather|forecast|data|ensemble) )?(provider|vendor|supplier|source|model|member|ensemble)"
     r"( (id|name|no|number))?|number|reali[sz]ation"
 )
+_MEMBER = re.compile(r"member|ensemble|number$|reali[sz]ation")
 _CLOCKS = "If the clocks go back then, set timezone."
 _STATIONS = f'If they are different stations, add a column "station". {_CLOCKS}'
 _CURES = {
@@ -63,7 +65,10 @@ def read_weather_forecasts(
     *,
     moves_radiation: bool = True,
 ) -> pd.DataFrame:
-    """Like `read_weather`, with a row per time, station and ``issued``, a column in `timezone`."""
+    """Like `read_weather`, with a row per time, station and ``issued``, a column in `timezone`.
+
+    Where the file names them, there is a row for each `PROVIDER` and `MEMBER` too.
+    """
     return _read(
         SourceTables(source, "weather_forecasts", options, timezone), attributes, moves_radiation
     )
@@ -159,16 +164,12 @@ def _roles(
     texts = [i for i in free if i not in stations and numbers.share(i) < 0.5]
     coordinates = [i for i, name in free.items() if headings.plain(name) in _COORDINATES]
     stations += _needed(table, rows, [*stations, *issue], [*texts, *coordinates])
-    if rivals := _needed(table, rows, stations, providers):
-        raise InputError(
-            f'the column "{table.columns[rivals[0]]}" gives several providers or members for the '
-            "same times, and only one can be used. Keep the rows of one, or average them. If they "
-            'are places, call that column "station".'
-        )
+    versions = _versions(table, rows, stations, providers, job)
     variables = [i for i in free if i not in (*stations, *texts, *coordinates)]
     if job.role != "covariates":  # NOAA's files repeat the names of columns of codes.
         variables = [i for i in variables if table.label(i) == free[i] or recognize(free[i])]
-    if unused := rows.unused([*stations, *variables, *(() if job.role == "weather" else issue)]):
+    used = [*stations, *versions.values(), *variables, *(() if job.role == "weather" else issue)]
+    if unused := rows.unused(used):
         kind = "a label of meters" if job.role == "covariates" else "a station"
         job.note("columns", f"left out {listing(unused, 12)}: neither {kind} nor a variable.")
     if not variables:
@@ -181,7 +182,37 @@ def _roles(
             f"two of the columns {listing(free.values(), 12)} have the same name. "
             'Give one another, as in rename = ["NAME#2=other"].'
         )
-    return keys, values
+    return keys | versions, values
+
+
+def _versions(
+    table: Table, rows: DatedRows, stations: list[int], candidates: list[int], job: Job
+) -> dict[str, int]:
+    """The columns that name a forecast's provider and its member.
+
+    Those two names always count. Another, such as "model", counts if it tells rows apart.
+    """
+    names = {i: headings.plain(table.columns[i]) for i in candidates}
+    is_runs = job.role == "weather_forecasts"
+    chosen = [i for i in candidates if is_runs and names[i] in ("provider", "member")]
+    chosen += _needed(table, rows, [*stations, *chosen], [i for i in names if i not in chosen])
+    if chosen and not is_runs:
+        raise InputError(
+            f'the column "{table.columns[chosen[0]]}" gives several providers or members for the '
+            "same times, which only weather_forecasts may have. Give it as that, or keep the rows "
+            'of one. If they are places, call that column "station".'
+        )
+    versions = {}
+    for i in chosen:
+        is_member = _MEMBER.search(names[i]) and not re.search("provider|model", names[i])
+        role = MEMBER if is_member else PROVIDER
+        if role in versions:
+            raise InputError(
+                f'both "{table.columns[versions[role]]}" and "{table.columns[i]}" tell forecasts '
+                'apart. Join them into one column, or call one "provider" and the other "member".'
+            )
+        versions[role] = i
+    return versions
 
 
 def _needed(table: Table, rows: DatedRows, known: list[int], candidates: list[int]) -> list[int]:

@@ -1,5 +1,7 @@
 """An issue's forecasts seen whole: as curves, and as each day's sum and peak."""
 
+from collections.abc import Sequence
+
 import attrs
 import numpy as np
 
@@ -11,7 +13,7 @@ MEASURES = ("sum", "peak")
 
 @attrs.frozen(eq=False)
 class Days:
-    """A row for each issue and day, whose target is the day's first step."""
+    """A row for each issue and day, or week or month, whose target is that period's first step."""
 
     rows: Rows
     y: Array  # (rows, measures, nodes), NaN unless the whole day was observed
@@ -22,6 +24,13 @@ class Days:
 
     def __getitem__(self, which: Indices | Mask) -> "Days":
         return Days(*(values[which] for values in attrs.astuple(self, recurse=False)))
+
+    @staticmethod
+    def join(parts: Sequence["Days"]) -> "Days":
+        """In the order of their issues."""
+        rows = Rows.join([part.rows for part in parts])
+        columns = zip(*(attrs.astuple(part, recurse=False)[1:] for part in parts), strict=True)
+        return Days(rows, *map(np.concatenate, columns))[np.lexsort((rows.targets, rows.issued))]
 
 
 @attrs.frozen(eq=False)

@@ -1,12 +1,13 @@
 """What the loop gives for a run of steps."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Self
 
 import attrs
 import numpy as np
 
 from hplug_core.forecasts.days import Curves, Days
+from hplug_core.forecasts.members import MemberMoves
 from hplug_core.forecasts.precedents import Finder
 from hplug_core.protocols import Array, Indices, Mask
 from hplug_core.time.lanes import Rows
@@ -90,7 +91,13 @@ class Wholes:
     """What goes with the forecasts of some steps: their days, and what their paths are made of."""
 
     days: Days | None
-    finder: Finder | None
+    finder: Finder
+    members: MemberMoves | None = None
+    far: Callable[[int, int], Array] | None = None
+    """From an issue's time and a count to that many scenarios of its far rows, less the forecast:
+    (scenarios, rows, nodes)."""
+    weeks: Days | None = None
+    months: Days | None = None
 
 
 @attrs.frozen(eq=False)

@@ -34,6 +34,10 @@ LEEWAY = (0.2, 10.0)
 """How far a multiple may stray from its Gaussian value, so that it can always come back."""
 DOUBTED_START, DOUBTED_RATE = 0.2, 0.5
 """How much wider the bounds start, and how much faster they move, at a doubt of 1."""
+PROMPT_DAYS, SLOWED_DAYS = 17, 3
+"""A multiple goes on moving for a whole delay before it hears that it has moved enough, and at the
+full rates it would swing ever wider. So under a delay longer than the first, it moves only as far
+within one delay as it otherwise does in the second."""
 LEAST_ROWS = 200
 """With fewer training errors, the multiples start at their Gaussian values."""
 LEAST_SPREAD = 0.01
@@ -57,6 +61,8 @@ class Conformal:
     doubt
         the share of a year that training lacked. Models that have not met every season err more
         than they did in training, and in spells, so the spread then follows a rough spell in full
+    pace
+        1, or less under a long delay: the share of their rates at which the multiples move
     issued, handed
         the margins, spread and quantiles' multiples of each row that waits to be learned, and
         how many of those rows have been predicted
@@ -87,6 +93,7 @@ class Conformal:
             neighbours=neighbours,
             per_day=per_day,
             doubt=doubt,
+            pace=_pace(training),
         )
 
     def predict(self, state: Fitted, row: Row) -> Array:
@@ -113,15 +120,15 @@ class Conformal:
         error, seen = y - row.forecast, ~np.isnan(y)
         slot, per_day, trend = row.slot % len(state["spread"]), state["per_day"], state["trend"]
 
-        intervals, quantiles = _asked(state)
-        after_miss, after_hit, least, most = _moves(intervals, per_day, state["doubt"])
+        (intervals, quantiles), pace = _asked(state), state["pace"]
+        after_miss, after_hit, least, most = _moves(intervals, per_day / pace, state["doubt"])
         factor = np.where(error * _SIDES > margins, after_miss, after_hit)
         moved = state["multiples"] * np.where(seen & (trend[1] > 0), factor, 1)
         state["multiples"] = np.minimum(np.maximum(moved, least), most)
         if quantiles:
             shares, stride = _strides(quantiles)
             surprise = np.where(error <= multiples * spread, shares - 1, shares)
-            step = np.where(seen & (spread > 0), surprise * stride, 0)
+            step = np.where(seen & (spread > 0), surprise * stride * pace, 0)
             state["shared"] = state["shared"] + QUANTILE_RATE / per_day * step
             state["by_slot"][slot] += LEAD_RATE * step
 
@@ -152,6 +159,12 @@ def starting_spread(training: Training) -> tuple[Array, Array]:
     sizes = _mean_sizes(errors[:, few], training.rows.slots % count, count)
     by_slot[:, nodes[few]], overall[nodes[few]] = sizes
     return by_slot, overall
+
+
+def _pace(training: Training) -> float:
+    """Steps longer than a day count as days, as they do in the rates."""
+    days = training.short_lag / training.day
+    return SLOWED_DAYS / days if days > PROMPT_DAYS else 1.0
 
 
 def _mean_sizes(errors: Array, slots: Indices, count: int) -> tuple[Array, Array]:
@@ -230,7 +243,7 @@ def _places(
 
 
 @cache
-def _moves(intervals: tuple[float, ...], per_day: int, doubt: float) -> tuple[Array, ...]:
+def _moves(intervals: tuple[float, ...], per_day: float, doubt: float) -> tuple[Array, ...]:
     """(intervals, 1) each: a multiple's factor after a miss and after a hit, and its limits."""
     tails = bound_shares(intervals)[::2]
     usual, tails = gaussian(1 - tails)[:, None], tails[:, None]

@@ -64,9 +64,34 @@ class IssueTables:
     def daily(self, observed: bool) -> pd.DataFrame:
         """Node by node, then by issue, day and measure."""
         days = self.required_days()
-        grid = self.timeline.grid
         if not len(days.rows):
             notify(self._no_day)
+        return self._of_periods(days, observed)
+
+    def periods(self, unit: str) -> Days | None:
+        """The weeks or the months, or None if no issue covers one whole."""
+        wholes = self.issued.wholes
+        periods = wholes and (wholes.weeks if unit == "week" else wholes.months)
+        if periods is None:
+            return None
+        periods = periods[np.isin(periods.rows.issued, self.issued.rows.issued)]
+        return periods if len(periods.rows) else None
+
+    def required_periods(self, unit: str) -> Days:
+        if (periods := self.periods(unit)) is not None:
+            return periods
+        span, days = ("Monday to Sunday", 13) if unit == "week" else ("first to last day", 61)
+        raise InputError(
+            f"There are no {unit}ly sums or peaks, since no issue here covers a {unit} from its "
+            f"{span}. With [schedule] days_ahead = {days} or more, every issue does."
+        )
+
+    def by_period(self, unit: str, observed: bool) -> pd.DataFrame:
+        """As `daily`, for each "week" or "month"."""
+        return self._of_periods(self.required_periods(unit), observed)
+
+    def _of_periods(self, days: Days, observed: bool) -> pd.DataFrame:
+        grid = self.timeline.grid
         shape = self.hierarchy.size, len(days.rows), len(MEASURES)
         node, row, measure = np.indices(shape).reshape(3, -1)
 
@@ -97,13 +122,12 @@ class IssueTables:
 
     def draws(self, label: str) -> Iterator[tuple[Curves, Array]]:
         """Each issue, with its paths: (steps, paths, nodes)."""
-        finder = self.issued.wholes.finder if self.issued.wholes else None
-        if finder is None or not self.recipe.paths:
+        if self.issued.wholes is None or not self.recipe.paths:
             raise InputError(
                 "There are no paths, since the study asks for none. Set [intervals] paths = 200, "
                 f"say. For a running state, {REFIT} takes --set intervals.paths=200."
             )
-        sampler = Sampler(self.recipe, self.hierarchy, finder)
+        sampler = Sampler(self.recipe, self.hierarchy, self.issued.wholes)
         starts = np.unique(self.issued.rows.issued, return_index=True)[1]
         issues = [self.issued.curves[first:stop] for first, stop in pairwise([*starts, None])]
         return ((issue, sampler.draw(issue)) for issue in track(issues, label, len(issues)))
@@ -158,13 +182,13 @@ def weigh_paths(recipe: Recipe, timeline: Timeline, nodes: int, steps: range) ->
     """Refuse or tell of paths that will be large, before a backtest of these steps trains."""
     if not recipe.paths:
         return
-    if (needed := 8 * timeline.delay * nodes * recipe.paths) > machine_memory() / 4:
+    if (needed := 8 * timeline.longest_lead * nodes * recipe.paths) > machine_memory() / 4:
         raise InputError(
             f"[intervals] paths = {recipe.paths:,} needs about {needed / GB:,.0f} GB for one "
             "issue, over a quarter of this machine's memory. Ask for fewer."
         )
     first, stop = steps.start, steps.stop
-    issues = timeline.issues(first, stop)
+    issues = timeline.whole_issues(first - timeline.longest_lead, stop)
     sizes = (np.minimum(issues.stops, stop) - issues.cutoffs - 1).clip(0)[issues.stops > first]
     rows = (int(sizes.sum()) if timeline.schedule else len(steps)) * nodes * recipe.paths
     if rows * FILE_BYTES > NOTEWORTHY_BYTES:

@@ -13,6 +13,7 @@ from hplug_core.conditions.stations import WEATHER
 from hplug_core.engine.context import Trace
 from hplug_core.engine.recipe import unique_names
 from hplug_core.errors import InputError, listing, suggestion
+from hplug_core.forecasts.days import Days
 from hplug_core.forecasts.levels import bound_columns, quantile_columns
 from hplug_core.forecasts.outputs import Issued
 from hplug_core.hierarchy import Hierarchy
@@ -258,6 +259,24 @@ class Results:
         return self._tables.daily(observed=True)
 
     @property
+    def has_weekly(self) -> bool:
+        return self._tables.periods("week") is not None
+
+    @property
+    def has_monthly(self) -> bool:
+        return self._tables.periods("month") is not None
+
+    @cached_property
+    def weekly(self) -> pd.DataFrame:
+        """As `daily`, for each whole week from Monday."""
+        return self._tables.by_period("week", observed=True)
+
+    @cached_property
+    def monthly(self) -> pd.DataFrame:
+        """As `daily`, for each whole calendar month."""
+        return self._tables.by_period("month", observed=True)
+
+    @property
     def paths(self) -> pd.DataFrame:
         """``issued, unique_id, ds, path, forecast``. They are drawn anew, and alike, each time."""
         return self._tables.paths()
@@ -286,7 +305,19 @@ class Results:
     @cached_property
     def daily_scores(self) -> pd.DataFrame:
         """Per measure, interval and level: bias, MAE, coverage and mean width."""
-        days = self._tables.required_days()
+        return self._period_scores(self._tables.required_days())
+
+    @cached_property
+    def weekly_scores(self) -> pd.DataFrame:
+        """As `daily_scores`, by the days ahead of the week's first day."""
+        return self._period_scores(self._tables.required_periods("week"))
+
+    @cached_property
+    def monthly_scores(self) -> pd.DataFrame:
+        """As `daily_scores`, by the days ahead of the month's first day."""
+        return self._period_scores(self._tables.required_periods("month"))
+
+    def _period_scores(self, days: Days) -> pd.DataFrame:
         scored = days[days.rows.targets >= self._first]
         return score_days(
             scored, self.interval_levels, node_sets(self.hierarchy), self._loaded.timeline.grid

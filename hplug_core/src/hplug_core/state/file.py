@@ -145,7 +145,9 @@ def check_state_path(path: Path) -> None:
 def _learned(saved: Saved) -> Iterator[Learned]:
     recipe = saved.recipe
     for engine in saved.engines:
-        for band in engine.generators.bands:
+        if engine.far:
+            yield recipe.reconciler, engine.far.reconciler, ()
+        for band in (*engine.generators.bands, *([engine.far.models] if engine.far else [])):
             for index, models in enumerate(band.models):
                 generator = recipe.generators[index % len(recipe.generators)]
                 yield from (

@@ -10,6 +10,8 @@ import attrs
 
 from hplug_core.conditions.conditions import Conditions, Series
 from hplug_core.conditions.intake import Batch, Intake
+from hplug_core.conditions.past_years import PastYears
+from hplug_core.conditions.providers import Provider
 from hplug_core.conditions.runs import Runs
 from hplug_core.conditions.stations import Stations
 from hplug_core.conditions.variables import Variable
@@ -18,9 +20,11 @@ from hplug_core.engine.aggregation.features import FeatureStage
 from hplug_core.engine.aggregation.learners import Learners
 from hplug_core.engine.aggregation.stage import Aggregation, JointAggregation, Shifts
 from hplug_core.engine.distributions.days import Daily
+from hplug_core.engine.distributions.disagreement import Disagreement
 from hplug_core.engine.distributions.joint import Joint
 from hplug_core.engine.distributions.marginals import Marginals
 from hplug_core.engine.engine import Engine
+from hplug_core.engine.far.lane import FarLane
 from hplug_core.engine.generators.generators import Generators
 from hplug_core.engine.generators.models import BandModels
 from hplug_core.engine.generators.refits import Refits
@@ -73,7 +77,7 @@ from hplug_core.time.duration import Duration
 from hplug_core.time.grid import Grid
 from hplug_core.time.lanes import Band, Lane, Rows
 from hplug_core.time.schedule import Schedule
-from hplug_core.time.timeline import Timeline
+from hplug_core.time.timeline import FarLeads, Timeline
 
 FORMAT = 3
 
@@ -102,7 +106,13 @@ SCHEDULE = Record(
     latency=COUNT,
 )
 TIMELINE = Record(
-    Timeline, calendar=CALENDAR, training=POSITIVE, delay=POSITIVE, schedule=Maybe(SCHEDULE)
+    Timeline,
+    calendar=CALENDAR,
+    training=POSITIVE,
+    delay=POSITIVE,
+    schedule=Maybe(SCHEDULE),
+    far=Maybe(Record(FarLeads, after_days=COUNT, delay=POSITIVE)),
+    past_years=FLAG,
 )
 LANE = Record(Lane, number=COUNT, lead=POSITIVE, delay=POSITIVE, per_day=COUNT)
 
@@ -173,6 +183,11 @@ INTAKE = Record(
     latency=COUNT,
     offered=TEXTS,
     headers=Maybe(Keyed(Many(TEXT, 2))),
+    providers=Keyed(
+        Record(Provider, patience=POSITIVE, mean=Keyed(RUNS), members=Keyed(Keyed(RUNS)))
+    ),
+    rivals=TEXTS,
+    runs_from=Maybe(WHOLE),
 )
 HIERARCHY = Record(
     Hierarchy,
@@ -251,6 +266,9 @@ CONDITIONS = Record(
     shares=Keyed(Numbers("f", "nodes", None)),
     regions=Many(Many(WHOLE)),
     seen=Keyed(Numbers("f", 2, None)),
+    years=Maybe(
+        Record(PastYears, length=POSITIVE, first=WHOLE, weather=Keyed(Numbers("f", None, None)))
+    ),
 )
 
 # Base forecasts
@@ -286,6 +304,16 @@ GENERATORS = Record(
     bands=Many(BAND_MODELS, "bands", list),
     sequences=Many(SEQUENCE_FORECASTS, "sequences", list),
     for_stages=Many(Keyed(VARIABLE), "bands", list),
+    for_far_lane=Many(Keyed(VARIABLE), kind=list),
+)
+FAR_LANE = Record(
+    FarLane,
+    models=BAND_MODELS,
+    epoch=COUNT,
+    weights=Numbers("f", "nodes", None),
+    reconciler=LEARNED,
+    errors=Numbers("f", None, "nodes"),
+    stop=POSITIVE,
 )
 
 # The online loop
@@ -381,7 +409,14 @@ LANE_STAGES = Record(
         Reconciliation, fitted=LEARNED, waiting=Maybe(Numbers("f", None, 2, "nodes"))
     ),
     signs=Maybe(Record(Signs, negative_from=Numbers("i", "nodes"))),
-    marginals=Record(Marginals, learners=_row_learners("quantile learners"), nonnegative=FLAG),
+    marginals=Record(
+        Marginals,
+        learners=_row_learners("quantile learners"),
+        nonnegative=FLAG,
+        disagreement=Record(
+            Disagreement, usual=Numbers("f", None, 2, "nodes"), counts=Numbers("f", "nodes")
+        ),
+    ),
 )
 SCORES = Record(
     RecentScores,
@@ -420,6 +455,7 @@ ENGINE = Record(
     meters=METERS,
     generators=Inline(GENERATORS),
     lanes=SavedAs("loops", Many(LANE_STAGES, "lanes", list)),
+    far=Maybe(FAR_LANE),
     scores=SCORES,
     joint=Maybe(JOINT),
 )

@@ -78,6 +78,7 @@ def fit_engine(
     )
     batch = prepared.batch.part(0, stop)
     generators = Generators.start(context, prepared.requests, batch)
+    generators.conditions.years = prepared.years
     with timed("nodes"):
         load, counts, tally = _sum_meters(problem, prepared, stop, keeps_models)
         suspects = Suspects.join(tally.suspects)

@@ -113,6 +113,8 @@ def load_study(
         timeline, bands = sources.timeline(study)
         recipe = recipe_of(study, timeline.grid.step, registry)
         recipe = without_unfit_generators(recipe, sources, timeline, bands)
+        if timeline.far and not recipe.generators:
+            timeline, bands = sources.timeline(study, has_models=False)
         with timed("reading"), readers_of(registry):
             sources = sources.with_runs(timeline, until)
         return LoadedStudy(

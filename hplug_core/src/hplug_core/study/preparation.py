@@ -10,10 +10,12 @@ import pandas as pd
 from hplug_core.conditions.intake import Batch, Intake
 from hplug_core.conditions.offer import Offer
 from hplug_core.conditions.outside import is_dated, model_names
+from hplug_core.conditions.past_years import PastYears, years_before
 from hplug_core.conditions.runs import Runs
+from hplug_core.conditions.stations import WEATHER
 from hplug_core.conditions.variables import Variable, describe_setting
 from hplug_core.engine.aggregation.memory import check_memory
-from hplug_core.engine.generators.requests import Requests, request_variables
+from hplug_core.engine.generators.requests import Requests, ShortHistoryError, request_variables
 from hplug_core.engine.training import copies_of
 from hplug_core.files.formats.offered import readers_of
 from hplug_core.files.load.aligned import Aligned
@@ -23,6 +25,7 @@ from hplug_core.meters.meters import Meters
 from hplug_core.meters.roster import NEVER, Roster
 from hplug_core.meters.suspects import MeterScreen
 from hplug_core.plugins.component import Component
+from hplug_core.runtime.notices import notify
 from hplug_core.runtime.progress import timed, track
 from hplug_core.study.dropping import drop_meters
 from hplug_core.study.grouping import (
@@ -50,6 +53,8 @@ class Prepared:
     attributes: pd.DataFrame
     segments: pd.DataFrame
     dropped: dict[str, list[str]]
+    years: PastYears | None
+    """The weather from before training, if earlier years stand in for forecasts."""
 
 
 def prepare(problem: Problem, stop: int) -> Prepared:
@@ -61,6 +66,7 @@ def prepare(problem: Problem, stop: int) -> Prepared:
         {band: _variables(problem, offer, band.delay, recipe.generators) for band in problem.bands},
         _variables(problem, offer, timeline.delay, recipe.sequences),
         {band: _variables_of_stages(problem, offer, band.delay) for band in problem.bands},
+        _variables_of_far_lane(problem, offer) if timeline.far else [],
     )
     used = {variable.source for variable in requests.variables}
     intake = offer.intake(used, timeline, cleaning.screen)
@@ -78,7 +84,18 @@ def prepare(problem: Problem, stop: int) -> Prepared:
         if is_dated(tables.forecasts):
             intake.outside_runs = dict.fromkeys(intake.models, Runs.empty(nodes))
     copies = sum(copies_of(lane, recipe, timeline) for band in problem.bands for lane in band.lanes)
-    check_memory(recipe, nodes, len(recipe.all_generators) + len(intake.models), copies)
+    experts = len(recipe.all_generators) * (1 + len(intake.rivals)) + len(intake.models)
+    check_memory(recipe, nodes, experts, copies)
+    if timeline.far and intake.models:
+        notify(
+            f"The base forecasts count only up to {timeline.far.after_days} days ahead. Later days "
+            "come from the study's own models."
+        )
+    years = None
+    if timeline.past_years and intake.weather_runs and tables.weather is not None:
+        years = years_before(
+            tables.weather, intake.stations[WEATHER], list(intake.weather_runs), timeline
+        )
     intake.take_runs(tables, hierarchy, grid)
     batch = Batch(0, series, intake.undated(tables, hierarchy, grid, steps))
     return Prepared(
@@ -92,15 +109,34 @@ def prepare(problem: Problem, stop: int) -> Prepared:
         attributes=attributes,
         segments=grouping.segments,
         dropped=dropped,
+        years=years,
     )
 
 
 def _variables(
-    problem: Problem, offer: Offer, delay: int, generators: Sequence[Component[Any]]
+    problem: Problem,
+    offer: Offer,
+    delay: int,
+    generators: Sequence[Component[Any]],
+    far: bool = False,
 ) -> list[dict[str, Variable]]:
     timeline = attrs.evolve(problem.timeline, delay=delay)
     setting = describe_setting(timeline, offer.weather, offer.covariates, offer.past_only)
+    setting = attrs.evolve(setting, far=far)
     return [request_variables(part, setting, timeline) for part in generators]
+
+
+def _variables_of_far_lane(problem: Problem, offer: Offer) -> list[dict[str, Variable]]:
+    """A generator whose lags the history cannot supply so far ahead asks for none, and sleeps."""
+    asked, delay = [], problem.timeline.longest_lead
+    for number, generator in enumerate(problem.recipe.generators, 1):
+        try:
+            asked += _variables(problem, offer, delay, [generator], far=True)
+        except ShortHistoryError:
+            if number == len(problem.recipe.generators) and not any(asked):
+                raise
+            asked.append({})
+    return asked
 
 
 def _variables_of_stages(problem: Problem, offer: Offer, delay: int) -> dict[str, Variable]:

@@ -36,7 +36,7 @@ from hplug_core.study.tables import Data, Periods
 from hplug_core.time.calendar import PUBLIC, Calendar, find_categories, find_place
 from hplug_core.time.duration import Duration
 from hplug_core.time.grid import Grid
-from hplug_core.time.lanes import Band, fixed_delay, lay_out
+from hplug_core.time.lanes import Band, fixed_delay, lay_out, lay_out_with_far_lane
 from hplug_core.time.timeline import Timeline
 from hplug_core.urls import shown
 
@@ -127,7 +127,8 @@ class Sources:
         last = min(last, until or last)
         return choose_periods(study.periods, study.schedule, grid.step, first, last)
 
-    def timeline(self, study: Study) -> tuple[Timeline, tuple[Band, ...]]:
+    def timeline(self, study: Study, has_models: bool = True) -> tuple[Timeline, tuple[Band, ...]]:
+        """A far lane is made of fitted models, so a recipe that has none has no far lane."""
         first, stop = self.period(*study.periods.training, "[periods] train")
         training = stop - first
         load_grid = self.readings.grid
@@ -157,13 +158,18 @@ class Sources:
             return timeline, fixed_delay(timeline)
         if grid.step.months:
             raise InputError("[schedule] needs steps shorter than a month. Use [periods] delay.")
-        timeline, bands = lay_out(calendar, training, study.schedule.resolved)
-        if timeline.delay > training:
+        schedule, has_runs = study.schedule.resolved, self.tables.weather_forecasts is not None
+        if has_models:
+            timeline, bands = lay_out_with_far_lane(calendar, training, schedule, has_runs)
+        else:
+            timeline, bands = lay_out(calendar, training, schedule)
+        if timeline.longest_lead > training:
             raise InputError(
-                f"[schedule] reaches {grid.step * timeline.delay} past its last known reading, "
-                "which is longer than [periods] train."
+                f"[schedule] reaches {grid.step * timeline.longest_lead} past its last known "
+                "reading, which is longer than [periods] train."
             )
-        return timeline, bands
+        past_years = study.schedule.beyond_weather == "past-years"
+        return attrs.evolve(timeline, past_years=past_years), bands
 
     def period(self, first: dt.date, last: dt.date, name: str) -> tuple[int, int]:
         """The readings' steps that start on these local dates. The data must reach both."""

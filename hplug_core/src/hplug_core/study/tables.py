@@ -123,6 +123,8 @@ class Issuing:
     days_ahead: int | None = attrs.field(default=None, validator=optional([ge(0), le(366)]))
     horizon: str | None = attrs.field(default=None, validator=is_duration)
     latency: str = attrs.field(default="0h", validator=is_duration)
+    beyond_weather: Literal["last-day", "past-years"] = "last-day"
+    """What stands in for the weather that no run reaches."""
 
     def __attrs_post_init__(self) -> None:
         if self.days_ahead is not None and self.horizon is not None:

@@ -6,6 +6,9 @@ in lane 0 as forecast on Tuesday, and in lane 1 as forecast on Monday.
 
 A lane is thus one series with a delay, which any rule can learn. A study with a fixed delay of D
 steps has an issue at every step, and keeps only lane D - 1.
+
+A schedule that reaches weeks or months ahead has lanes only for its first days. All the rest share
+one far lane, since so long after the cutoff a day more or less makes no difference.
 """
 
 from collections.abc import Sequence
@@ -19,12 +22,16 @@ from hplug_core.time.calendar import Calendar
 from hplug_core.time.duration import DAY, YEAR
 from hplug_core.time.grid import Grid
 from hplug_core.time.schedule import Issues, Schedule, Timetable
-from hplug_core.time.timeline import Timeline
+from hplug_core.time.timeline import FarLeads, Timeline
 
 MOST_LANES = 400
 MOST_ISSUES_A_DAY = 288
 BAND_GROWTH = 1.6
 """Lanes share their models while their leads stay within this factor of the first one's."""
+MOST_NEAR_DAYS = 16
+"""A schedule that reaches more days ahead than this has a far lane."""
+NEAR_DAYS, NEAR_DAYS_WITH_RUNS = 6, 14
+"""The last day ahead that then keeps lanes of its own, which learn how far runs can be trusted."""
 SURVEYED_YEARS = 10
 """How far past training the clock changes are searched for the longest leads."""
 
@@ -108,6 +115,20 @@ def fixed_delay(timeline: Timeline) -> tuple[Band, ...]:
     return (Band(lanes=(lane,), last=lane.number, delay=delay),)
 
 
+def lay_out_with_far_lane(
+    calendar: Calendar, training: int, schedule: Schedule, has_runs: bool
+) -> tuple[Timeline, tuple[Band, ...]]:
+    """As `lay_out`, but only for the first days of a long schedule."""
+    grid = calendar.grid
+    days_ahead = schedule.days_ahead or (schedule.horizon or 0) / DAY
+    if days_ahead <= MOST_NEAR_DAYS or grid.step.mean_seconds > DAY:
+        return lay_out(calendar, training, schedule)
+    after_days = NEAR_DAYS_WITH_RUNS if has_runs else NEAR_DAYS
+    far = FarLeads(after_days, _longest_lead(_surveyed(grid, training, schedule)))
+    timeline, bands = lay_out(calendar, training, far.near_part(schedule))
+    return attrs.evolve(timeline, schedule=schedule, far=far), bands
+
+
 def lay_out(
     calendar: Calendar, training: int, schedule: Timetable
 ) -> tuple[Timeline, tuple[Band, ...]]:
@@ -118,10 +139,8 @@ def lay_out(
             f'{MOST_ISSUES_A_DAY}. Set issue = "5min" or longer, or use [periods] delay instead.'
         )
     grid = calendar.grid
-    issues = schedule.issues(
-        grid, 0, training + int(SURVEYED_YEARS * YEAR / grid.step.mean_seconds)
-    )
-    longest_lead = int((issues.stops - issues.cutoffs).max()) - 1
+    issues = _surveyed(grid, training, schedule)
+    longest_lead = _longest_lead(issues)
     # The issues on a clock that never changes give each lane's usual lead.
     unchanging = Grid.starting(grid.time(0).tz_localize(None), grid.step)
     steady = schedule.issues(unchanging, 0, training + 4 * longest_lead)
@@ -149,6 +168,14 @@ def lay_out(
             bands.append(Band((lane,), number, usual_lead or lane.lead))
     timeline = Timeline(calendar, training, longest_lead, schedule)
     return timeline, tuple(_with_full_delay(band, steady) for band in bands)
+
+
+def _surveyed(grid: Grid, training: int, schedule: Timetable) -> Issues:
+    return schedule.issues(grid, 0, training + int(SURVEYED_YEARS * YEAR / grid.step.mean_seconds))
+
+
+def _longest_lead(issues: Issues) -> int:
+    return int((issues.stops - issues.cutoffs).max()) - 1
 
 
 def _count_lanes(issues: Issues) -> int:

@@ -80,7 +80,7 @@ def like_days(calendar: Calendar, places: Indices, cutoffs: Indices, start: int)
     )
 
 
-@lru_cache(12)
+@lru_cache(24)
 def _remembered(calendar: Calendar, places: bytes, cutoffs: bytes, start: int) -> LikeDaySteps:
     """Takes bytes, because an array cannot be a cache's key."""
     return LikeDaySteps.before(
@@ -88,7 +88,7 @@ def _remembered(calendar: Calendar, places: bytes, cutoffs: bytes, start: int) -
     )
 
 
-@lru_cache(24)
+@lru_cache(48)
 def _weights(days: LikeDaySteps, origin: int, length: int, half_life: float) -> tuple[Any, Array]:
     """A sparse (distinct rows, steps) whose entries stay in the order of the days, and its sums."""
     weights = days.likeness * 0.5 ** (np.arange(DAYS) / half_life)[:, None]

@@ -11,6 +11,19 @@ from hplug_core.time.schedule import Issues, Schedule, Timetable
 
 
 @attrs.frozen
+class FarLeads:
+    """The part of a long schedule that has no lanes of its own, and shares the far lane."""
+
+    after_days: int
+    """It starts at the end of this day after the issue."""
+    delay: int
+    """Its longest lead, in steps."""
+
+    def near_part(self, schedule: Schedule) -> Schedule:
+        return attrs.evolve(schedule, days_ahead=self.after_days, horizon=None)
+
+
+@attrs.frozen
 class Timeline:
     """A study's calendar, its training period, and when its forecasts are issued."""
 
@@ -18,12 +31,25 @@ class Timeline:
     training: int
     """Steps 0 to ``training - 1`` are the training period."""
     delay: int
-    """The longest lead: how many steps a forecast may lie past its cutoff."""
+    """The longest lead: how many steps a forecast may lie past its cutoff, short of `far`."""
     schedule: Timetable | None = None
     """With none, every step is an issue, and only its longest lead is kept."""
+    far: FarLeads | None = None
+    past_years: bool = False
+    """Whether earlier years stand in for the weather that no run reaches."""
+
+    @property
+    def longest_lead(self) -> int:
+        return self.far.delay if self.far else self.delay
+
+    def whole_issues(self, first: int, stop: int) -> Issues:
+        """The same as `issues`, each with its far leads."""
+        return attrs.evolve(self, far=None).issues(first, stop)
 
     def issues(self, first: int, stop: int) -> Issues:
-        """At least those that forecast a step from `first` to `stop - 1`."""
+        """At least those that forecast a step from `first` to `stop - 1`, short of `far`."""
+        if self.far and isinstance(self.schedule, Schedule):
+            return self.far.near_part(self.schedule).issues(self.grid, first - 2 * self.delay, stop)
         if self.schedule:
             return self.schedule.issues(self.grid, first - 2 * self.delay, stop)
         cutoffs = np.arange(first - self.delay, stop)

@@ -69,13 +69,13 @@ class Daily:
         for row, (first, length) in enumerate(zip(firsts, np.diff(starts)[day], strict=True)):
             curve = curves[first : first + length]
             scenarios = self._scenarios(finder, curve)
-            outcomes = _sum_and_peak(scenarios)
-            y[row] = _sum_and_peak(curve.y)
-            forecast[row] = _sum_and_peak(curve.forecast)
+            outcomes = sum_and_peak(scenarios)
+            y[row] = sum_and_peak(curve.y)
+            forecast[row] = sum_and_peak(curve.forecast)
             # The peak that is expected lies above the peak of the expected curve.
             forecast[row, 1] = np.maximum(forecast[row, 1], outcomes[:, 1].mean(axis=0))
-            peak_steps[row] = curve.rows.targets[_likeliest_peak(scenarios)]
-            values[row] = _quantiles(outcomes, self._shares)
+            peak_steps[row] = curve.rows.targets[likeliest_peak(scenarios)]
+            values[row] = quantiles_of(outcomes, self._shares)
             deviation = np.abs(outcomes - outcomes.mean(axis=0)).mean(axis=0)
             scatter[row] = np.where(curve.spread.any(axis=0), deviation, 0)
 
@@ -149,12 +149,12 @@ def _whole_days(rows: Rows, starts: Indices) -> tuple[Indices, Indices]:
     return firsts[is_whole], day[is_whole]
 
 
-def _sum_and_peak(curves: Array) -> Array:
+def sum_and_peak(curves: Array) -> Array:
     """From (..., steps, nodes) to (..., measures, nodes)."""
     return np.stack([curves.sum(axis=-2), curves.max(axis=-2)], axis=-2)
 
 
-def _likeliest_peak(scenarios: Array) -> Indices:
+def likeliest_peak(scenarios: Array) -> Indices:
     """The step that most often holds the peak, with the steps beside it counting a little."""
     _, steps, nodes = scenarios.shape
     cells = (scenarios.argmax(axis=1) + 1) * nodes + np.arange(nodes)
@@ -162,6 +162,6 @@ def _likeliest_peak(scenarios: Array) -> Indices:
     return np.asarray((votes[:-2] + 3 * votes[1:-1] + votes[2:]).argmax(axis=0))
 
 
-def _quantiles(outcomes: Array, shares: Array) -> Array:
+def quantiles_of(outcomes: Array, shares: Array) -> Array:
     """(measures, shares, nodes). A new outcome falls under the k-th of n with chance k/(n + 1)."""
     return np.quantile(outcomes, shares, axis=0, method="weibull").swapaxes(0, 1)

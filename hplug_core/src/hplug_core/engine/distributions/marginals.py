@@ -6,6 +6,7 @@ import attrs
 import numpy as np
 
 from hplug_core.engine.context import Context
+from hplug_core.engine.distributions.disagreement import Disagreement
 from hplug_core.engine.distributions.joint import needs_precedents
 from hplug_core.engine.row_learners import RowLearners
 from hplug_core.engine.stage import Block
@@ -25,22 +26,33 @@ class Marginals:
 
     learners: RowLearners
     nonnegative: bool
+    disagreement: Disagreement
 
     @classmethod
     def start(cls, context: Context, lane: Lane, training: Training) -> Self:
         candidates = context.recipe.quantile_learners
         learners = RowLearners.start(context, candidates, lane, training, asked_levels(context))
-        return cls(learners, context.recipe.nonnegative)
+        return cls(learners, context.recipe.nonnegative, Disagreement.start(training.scale()))
 
     def advance(self, context: Context, block: Block) -> Block:
         recipe, levels, forecast = context.recipe, asked_levels(context), block.outputs.forecast
         needs_spread = needs_precedents(recipe, context.timeline)
         if not (len(levels) or needs_spread):
             return block
-        predictions = self.learners.predictions(context, recipe.quantile_learners, block, _predict)
+        inputs, shown = block.inputs, block
+        factors = self.disagreement.factors(
+            inputs.lane, inputs.disagreement, inputs.observed - forecast
+        )
+        if factors is not None:
+            y = forecast + (inputs.y - forecast) / factors
+            shown = attrs.evolve(block, inputs=attrs.evolve(inputs, y=y))
+        predictions = self.learners.predictions(context, recipe.quantile_learners, shown, _predict)
         if not len(forecast):
             return block
-        quantiles, spread = self._best(context, block, predictions, levels)
+        quantiles, spread = self._best(context, shown, predictions, levels)
+        if factors is not None:
+            quantiles = forecast[:, None] + (quantiles - forecast[:, None]) * factors[:, None]
+            spread = spread * factors
         floored = block.outputs.floored | self.nonnegative
         np.maximum(quantiles, 0, out=quantiles, where=floored[:, None])
         if (empty := block.inputs.empty) is not None:

@@ -160,6 +160,26 @@ class _VariableTable:
         return forecasts
 
 
+@attrs.frozen(eq=False)
+class TableTask:
+    """Rows for one node's fitted models to forecast."""
+
+    generator: Component[FeatureGenerator]
+    names: tuple[str, ...]
+    values: Array  # (variables, rows)
+    epochs: Indices
+    models: Models
+
+
+def run_table(task: TableTask) -> Array:
+    table = _VariableTable(task.names, task.values, ~np.isnan(task.values.sum(axis=0)))
+    forecasts = np.empty(len(task.epochs))
+    for epoch, model in task.models.items():
+        rows = task.epochs == epoch
+        forecasts[rows] = table.predict(task.generator, model, rows)
+    return forecasts
+
+
 def _quantiles(
     task: NodeTask, view: View, table: _VariableTable, models: Models, forecasts: Array
 ) -> Array:

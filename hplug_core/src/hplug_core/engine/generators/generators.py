@@ -10,14 +10,16 @@ import numpy as np
 from hplug_core.conditions.conditions import Conditions
 from hplug_core.conditions.intake import Batch
 from hplug_core.conditions.variables import LOAD, Variable
+from hplug_core.conditions.weather_runs import mean_of_known
 from hplug_core.engine.context import Context
 from hplug_core.engine.generators.fallback import fill_forecasts
 from hplug_core.engine.generators.lane_forecasts import LaneForecasts, fill_training
 from hplug_core.engine.generators.models import BandModels
-from hplug_core.engine.generators.refits import Refits
+from hplug_core.engine.generators.refits import Epochs, Refits
 from hplug_core.engine.generators.requests import Requests
 from hplug_core.engine.generators.sequences import SequenceForecasts, context_of
 from hplug_core.engine.generators.tasks import Past
+from hplug_core.engine.generators.versions import Reforecaster
 from hplug_core.engine.recipe import Recipe
 from hplug_core.meters.node_load import NodeLoad
 from hplug_core.protocols import Array, Mask
@@ -38,6 +40,8 @@ class Generators:
     sequences: list[SequenceForecasts]
     for_stages: list[dict[str, Variable]]
     """For each band, the variables that the plugins of its lanes' stages ask for."""
+    for_far_lane: list[dict[str, Variable]] = attrs.field(factory=list)
+    """What each generator asks for there, if there is one."""
 
     @classmethod
     def start(cls, context: Context, requests: Requests, batch: Batch) -> Self:
@@ -66,6 +70,7 @@ class Generators:
             bands=bands,
             sequences=sequences,
             for_stages=list(requests.for_stages.values()),
+            for_far_lane=requests.far,
         )
 
     def forecast(self, context: Context, load: NodeLoad, batch: Batch) -> Iterator[LaneForecasts]:
@@ -88,9 +93,11 @@ class Generators:
                     name: _of_every_node(variable, rows, past, load)
                     for name, variable in self.for_stages[number].items()
                 }
+                base, members = self._with_versions(context, models, past, epochs, rows, base)
                 yield _completed(
-                    context, models.band, lane, rows, base, variables, past, load, batch
+                    context, models.band, lane, rows, base, members, variables, past, load, batch
                 )
+            models.drop_unneeded(context, epochs, batch.steps)
         if context.last_issue is not None:
             every_row = every_row[every_row.issued == context.last_issue]
         past.outlook.report_holes(every_row)
@@ -109,16 +116,53 @@ class Generators:
 
     def fit_again(self, context: Context, generators: Iterable[int], position: int) -> None:
         """Have these generators learn the latest window anew. It ends before step `position`."""
-        no_load = NodeLoad.unobserved(self.load[:0])
-        no_steps = context.intake.nothing(context.hierarchy.size, position)
-        past = self._extend_windows(context, no_load, no_steps)
+        past = self.kept_past(context, position)
         for models, which in product(self.bands, generators):
             models.fit_again(context, which, past)
+
+    def kept_past(self, context: Context, position: int) -> Past:
+        """The windows as they stand, which is before step `position`."""
+        no_load = NodeLoad.unobserved(self.load[:0])
+        no_steps = context.intake.nothing(context.hierarchy.size, position)
+        return self._extend_windows(context, no_load, no_steps)
+
+    def _with_versions(
+        self,
+        context: Context,
+        models: BandModels,
+        past: Past,
+        epochs: Epochs,
+        rows: Rows,
+        base: Array,
+    ) -> tuple[Array, Array | None]:
+        """Add the providers' experts, and move all to the mean of the members' forecasts.
+
+        Also gives those forecasts less their mean, as `Reforecaster.by_member` does.
+        """
+        if not past.outlook.runs:
+            return base, None
+        with timed("base forecasts"):
+            if models.variables:
+                again = Reforecaster.of_models(context, models, past, epochs, rows)
+            else:
+                again = Reforecaster.of_sequences(context, self.sequences, past, rows)
+            if context.intake.rivals:
+                experts = again.by_provider(base[..., 0], context.intake.rivals)
+                added = np.full((*experts.shape, base.shape[3]), np.nan)
+                added[..., 0] = experts
+                base = np.concatenate([base, added], axis=2)
+            if (members := again.by_member()) is None:
+                return base, None
+            mean = mean_of_known(members, axis=1)
+            base[len(base) - len(mean) :] += np.nan_to_num(mean)[:, :, None, None]
+            return base, members - mean[:, None]
 
     def _extend_windows(self, context: Context, load: NodeLoad, batch: Batch) -> Past:
         """Move the windows of load and weather on, and give all that models may now be shown."""
         runs = context.intake.weather_runs
-        outlook = self.conditions.extend(context.timeline, batch.steps, batch.series, runs)
+        outlook = self.conditions.extend(
+            context.timeline, batch.steps, batch.series, context.intake
+        )
         history, self.load = sliding(self.load, load.modelled)
         known, self.known = sliding(self.known, load.learnable)
         learns_from_runs = bool(runs) and context.recipe.method.train_weather == "forecast"
@@ -144,6 +188,10 @@ def _reach(context: Context, requests: Requests, sequences: Sequence[SequenceFor
     timeline = context.timeline
     reaches = [timeline.steps(timeline.seasonal_lag)]
     reaches += [variable.reach(timeline.delay) for variable in requests.variables]
+    if timeline.far:
+        far = attrs.evolve(timeline, delay=timeline.far.delay)
+        reaches.append(far.steps(far.seasonal_lag))
+        reaches += [each.reach(far.delay) for named in requests.far for each in named.values()]
     for generator, held in zip(context.recipe.sequences, sequences, strict=True):
         lags = [variable.reach(timeline.delay) for variable in held.variables.values()]
         reaches.append(context_of(generator, timeline) + max(lags, default=0))
@@ -179,6 +227,7 @@ def _completed(
     lane: Lane,
     rows: Rows,
     of_models: Array,
+    members: Array | None,
     variables: dict[str, Array],
     past: Past,
     load: NodeLoad,
@@ -193,6 +242,7 @@ def _completed(
         naive *= size
         of_models[size == 0] = 0
         naive[size == 0] = 0
+        members = None if members is None else members * size[-len(members) :, None]
     base, quantiles = of_models[..., 0], of_models[..., 1:]
     online = slice(rows.before(timeline.training), None)
     rivals = [naive[online, :, None]]
@@ -206,6 +256,9 @@ def _completed(
     asleep = np.isnan(base)
     training = fill_training(context, rows, base, naive, load)
     replaced = fill_forecasts(base[online], naive[online], context.hierarchy)
+    # A provider that is asleep is no fault of a model's.
+    of_providers = asleep[online, :, len(context.recipe.all_generators) : of_models.shape[2]]
+    replaced["other_models"] = max(replaced["other_models"] - int(of_providers.sum()), 0)
     return LaneForecasts(
         band=band,
         lane=lane,
@@ -217,4 +270,6 @@ def _completed(
         training=training,
         rivals=np.concatenate(rivals, axis=2),
         replaced=replaced,
+        members=members,
+        past=past,
     )

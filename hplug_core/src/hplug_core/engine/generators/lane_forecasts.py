@@ -3,9 +3,12 @@
 import attrs
 import numpy as np
 
+from hplug_core.conditions.weather_runs import mean_of_known
 from hplug_core.engine.context import Context
 from hplug_core.engine.generators.fallback import fill_forecasts
+from hplug_core.engine.generators.tasks import Past
 from hplug_core.engine.stage import Stretch
+from hplug_core.forecasts.members import MemberMoves
 from hplug_core.meters.node_load import NodeLoad
 from hplug_core.protocols import Array, Mask
 from hplug_core.time.lanes import Band, Lane, Rows
@@ -43,6 +46,26 @@ class LaneForecasts:
     as they came."""
     replaced: dict[str, int]
     """How many of the forecasts after training each fallback gave."""
+    members: Array | None
+    """(last rows, members, nodes): how far each member of the weather moves the forecasts."""
+    past: Past
+    """What they were made from."""
+
+    def member_moves(self, load: NodeLoad, steps: range) -> MemberMoves:
+        """Of the rows from these steps on, at the meters' present scale."""
+        assert self.members is not None
+        rows = self.rows[self.rows.before(steps.start) :]
+        moves = self.members[len(self.members) - len(rows) :]
+        if load.gains:
+            moves = moves * load.gains.at(rows.targets, rows.cutoffs)[:, None]
+        return MemberMoves(rows, moves)
+
+    def _disagreement(self) -> Array | None:
+        if self.members is None:
+            return None
+        variance = np.full(self.base.shape[:2], np.nan)
+        variance[-len(self.members) :] = mean_of_known(self.members**2, axis=1)
+        return variance
 
     def beside_load(self, load: NodeLoad, steps: range, errors: Array) -> Stretch:
         """Also lay this lane's errors over `errors`, which hold those of the lanes before it."""
@@ -66,6 +89,7 @@ class LaneForecasts:
             y=y,
             errors=errors,
             empty=empty,
+            disagreement=self._disagreement(),
         )
 
 

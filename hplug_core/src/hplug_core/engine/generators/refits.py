@@ -36,5 +36,9 @@ class Epochs:
         """The epochs whose data end within these steps, with the steps that each learns."""
         first, last = self.in_force(np.array([steps.start - 1, steps.stop - 1])).tolist()
         numbers = range(first if steps.start < self.training else first + 1, last + 1)
-        starts = {n: n * self.every + self.late if n else 0 for n in numbers}
-        return {n: range(start, start + self.training) for n, start in starts.items()}
+        return {epoch: self.window(epoch) for epoch in numbers}
+
+    def window(self, epoch: int) -> range:
+        """The steps that this epoch's models learn."""
+        start = epoch * self.every + self.late if epoch else 0
+        return range(start, start + self.training)

@@ -30,10 +30,12 @@ class Requests:
     of_sequences: Variables
     for_stages: dict[Band, dict[str, Variable]]
     """Those of the rules, the feature map and the quantile learners, all together."""
+    far: Variables = attrs.field(factory=list)
+    """Those of the far lane's models, if there is one."""
 
     @property
     def variables(self) -> list[Variable]:
-        groups = (*self.by_band.values(), self.of_sequences, self.for_stages.values())
+        groups = (*self.by_band.values(), self.of_sequences, self.for_stages.values(), self.far)
         return [variable for group in groups for named in group for variable in named.values()]
 
 

@@ -117,7 +117,7 @@ class SequenceForecasts:
         repeated = attrs.evolve(ahead, targets=np.where(after < end, after, last_day))
 
         def by_node(variable: Variable, rows: Rows, foreseen: Rows | None) -> Array:
-            values = outlook.values(variable, rows, foreseen)
+            values = outlook.with_hindsight(rows is known).values(variable, rows, foreseen)
             return np.array(outlook.of_nodes(variable, values, past.load.shape[1]), order="C")
 
         history, future, is_final = {}, {}, True

@@ -32,6 +32,24 @@ class Past:
     def origin(self) -> int:
         return self.steps.stop - len(self.load)
 
+    def twins(self, models: Sequence[Models]) -> Indices:
+        """For each node, the first that has the same load and weather, and the very same models.
+
+        A region that is a whole state is two nodes, which need not be fitted twice.
+        """
+        shares = self.outlook.conditions.shares.values()
+        first: dict[object, int] = {}
+        twins = np.arange(len(models))
+        for node, held in enumerate(models):
+            key = self.load[-1, node], *((epoch, id(model)) for epoch, model in held.items())
+            twin = first.setdefault(key, node)
+            tables = (self.load.T, self.known.T, *shares)
+            if twin < node and all(
+                np.array_equal(t[node], t[twin], equal_nan=True) for t in tables
+            ):
+                twins[node] = twin
+        return twins
+
 
 @attrs.frozen(eq=False)
 class Sight:
@@ -42,6 +60,8 @@ class Sight:
     """The same rows with their own cutoffs, if they read the weather as it was forecast."""
     epochs: Indices
     """As in `View`."""
+    hindsight: bool = False
+    """As in `Versions`."""
 
 
 @attrs.frozen(eq=False)
@@ -92,14 +112,14 @@ class TaskMaker:
     @cached_property
     def _by_station(self) -> list[dict[str, Array]]:
         """For each sight, every variable but the load's: (rows,) or (rows, stations)."""
-        outlook = self.past.outlook
+        outlooks = [self.past.outlook.with_hindsight(sight.hindsight) for sight in self.sights]
         return [
             {
                 name: np.asfortranarray(outlook.values(variable, sight.rows, sight.foreseen))
                 for name, variable in self.variables.items()
                 if variable.source != LOAD
             }
-            for sight in self.sights
+            for sight, outlook in zip(self.sights, outlooks, strict=True)
         ]
 
     @cached_property

@@ -53,6 +53,14 @@ class Reconciliation:
             forecast=_emptied(context, self._raised(context, forecast, outputs.floored), empty),
         )
 
+    def at_once(
+        self, context: Context, benchmark: Array, forecast: Array, floored: Mask, empty: Mask
+    ) -> tuple[Array, Array]:
+        """Both made to add up, as `advance` does it, with nothing learned."""
+        raised = self._raised(context, self._reconcile(context, forecast), floored)
+        projection = self._reconcile(context, benchmark)
+        return _emptied(context, projection, empty), _emptied(context, raised, empty)
+
     def _raised(self, context: Context, coherent: Array, floored: Mask) -> Array:
         """With no `floored` forecast below zero, and still adding up."""
         hierarchy, fixed = context.hierarchy, context.recipe.fixed

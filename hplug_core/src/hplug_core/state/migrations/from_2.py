@@ -19,13 +19,16 @@ def from_2(state: Data) -> Data:
     add_plugins(state, engines)
     state["intake"] |= {"latency": 0, "offered": [], "headers": None}
     state |= {"origin": "", "extensions": {}}
+    state["intake"] |= {"providers": {}, "rivals": [], "runs_from": None}
     return state
 
 
 def _engine_from_2(engine: Data) -> None:
     engine["timeline"]["calendar"]["categories"] = ["public"]
-    engine["conditions"]["seen"] = {}
     engine["scores"]["load"] = _recent_load(engine["scores"])
+    engine["timeline"] |= {"far": None, "past_years": False}
+    engine["conditions"] |= {"seen": {}, "years": None}
+    engine |= {"far": None, "for_far_lane": []}
     engine["meters"]["gains"] = _no_gains(engine["meters"])
     if screen := engine["meters"]["screen"]:
         _screen_from_2(screen["meters"])

@@ -49,8 +49,14 @@ def _lane(old: Data, shape: tuple[int, int]) -> Data:
     new["marginals"] = {
         "learners": _learners(_conformal(old["marginals"]), _no_rows(shape, lead), delay),
         "nonnegative": old["marginals"]["nonnegative"],
+        "disagreement": _no_members(old["marginals"]["intervals"]["trend"][1]),
     }
     return new
+
+
+def _no_members(absolute_error: np.ndarray) -> Data:
+    none = np.zeros(len(absolute_error))
+    return {"usual": np.array([[np.pi / 2 * absolute_error**2, none]]), "counts": none}
 
 
 def _features(old: Data, shape: tuple[int, int], lead: int) -> Data:
@@ -83,6 +89,7 @@ def _conformal(marginals: Data) -> Data:
         "by_slot": quantiles["own"],
         "issued": [list(row) for row in queues],
         "handed": 0,
+        "pace": 1.0,
         "least_share": 0.0,
         "usual": intervals["trend"][1].copy(),
     }

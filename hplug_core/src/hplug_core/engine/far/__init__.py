@@ -1,0 +1,1 @@
+"""The one lane that all leads beyond the first days of a long schedule share."""
