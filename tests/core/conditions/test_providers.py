@@ -33,8 +33,8 @@ def ensemble(count=8):
     return pd.concat([wrong_by(common + error, member=k) for k, error in enumerate(own)])
 
 
-def study(runs, **tables):
-    periods = {"evaluate": ["2021-10-27", "2021-11-07"]}
+def study(runs, last="2021-11-14", **tables):
+    periods = {"evaluate": ["2021-10-27", last]}
     return town.study({"weather_forecasts": runs}, periods, **{"features": MODEL} | tables)
 
 
@@ -58,7 +58,7 @@ def by_provider():
 
 @pytest.fixture(scope="module")
 def by_member():
-    return backtest(study(ensemble(), intervals={"paths": 80}))
+    return backtest(study(ensemble(), "2021-11-07", intervals={"paths": 80}))
 
 
 def test_the_rule_learns_which_provider_to_trust(by_provider):
