@@ -53,7 +53,7 @@ def with_periods(context: Context, near: Issued, far: Mapping[int, FarIssue]) ->
             periods[unit] += _summaries(context, curves, moves, unit)
     days, weeks, months = (Days.join(periods[unit]) for unit in NUMBERINGS)
     wholes = attrs.evolve(wholes, days=days, weeks=weeks, months=months)
-    if far and context.recipe.paths:
+    if far:
         wholes = attrs.evolve(wholes, far=partial(_far_moves, far, context.hierarchy.size))
     return attrs.evolve(Issued.join(parts), wholes=wholes)
 
