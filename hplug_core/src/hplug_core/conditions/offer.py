@@ -17,7 +17,6 @@ from hplug_core.conditions.weather_runs import MEMBER, PROVIDER, as_observed
 from hplug_core.conditions.weather_screen import usual_range
 from hplug_core.errors import InputError, counted, listing, suggestion
 from hplug_core.runtime.notices import notify
-from hplug_core.time.schedule import Schedule
 from hplug_core.time.timeline import Timeline
 
 
@@ -78,7 +77,7 @@ class Offer:
             models=(),
             outside_runs={},
             ranges={},
-            latency=_latency(timeline),
+            latency=timeline.latency,
             offered=(*self.weather, *self.covariates),
             headers={},
         )
@@ -149,15 +148,11 @@ def _in_training(frame: pd.DataFrame, timeline: Timeline) -> pd.DataFrame:
     return frame[(frame.index >= first) & (frame.index < stop)]
 
 
-def _latency(timeline: Timeline) -> int:
-    return timeline.schedule.latency if isinstance(timeline.schedule, Schedule) else 0
-
-
 def _report_late(forecasts: pd.DataFrame, timeline: Timeline) -> None:
     """Say why base forecasts that the table holds will count as missing."""
     grid = timeline.grid
     steps = grid.locate(pd.DatetimeIndex(forecasts["ds"]))[0]
-    made = pd.Series(made_at(forecasts, grid, _latency(timeline))).groupby(steps).min()
+    made = pd.Series(made_at(forecasts, grid, timeline.latency)).groupby(steps).min()
     made = made[made.index >= timeline.training + timeline.delay]
     if made.empty:
         return

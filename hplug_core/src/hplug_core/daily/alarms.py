@@ -30,7 +30,7 @@ def stale_feed(engine: Engine, now: dt.datetime | str | None, max_age: str | Non
     """An alarm if the last reading is too old, and one if most nodes lack usable readings."""
     grid = engine.timeline.grid
     limit = _oldest_allowed(engine, max_age)
-    end = grid.time(engine.position)
+    end = grid.time(engine.received)
     age = (_instant(now, grid.timezone) - end).total_seconds()
     alarms = []
     if age > limit:
@@ -99,7 +99,7 @@ def doubted_meters(engine: Engine) -> list[str]:
 
 def _oldest_allowed(engine: Engine, max_age: str | None) -> float:
     """The most seconds since the last reading at which the feed is not yet stale."""
-    timeline = engine.timeline
+    timeline = engine.freshest
     if max_age is not None:
         try:
             return Duration.parse(max_age).mean_seconds

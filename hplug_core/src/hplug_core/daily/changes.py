@@ -16,7 +16,7 @@ def update_change(
 ) -> Change:
     """With no weather, the `inputs` are given the forecasts that stood in for it."""
     grid, runs = after.engine.timeline.grid, inputs.weather_forecasts
-    start, end = grid.time(before.engine.position), grid.time(after.engine.position)
+    start, end = grid.time(before.engine.received), grid.time(after.engine.received)
     if inputs.weather is None and runs is not None:
         stand_in = as_observed(runs, after.intake.stations[WEATHER].keys)
         stand_in.attrs = runs.attrs

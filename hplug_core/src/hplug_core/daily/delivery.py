@@ -37,28 +37,39 @@ class Revisions:
     corrected: int
     """Those of them that are applied."""
     first: int
-    """The first step that is corrected, or else the first that is not yet learned."""
+    """The first step whose readings change, or else the first that is not yet received."""
 
 
 def compare(
-    source: Aligned, kept: Overlay, older: Meters, grid: Grid, window: range, keep_first: bool
+    source: Aligned,
+    kept: Overlay,
+    older: Meters,
+    grid: Grid,
+    window: range,
+    learned: int,
+    keep_first: bool,
 ) -> Revisions:
     """Compare the readings of steps already learned with those sent before, and tell the user.
 
-    Those within `window`, which ends with the last step learned, can be corrected. Those of the
-    season before it can only be compared, and older ones only counted.
+    Those within `window`, which ends with the last step received, can be corrected. Those of the
+    season before it can only be compared, and older ones only counted. From step `learned` on,
+    the late series are not yet due, so a reading that was missing is simply new.
     """
     oldest = window.start - older.recent.shape[1]
     first = max(oldest, source.offset)
     repeated = 0
-    earliest = window.stop
+    earliest = first_new = window.stop
     in_window, before_window, uncompared = np.zeros((3, source.count), np.intp)  # By meter.
     if first < window.stop:
         steps = np.arange(first, window.stop)
         is_open = steps >= window.start
         for rows, load in source.blocks(first, window.stop, "Comparing readings"):
-            is_revised = differs(load, _sent_before(kept, older, rows, first, window.stop))
+            sent = _sent_before(kept, older, rows, first, window.stop)
+            is_revised = differs(load, sent)
             repeated += int((~np.isnan(load) & ~is_revised).sum())
+            is_new = is_revised & np.isnan(sent) & (steps >= learned)
+            is_revised &= ~is_new
+            first_new = int(steps[is_new.any(axis=0)].min(initial=first_new))
             in_window[rows] = is_revised[:, is_open].sum(axis=1)
             before_window[rows] = is_revised[:, ~is_open].sum(axis=1)
             earliest = int(steps[is_open & is_revised.any(axis=0)].min(initial=earliest))
@@ -92,7 +103,7 @@ def compare(
         repeated=repeated,
         revised=int(in_window.sum() + before_window.sum()),
         corrected=0 if keep_first else int(in_window.sum()),
-        first=window.stop if keep_first else earliest,
+        first=first_new if keep_first else min(first_new, earliest),
     )
 
 
@@ -123,14 +134,16 @@ def examine(
     first = max(position, source.offset)
     readings = np.zeros(max(source.stop - first, 0), np.intp)  # By step.
     silent = []
+    is_freshest = meters.early_masks()[:1].all(axis=0)  # The others are not yet due.
     for rows, load in source.blocks(first, first + len(readings), "Checking readings"):
         readings += np.count_nonzero(~np.isnan(load), axis=0)
         expected = meters.roster.active(rows, range(first, source.stop)).any(axis=1)
+        expected &= is_freshest[rows]
         silent += [meters.ids[row] for row in rows[np.isnan(load).all(axis=1) & expected]]
     steps = np.r_[position - 1, first + np.flatnonzero(readings)]
     skipped = np.diff(steps) - 1
     if not accept_gap:
-        reporting = max(int(np.count_nonzero(meters.silence < meters.season)), 1)
+        reporting = max(int(np.count_nonzero((meters.silence < meters.season) & is_freshest)), 1)
         _check_jumps(steps, readings[readings > 0] / reporting, timeline)
 
     if unknown:

@@ -38,6 +38,7 @@ def enrol(
     peers, unsettled = find_peers(Groups.of(engine.hierarchy, engine.meters, attributes), table)
     if peers:
         saved = _with_peers(saved, peers)
+        saved = _with_latencies(saved, table.loc[list(peers)])
 
     meters = saved.engine.meters
     rows = table.index.get_indexer(pd.Index(meters.ids))
@@ -93,6 +94,15 @@ def _with_peers(saved: Saved, peers: dict[str, int]) -> Saved:
     added = len(saved.engine.meters.ids) - len(journal.load)
     load = journal.load.then(Paged.full((added, journal.load.shape[1]), np.nan))
     return attrs.evolve(saved, journal=attrs.evolve(journal, load=load))
+
+
+def _with_latencies(saved: Saved, newcomers: pd.DataFrame) -> Saved:
+    meters, longest = saved.engine.meters, saved.engine.timeline.latency
+    if meters.latencies is None:
+        return saved
+    rows = pd.Index(meters.ids).get_indexer(newcomers.index)
+    latencies = meters.latencies.with_table(newcomers, rows, longest)
+    return with_meters(saved, lambda old: attrs.evolve(old, latencies=latencies))
 
 
 def with_meters(saved: Saved, change: Callable[[Meters], Meters]) -> Saved:

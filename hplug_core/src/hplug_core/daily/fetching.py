@@ -6,6 +6,7 @@ import pandas as pd
 
 from hplug_core.conditions.intake import HEADERS, Tables
 from hplug_core.conditions.stations import WEATHER
+from hplug_core.engine.issuing import first_unknown
 from hplug_core.errors import InputError
 from hplug_core.files import Readings, Source
 from hplug_core.files.load.aligned import Aligned
@@ -35,7 +36,7 @@ def with_past_weather(saved: Saved, tables: Tables, readings: Readings) -> Table
     """Add the weather of the new readings' steps, and the runs of the issues that they serve."""
     if (service := _service(saved, tables)) is None:
         return tables
-    timeline, position = saved.engine.timeline, saved.engine.position
+    timeline, position = saved.engine.freshest, saved.engine.received
     grid = timeline.grid
     stop = Aligned.of(readings, readings.meters, grid).end_of_readings()
     if stop <= position:
@@ -60,7 +61,7 @@ def with_expected_weather(saved: Saved, tables: Tables, rows: Rows, is_named: bo
     """Add the run for the issue of these rows. `is_named` says that the user chose the issue."""
     if (service := _service(saved, tables)) is None:
         return tables
-    position, first = saved.engine.position, rows.targets[:1]
+    position, first = saved.engine.received, np.array([first_unknown(saved.engine, rows)])
     issue = Issues(rows.issued[-1:], np.minimum(first, position) - 1, rows.targets[-1:] + 1)
     is_current = not is_named or bool(first[0] >= position)
     return attrs.evolve(tables, weather_forecasts=_runs(saved, service, issue, is_current))

@@ -12,7 +12,7 @@ import attrs
 from hplug_core.daily.inputs import Change, Inputs, MeterLoad, inputs_of
 from hplug_core.daily.learning import horizon_of, learn
 from hplug_core.drafting.opening import Subject, open_study
-from hplug_core.engine.journal import anchorage
+from hplug_core.engine.journal import anchorage, learnable
 from hplug_core.errors import InputError
 from hplug_core.files import read_matrix
 from hplug_core.files.feed import Feed
@@ -21,7 +21,7 @@ from hplug_core.files.load.aligned import Aligned
 from hplug_core.meters.enrolment import Enrolment
 from hplug_core.meters.suspects import announce
 from hplug_core.plugins.registry import Registry
-from hplug_core.runtime.notices import muted
+from hplug_core.runtime.notices import muted, notify
 from hplug_core.scores.node_record import KEPT_DAYS
 from hplug_core.state.file import Saved
 from hplug_core.study.describing import describe_study
@@ -30,6 +30,7 @@ from hplug_core.study.kinds import kind_of
 from hplug_core.study.loading import LoadedStudy, about
 from hplug_core.study.preparation import prepare
 from hplug_core.study.study import Study
+from hplug_core.time.duration import Duration
 
 
 def fit_study(
@@ -56,7 +57,7 @@ def fit_change(
         kind=kind,
         inputs=inputs,
         start=grid.time(0),
-        end=grid.time(engine.position),
+        end=grid.time(engine.received),
         revised_from=grid.time(0),
         notices=[],
         flagged=engine.scores.suspects.frame(engine.meters.ids, grid),
@@ -65,7 +66,7 @@ def fit_change(
 
 
 def _delivered(loaded: LoadedStudy, saved: Saved) -> Inputs:
-    """All that the study's files hold, but for the readings after the last one that was learned."""
+    """All that the study's files hold, but for the readings after the last one that was taken."""
     sources, structure, readings = loaded.sources, loaded.structure, loaded.sources.readings
     if len(readings.store.stores.parts) > 1:  # A cluster's workers hold them only during the job.
         read = partial(readings.read, first=0, stop=readings.steps)
@@ -80,7 +81,7 @@ def _delivered(loaded: LoadedStudy, saved: Saved) -> Inputs:
     has_table = loaded.study.data.meters is not None
     return inputs_of(
         sources.tables,
-        load=MeterLoad.of(readings, saved.engine.position - offset),
+        load=MeterLoad.of(readings, saved.engine.received - offset),
         meters=sources.attributes.drop(columns="meter") if has_table else None,
         holidays=sources.holidays,
         **matrices,
@@ -103,7 +104,8 @@ def fit_loaded(loaded: LoadedStudy, stop: int) -> Saved:
     data, timeline = loaded.study.data, loaded.timeline
     prepared = prepare(loaded, stop)
     revise = timeline.steps(loaded.cleaning.revise)
-    opens = anchorage(timeline, stop, revise)
+    freshest = prepared.early_requests[0][0] if prepared.early_requests else timeline
+    opens = anchorage(timeline, learnable(timeline, freshest, stop), revise)
     trained = fit_engine(
         loaded, prepared, opens, keeps_models=True, backtest_steps=_backtest_steps(loaded)
     )
@@ -115,7 +117,13 @@ def fit_loaded(loaded: LoadedStudy, stop: int) -> Saved:
     saved = learn(saved, prepared.source, prepared.batch.part(opens, stop), opens)
     suspects, meters = saved.engine.scores.suspects, saved.engine.meters
     announce(suspects[suspects.steps >= opens].frame(meters.ids, timeline.grid))
-    meters.report_silence(stop)
+    meters.report_silence(saved.engine.position)
+    if stop - timeline.training < timeline.steps(f"{timeline.latency - freshest.latency}s"):
+        notify(
+            f"The first issue that this state can make is {Duration(timeline.latency)} after the "
+            "end of [periods] train, when the latest series are due. End train sooner to make "
+            "an earlier one."
+        )
     return attrs.evolve(saved, origin=_origin(loaded, saved), extensions=loaded.study.extensions)
 
 

@@ -158,13 +158,13 @@ class Forecaster:
     @property
     def last_observation(self) -> pd.Timestamp:
         engine = self._saved.engine
-        return engine.timeline.grid.time(engine.position - 1)
+        return engine.timeline.grid.time(engine.received - 1)
 
     @property
     def end(self) -> pd.Timestamp:
-        """When the last step that was learned ends."""
+        """When the last step with a reading ends."""
         engine = self._saved.engine
-        return engine.timeline.grid.time(engine.position)
+        return engine.timeline.grid.time(engine.received)
 
     @property
     def step(self) -> str:
@@ -172,10 +172,10 @@ class Forecaster:
         return str(self._saved.engine.timeline.grid.step)
 
     def steps_since(self, time: pd.Timestamp) -> pd.DatetimeIndex:
-        """The starts of its steps from `time` on, up to the last one that was learned."""
+        """The starts of its steps from `time` on, up to the last one with a reading."""
         grid = self._saved.engine.timeline.grid
         positions, is_exact = grid.locate(pd.DatetimeIndex([time]))
-        return grid.times(int(positions[0]) + (not is_exact[0]), self._saved.engine.position)
+        return grid.times(int(positions[0]) + (not is_exact[0]), self._saved.engine.received)
 
     @property
     def unit(self) -> str | None:

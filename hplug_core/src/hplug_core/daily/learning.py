@@ -1,7 +1,6 @@
 """Moving a state's engine on, or playing it again, through its journal."""
 
 import attrs
-import pandas as pd
 
 from hplug_core.conditions.intake import Batch, Intake
 from hplug_core.engine.context import Context
@@ -12,6 +11,7 @@ from hplug_core.meters.sources import LoadSource
 from hplug_core.runtime.notices import notify
 from hplug_core.runtime.workers import current_workers
 from hplug_core.state.file import Saved
+from hplug_core.time.grid import Grid
 
 
 def journal_of(saved: Saved) -> Journal:
@@ -24,9 +24,9 @@ def context_of(saved: Saved, intake: Intake) -> Context:
     return Context(saved.recipe, engine.hierarchy, engine.timeline, intake, current_workers())
 
 
-def horizon_of(engine: Engine) -> tuple[pd.Timestamp, tuple[str, ...]]:
-    """The start of the next step, and the meters that it waits for."""
-    return engine.timeline.grid.time(engine.position), engine.meters.ids
+def horizon_of(engine: Engine) -> tuple[Grid, range, tuple[str, ...]]:
+    """The grid, the steps that are received but wait for late meters, and all meters."""
+    return engine.timeline.grid, range(engine.position, engine.received), engine.meters.ids
 
 
 def learn(saved: Saved, source: LoadSource, batch: Batch, changed: int) -> Saved:

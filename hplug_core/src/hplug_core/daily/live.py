@@ -50,7 +50,7 @@ def _gather(
         **shown,
         notices=notices,
         step=grid.step,
-        end=grid.time(engine.position),
+        end=grid.time(engine.received),
         days_ahead=timeline.headline if timeline.schedule else None,
         interval_levels=saved.recipe.levels,
         weather=weather_sources(saved.intake),

@@ -13,7 +13,12 @@ from hplug_core.daily.inputs import Inputs, tables_of
 from hplug_core.daily.issue import Issue
 from hplug_core.daily.learning import context_of, journal_of
 from hplug_core.engine.engine import Engine
-from hplug_core.engine.issuing import expected_conditions, forecast_issue, naming_the_issue
+from hplug_core.engine.issuing import (
+    expected_conditions,
+    first_unknown,
+    forecast_issue,
+    naming_the_issue,
+)
 from hplug_core.meters.suspects import announce, join_flagged
 from hplug_core.protocols import Array
 from hplug_core.results.issue_tables import IssueTables
@@ -40,7 +45,7 @@ def make_issue(saved: Saved, rows: Rows, inputs: Inputs, *, named: bool, screens
         IssueTables(saved.recipe, engine.hierarchy, engine.timeline, result),
         partial(_used, saved, tables, rows),
         time=grid.clock(rows.issued[-1:])[0] if has_schedule else grid.time(engine.position),
-        is_recomputed=has_schedule and _has_reached_next_cutoff(engine, int(rows.cutoffs[0])),
+        is_recomputed=has_schedule and _has_reached_next_cutoff(engine, rows),
         flagged=flagged,
         unit=saved.feed.options.unit,
     )
@@ -49,16 +54,16 @@ def make_issue(saved: Saved, rows: Rows, inputs: Inputs, *, named: bool, screens
 def without_holidays(saved: Saved, rows: Rows) -> Saved:
     """The state with a calendar that has no holiday from the first of these rows on."""
     engine, grid = saved.engine, saved.engine.timeline.grid
-    first_day = int(grid.days_of(grid.seconds_at(rows.targets[:1]))[0])
+    first_day = int(grid.days_of(grid.seconds_at(np.array([first_unknown(engine, rows)])))[0])
     fields = attrs.asdict(engine.timeline.calendar, recurse=False)
     calendar = OrdinaryCalendar(**fields, first_day=first_day)
     timeline = attrs.evolve(engine.timeline, calendar=calendar)
     return attrs.evolve(saved, engine=attrs.evolve(engine, timeline=timeline))
 
 
-def _has_reached_next_cutoff(engine: Engine, cutoff: int) -> bool:
-    last = engine.position - 1
-    cutoffs = engine.timeline.issues(last, last + 1).cutoffs
+def _has_reached_next_cutoff(engine: Engine, rows: Rows) -> bool:
+    cutoff, last = first_unknown(engine, rows) - 1, engine.received - 1
+    cutoffs = engine.freshest.issues(last, last + 1).cutoffs
     return bool(((cutoffs > cutoff) & (cutoffs <= last)).any())
 
 

@@ -62,7 +62,7 @@ def refit_study(saved: Saved, study: Study, history: Inputs, registry: Registry 
     with readers_of(registry):
         sources = _sources(saved, study, history, history.load).with_service(study.data)
     loaded = load_study(study.with_overrides(given), registry, sources)
-    end = saved.engine.timeline.grid.times(saved.engine.position, saved.engine.position + 1)
+    end = saved.engine.timeline.grid.times(saved.engine.received, saved.engine.received + 1)
     with about(study):
         new = fit_loaded(loaded, int(loaded.timeline.grid.locate(end)[0][0]))
     options = attrs.evolve(new.feed.options, unit=study.data.unit or saved.feed.options.unit)

@@ -24,7 +24,7 @@ class Status:
     """A running forecaster's position, recent accuracy and the state of its feed."""
 
     last_observation: pd.Timestamp
-    """The start of the last step that was learned."""
+    """The start of the last step with a reading."""
     recent_steps: int
     """The steps with an observation in the last fourteen days, which the next two cover."""
     errors: dict[str, float]
@@ -77,7 +77,7 @@ class Status:
             cure = "The next update fits its models again, on the window that the state holds."
         reasons = dict.fromkeys(engine.generators.stale(recipe).values())
         return cls(
-            last_observation=grid.time(engine.position - 1),
+            last_observation=grid.time(engine.received - 1),
             recent_steps=steps,
             errors=errors,
             coverage=coverage,

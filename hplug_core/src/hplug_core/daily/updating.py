@@ -57,8 +57,9 @@ def take(saved: Saved, arrival: Arrival) -> tuple[Saved, Update]:
     played again from the earliest such step, which is `changed`.
     """
     before = saved
-    timeline, position = saved.engine.timeline, saved.engine.position
-    window = range(max(journal_of(saved).anchor.position, position - saved.revise), position)
+    timeline = saved.engine.timeline
+    learned, position = saved.engine.position, saved.engine.received
+    window = range(max(journal_of(saved).anchor.position, learned - saved.revise), position)
     changed = position
     if arrival.meters is not None:
         saved, changed = enrol(saved, arrival.meters, arrival.readings, window)
@@ -70,10 +71,12 @@ def take(saved: Saved, arrival: Arrival) -> tuple[Saved, Update]:
         new, engine.meters, timeline, position, saved.feed.dropped, arrival.accept_gap
     )
     if arrival.trust:
-        saved, first_trusted = trust(saved, arrival.trust, window, delivery.stop)
+        saved, first_trusted = trust(
+            saved, arrival.trust, range(window.start, learned), delivery.stop
+        )
         changed = min(changed, first_trusted)
     revisions = compare(
-        new, journal.under(), journal.anchor.meters, grid, window, arrival.keep_first
+        new, journal.under(), journal.anchor.meters, grid, window, learned, arrival.keep_first
     )
     open_steps = range(position if arrival.keep_first else window.start, delivery.stop)
 
@@ -90,7 +93,9 @@ def take(saved: Saved, arrival: Arrival) -> tuple[Saved, Update]:
             changed = journal.anchor.position
 
     if changed < position or delivery.stop > position:
-        source = journal.under(new, open_steps.start)
+        source = journal.under(
+            new, learned if arrival.keep_first else window.start, arrival.keep_first
+        )
         saved = settle(learn(attrs.evolve(saved, intake=intake), source, batch, changed))
         suspects = _new_suspects(before.engine, saved.engine)
         flagged = join_flagged([flagged, suspects], grid)
@@ -123,9 +128,9 @@ def _take_tables(
 ) -> tuple[Batch, int]:
     """The `kept` batch, corrected within `steps` and extended to their end.
 
-    Also gives the first step that was corrected, or else the engine's position.
+    Also gives the first step that was corrected, or else the first that is new.
     """
-    grid, hierarchy, position = engine.timeline.grid, engine.hierarchy, engine.position
+    grid, hierarchy, position = engine.timeline.grid, engine.hierarchy, engine.received
     took_runs = bool(intake.weather_runs)
     intake.take_runs(tables, hierarchy, grid)
     if intake.runs_from is not None and not took_runs:

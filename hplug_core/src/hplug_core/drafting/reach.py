@@ -2,13 +2,16 @@
 
 import datetime as dt
 
+import attrs
 import numpy as np
 import pandas as pd
 
 from hplug_core.conditions.holding import SEASONAL
 from hplug_core.conditions.stations import COVARIATES, WEATHER, Stations
 from hplug_core.drafting.draft import Draft
+from hplug_core.meters.latencies import declared_latencies
 from hplug_core.runtime.notices import muted
+from hplug_core.time.schedule import Schedule
 
 
 def check_reach(draft: Draft, issued: dt.datetime | str | None) -> None:
@@ -22,6 +25,10 @@ def check_reach(draft: Draft, issued: dt.datetime | str | None) -> None:
         timeline = sources.timeline(draft.study)[0]
     grid = timeline.grid
     position = int(grid.locate(pd.DatetimeIndex([sources.end]))[0][0])
+    if isinstance(timeline.schedule, Schedule) and draft.study.schedule:
+        latencies = declared_latencies(draft.study.schedule.latencies, sources.attributes)
+        freshest = attrs.evolve(timeline.schedule, latency=int(latencies.min()))
+        timeline = attrs.evolve(timeline, schedule=freshest)
     issues = timeline.whole_issues(position, position + 1)
     last = int(np.searchsorted(issues.cutoffs, position)) - 1
     last = int(np.searchsorted(issues.cutoffs, issues.cutoffs[last]))

@@ -53,6 +53,10 @@ class Context:
     """False if the run is too brief to repay loading a rule's compiled replay."""
     last_issue: int | None = None
     """When only forecasting, the time of the last issue that is wanted."""
+    late_by: int = 0
+    """When only forecasting, how many steps the readings end before that issue's cutoff."""
+    of_early_feed: bool = False
+    """Such a feed's lanes end with the rule. It has readings where the engine only forecasts."""
 
     @property
     def expert_names(self) -> list[str]:
@@ -66,4 +70,4 @@ class Context:
     @property
     def forecast_only(self) -> bool:
         """Whether nothing more will be observed."""
-        return self.last_issue is not None
+        return self.last_issue is not None and not self.of_early_feed

@@ -2,7 +2,7 @@
 
 import copy
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Collection
 from typing import Self
 
 import attrs
@@ -14,9 +14,12 @@ from hplug_core.engine.context import Context
 from hplug_core.engine.distributions.joint import Joint
 from hplug_core.engine.distributions.marginals import asked_levels
 from hplug_core.engine.distributions.periods import with_periods
+from hplug_core.engine.distributions.widening import for_a_late_feed
+from hplug_core.engine.early_feed import EarlyFeed
 from hplug_core.engine.far.issue import FarIssue
 from hplug_core.engine.far.issues import far_issues
 from hplug_core.engine.far.lane import FarLane
+from hplug_core.engine.freshness import Freshness
 from hplug_core.engine.generators.fallback import report_fallbacks
 from hplug_core.engine.generators.generators import Generators
 from hplug_core.engine.generators.tasks import Past
@@ -32,6 +35,7 @@ from hplug_core.meters.node_load import NodeLoad, report_incoherence
 from hplug_core.meters.sources import LoadSource
 from hplug_core.meters.sums import Tally
 from hplug_core.meters.suspects import Suspects
+from hplug_core.protocols import Array
 from hplug_core.runtime.progress import timed
 from hplug_core.scores.recent import RecentScores
 from hplug_core.time.timeline import Timeline
@@ -54,10 +58,22 @@ class Engine:
     joint: Joint | None
     scores: RecentScores
     far: FarLane | None = attrs.field(default=None, kw_only=True)
+    freshness: Freshness | None = None
+    """None unless some series arrive sooner than others."""
+    read_ahead_to: int = 0
+    """With those, one past the last reading. Until the rest are due, they wait in the journal."""
+    widens: bool = True
+    """Whether a late feed gets wider intervals. A state of format 2 goes on without."""
 
     @classmethod
     def fit(
-        cls, context: Context, meters: Meters, generators: Generators, load: NodeLoad, batch: Batch
+        cls,
+        context: Context,
+        meters: Meters,
+        generators: Generators,
+        load: NodeLoad,
+        batch: Batch,
+        freshness: Freshness | None = None,
     ) -> tuple[Self, Issued]:
         """Learn from step 0 to the batch's end. Also give the forecasts made after training.
 
@@ -66,8 +82,27 @@ class Engine:
         """
         timeline, hierarchy = context.timeline, context.hierarchy
         scores = RecentScores.start(timeline, hierarchy.size, len(context.recipe.levels))
-        engine = cls(timeline, hierarchy, 0, meters, generators, [], None, scores)
+        engine = cls(timeline, hierarchy, 0, meters, generators, [], None, scores, freshness)
         return engine, engine.advance(context, load, batch)
+
+    @property
+    def received(self) -> int:
+        """One past the last step that has been taken in, whether or not it is learned."""
+        return max(self.position, self.read_ahead_to)
+
+    @property
+    def freshest(self) -> Timeline:
+        """The timeline of the series that arrive first."""
+        return self.freshness.feeds[0].timeline if self.freshness else self.timeline
+
+    @property
+    def all_generators(self) -> list[Generators]:
+        """Its own, and then each early feed's."""
+        return [self.generators, *(feed.generators for feed in self.early_feeds)]
+
+    @property
+    def early_feeds(self) -> list[EarlyFeed]:
+        return self.freshness.feeds if self.freshness else []
 
     def advance(self, context: Context, load: NodeLoad, batch: Batch) -> Issued:
         """Forecast the batch's steps, and learn from them. This is the only loop."""
@@ -85,10 +120,13 @@ class Engine:
         errors = np.zeros(load.filled.shape)
         replaced = Counter[str]()
         by_lane, members = [], []
+        with_news = self.freshness.advance(context, load, batch) if self.freshness else None
         for number, forecasts in enumerate(self.generators.forecast(context, load, batch)):
             with timed("online loop"):
                 replaced.update(forecasts.replaced)
                 stretch = forecasts.beside_load(load, steps, errors)
+                if with_news:
+                    stretch = with_news(stretch, forecasts.training.usable)
                 if trainer:
                     self.lanes.append(trainer.start_lane(forecasts, stretch))
                 self.lanes[number].see_signs(context, load, steps)
@@ -111,15 +149,22 @@ class Engine:
         if trainer and trainer.precedents:
             self.joint = Joint.start(context.recipe, self.timeline, trainer.precedents)
         issued = at_present_scale(context, Issued.join(by_lane), load, steps.start)
-        if self.joint is None:
-            return issued
-        with timed("online loop"):
-            curves = curves_to_learn(issued, load.gains)
-            wholes = self.joint.add_issues(context.recipe, self.timeline, online, curves)
-        if context.keeps_models:  # Nothing is learned from the rest, and nobody reads it.
-            return attrs.evolve(issued, wholes=wholes)
-        wholes = attrs.evolve(wholes, members=MemberMoves.join(members) if members else None)
-        return with_periods(context, attrs.evolve(issued, wholes=wholes), far)
+        if context.late_by and self.widens:
+            issued = for_a_late_feed(context, issued, self.scores.nodes.naive_ratio())
+        if self.joint:
+            with timed("online loop"):
+                curves = curves_to_learn(issued, load.gains)
+                wholes = self.joint.add_issues(context.recipe, self.timeline, online, curves)
+            issued = attrs.evolve(issued, wholes=wholes)
+            if not context.keeps_models:  # Else nothing is learned from the rest, or reads it.
+                wholes = attrs.evolve(
+                    wholes, members=MemberMoves.join(members) if members else None
+                )
+                issued = with_periods(context, attrs.evolve(issued, wholes=wholes), far)
+        if self.freshness and self.meters.latencies:
+            latencies = self.meters.latencies.of_nodes(self.meters.membership)
+            issued = self.freshness.still_unknown(issued, latencies)
+        return issued
 
     def _advance_far(self, context: Context, past: Past, load: NodeLoad) -> dict[int, FarIssue]:
         """Learn if the engine goes on. If not, give the issues whose far forecasts are wanted."""
@@ -145,17 +190,25 @@ class Engine:
         suspects = Suspects.join(tally.suspects)
         self.scores.add(self.timeline, steps, issued, load.observed, suspects)
 
-    def forecast(self, context: Context, batch: Batch, unread_from: int, last_issue: int) -> Issued:
+    def forecast(
+        self,
+        context: Context,
+        batch: Batch,
+        unread_from: int,
+        last_issue: int,
+        early: Array | None = None,
+    ) -> Issued:
         """Forecast steps whose load is unknown, on a copy, so that this engine is unchanged.
 
         The readings end before step `unread_from`. Issues after `last_issue` are left out.
+        `early` is what the early feeds have of the first steps, as in `NodeLoad`.
         """
         twin = self.copy()
-        load = twin.meters.load_ahead(batch.steps, unread_from)
+        load = attrs.evolve(twin.meters.load_ahead(batch.steps, unread_from), early=early)
         context = attrs.evolve(context, keeps_models=False, last_issue=last_issue)
         return twin.advance(context, load, batch)
 
-    def refitted(self, context: Context, generators: Iterable[int]) -> "Engine":
+    def refitted(self, context: Context, generators: Collection[int]) -> "Engine":
         """A copy in which these generators have learned the latest window anew."""
         twin = self.copy()
         twin.generators.fit_again(context, generators, self.position)
@@ -163,25 +216,25 @@ class Engine:
             past = twin.generators.kept_past(context, self.position)
             window = range(self.position - self.timeline.training, self.position)
             twin.far = FarLane.fit(context, twin.far.models.variables, past, twin.far.epoch, window)
+        for feed in twin.early_feeds:
+            feed.generators.fit_again(feed.context(context), generators, self.position)
         return twin
 
     def copy(self) -> "Engine":
         """An engine that can advance without changing this one."""
-        generators = self.generators
-        never_changed = [
+        never_changed: list[object] = [
             self.timeline,
             self.hierarchy,
             self.far,
-            self.generators.conditions.years,
             self.meters.ids,
             self.meters.membership,
-            generators.load,
-            generators.known,
-            *(series.past for series in generators.conditions.series),
-            *(models for band in generators.bands for models in band.models),
             *(stages.reconciliation for stages in self.lanes if not stages.reconciliation.learns),
             self.joint.precedents if self.joint else None,
         ]
+        for generators in self.all_generators:
+            never_changed += [generators.load, generators.known, generators.conditions.years]
+            never_changed += [series.past for series in generators.conditions.series]
+            never_changed += [models for band in generators.bands for models in band.models]
         return copy.deepcopy(self, {id(part): part for part in never_changed})
 
     def _repays_compiling(self, context: Context, steps: int) -> bool:

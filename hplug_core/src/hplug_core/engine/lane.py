@@ -11,6 +11,7 @@ from hplug_core.engine.aggregation.stage import Aggregation, JointAggregation, S
 from hplug_core.engine.context import Context, Trace
 from hplug_core.engine.distributions.joint import needs_precedents
 from hplug_core.engine.distributions.marginals import Marginals
+from hplug_core.engine.distributions.widening import widened
 from hplug_core.engine.reconciliation.signs import Signs
 from hplug_core.engine.reconciliation.stage import Reconciliation
 from hplug_core.engine.stage import Block, Stage, Stretch
@@ -48,8 +49,13 @@ class LaneStages:
         change after it must keep the nodes adding up, which nothing checks. `marginals` learns
         the errors of the final forecast, so it comes last.
         """
-        corrections = self.shifts, self.features, self.aggregation
-        stages = *corrections, self.signs, self.reconciliation, self.marginals
+        stages = *self.corrections, self.signs, self.reconciliation, self.marginals
+        return [stage for stage in stages if stage is not None]
+
+    @property
+    def corrections(self) -> list[Stage]:
+        """The first stages, which end with the rule's forecast."""
+        stages = self.shifts, self.features, self.aggregation
         return [stage for stage in stages if stage is not None]
 
     def see_signs(self, context: Context, load: NodeLoad, steps: range) -> None:
@@ -76,8 +82,10 @@ class LaneStages:
             mean = inputs.base.mean(axis=2)
             block = Block(inputs, _blank_outputs(context, inputs))
             block = block.with_outputs(y=inputs.y, benchmark=mean, forecast=mean)
-            for stage in self.stages:
+            for stage in self.corrections if context.of_early_feed else self.stages:
                 block = stage.advance(context, block)
+            if block.widening is not None:
+                block = attrs.evolve(block, outputs=widened(context, block.outputs, block.widening))
             yield block
 
     def _block_size(self, context: Context, steps: int) -> int:

@@ -1,6 +1,6 @@
 """The contract of a lane's stages: a block in, a block out."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any, Protocol, Self
 
@@ -9,9 +9,36 @@ import numpy as np
 
 from hplug_core.engine.context import Context
 from hplug_core.forecasts.outputs import Outputs
-from hplug_core.protocols import Array, Mask
+from hplug_core.protocols import Array, Indices, Mask
 from hplug_core.rows import Features
 from hplug_core.time.lanes import Lane, Rows
+
+
+@attrs.frozen(eq=False)
+class News:
+    """What the series that arrive sooner than the rest say of some rows."""
+
+    forecasts: Array  # (rows, early feeds, nodes), NaN where a feed has none
+    trust: Array
+    """The same shape: 1, or less where the feed was later than declared."""
+    leads: Indices
+    """(rows,): the steps since the freshest cutoff, or 0 for a step that is not after it."""
+    inflation: Array
+    """(rows, nodes): how much larger the variance is for late meters that were overdue."""
+    shares: Array  # (early feeds, nodes): the part of each node that a feed has
+    spread: Sequence[Callable[[Array], Array]]
+    """For each feed: from errors at its nodes to those expected at all nodes, (rows, nodes)."""
+    coherent: Callable[[Array], Array]
+    """Makes corrections add up, mostly by moving those of the late nodes."""
+
+    def __getitem__(self, rows: slice) -> "News":
+        return attrs.evolve(
+            self,
+            forecasts=self.forecasts[rows],
+            trust=self.trust[rows],
+            leads=self.leads[rows],
+            inflation=self.inflation[rows],
+        )
 
 
 @attrs.frozen(eq=False)
@@ -33,6 +60,7 @@ class Stretch:
     """(rows, nodes): the variance of the forecasts over the weather's members, NaN with none."""
     empty: Mask | None = None
     """(rows, nodes): where a node has no meter."""
+    news: News | None = None
 
     def rows_within(self, steps: range) -> slice:
         return slice(self.rows.before(steps.start), self.rows.before(steps.stop))
@@ -51,6 +79,7 @@ class Stretch:
             y=self.y[rows],
             errors=self.errors[steps.start - self.steps.start : steps.stop - self.steps.start],
             empty=None if self.empty is None else self.empty[rows],
+            news=None if self.news is None else self.news[rows],
         )
 
     @cached_property
@@ -75,6 +104,8 @@ class Block:
     features: Features | None = None
     target: Array | None = None
     """(rows, nodes): what the rule learns, once there are features."""
+    widening: Array | None = None
+    """(rows, nodes): how much wider than usual the intervals must be."""
 
     def with_outputs(self, **changes: Any) -> Self:
         return attrs.evolve(self, outputs=attrs.evolve(self.outputs, **changes))

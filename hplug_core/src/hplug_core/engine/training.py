@@ -1,6 +1,7 @@
 """Starting a lane from the training period: its scales first, and then a warm start."""
 
 import math
+from collections.abc import Callable
 
 import attrs
 import numpy as np
@@ -14,11 +15,12 @@ from hplug_core.engine.distributions.marginals import Marginals
 from hplug_core.engine.generators.lane_forecasts import LaneForecasts, TrainingRows
 from hplug_core.engine.lane import LaneStages
 from hplug_core.engine.recipe import Recipe
+from hplug_core.engine.reconciliation.conditioning import Conditioning
 from hplug_core.engine.reconciliation.signs import Signs, follows_signs
 from hplug_core.engine.reconciliation.stage import Reconciliation
 from hplug_core.engine.row_blocks import rows_of
 from hplug_core.engine.row_learners import RowLearners
-from hplug_core.engine.stage import Stretch
+from hplug_core.engine.stage import Block, Stretch
 from hplug_core.forecasts.precedents import Precedents, oldest_needed
 from hplug_core.methods.conformal import starting_spread
 from hplug_core.protocols import Mask
@@ -37,8 +39,16 @@ class Trainer:
     """The lanes' errors at the end of training, if days or paths need them."""
     _history: tuple[Stretch, TrainingRows] | None = None
 
-    def start_lane(self, forecasts: LaneForecasts, stretch: Stretch) -> LaneStages:
-        """A lane that has learned the training period. `stretch` may go on past that."""
+    def start_lane(
+        self,
+        forecasts: LaneForecasts,
+        stretch: Stretch,
+        show: Callable[[Block], None] | None = None,
+    ) -> LaneStages:
+        """A lane that has learned the training period. `stretch` may go on past that.
+
+        `show` is called with each block of the warm start.
+        """
         context, timeline = self.context, self.context.timeline
         warm_from = timeline.training
         # A lane that only a clock change opens takes its scales from the one before.
@@ -52,11 +62,17 @@ class Trainer:
         del mean  # A wide hierarchy has no room for it beside the rest.
         training = training_of(context, forecasts.band, stretch.lane, history, rows.usable)
         stages = start_stages(context, stretch.lane, training, reconciliation)
+        if history.news is not None:
+            reconciliation.conditioning, corrected = Conditioning.start(
+                history.news, training.rows.forecast, training.y, training.rows_per_day
+            )
+            training = attrs.evolve(training, rows=attrs.evolve(training.rows, forecast=corrected))
+            stages.marginals = Marginals.start(context, stretch.lane, training)
         if follows_signs(context.recipe):
             stages.signs = Signs.start(context.hierarchy)
             stages.signs.see(context.hierarchy, history.y, history.rows.targets)
 
-        keeps_errors = needs_precedents(context.recipe, timeline)
+        keeps_errors = needs_precedents(context.recipe, timeline) and not context.of_early_feed
         if keeps_errors:
             oldest = min(max(oldest_needed(timeline, timeline.training), 0), warm_from)
             steps = range(oldest, warm_from)
@@ -64,6 +80,8 @@ class Trainer:
         del training
         warm = stretch.part(range(warm_from, timeline.training))
         for block in stages.run_blocks(context, warm, "Warm start"):
+            if show:
+                show(block)
             if keeps_errors:
                 errors = block.outputs.y - block.outputs.forecast
                 self.precedents.append(

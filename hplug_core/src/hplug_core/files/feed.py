@@ -45,6 +45,20 @@ class HeldReadings:
         values = source.read(np.arange(len(meters)), 0, limit or max(source.end_of_readings(), 0))
         return cls(grid, tuple(meters), values) if values.size else None
 
+    def unfinished(self, grid: Grid, stop: int, cumulative: bool) -> Self | None:
+        """Each meter's readings of the step of `grid` in which they end, and any from `stop` on."""
+        count, is_read = self.values.shape[1], ~np.isnan(self.values)
+        steps = grid.locate(self.grid.times(0, count + 1))[0]
+        last = count - 1 - is_read[:, ::-1].argmax(axis=1)
+        # A register closes one step and opens the next, while any other reading covers its own.
+        unfinished = np.minimum(steps[last if cumulative else last + 1], stop)
+        is_kept = is_read & (steps[:-1] >= unfinished[:, None])
+        if not is_kept.any():
+            return None
+        first = int(steps.searchsorted(steps[is_kept.any(axis=0).argmax()]))
+        later = Grid.starting(self.grid.time(first), self.grid.step, self.grid.timezone)
+        return type(self)(later, self.meters, np.where(is_kept, self.values, np.nan)[:, first:])
+
     def before(self, new: Readings, options: ReadOptions) -> Readings:
         """These readings under the new ones, at the shorter of their steps."""
         step = self.grid.step
@@ -140,11 +154,23 @@ class Feed:
             return as_load(native, Job("The load", "load", self.options))
 
     def holding(
-        self, native: Readings, start: pd.Timestamp, meters: Sequence[str], limit: int | None = None
+        self,
+        native: Readings,
+        grid: Grid,
+        waiting: range,
+        meters: Sequence[str],
+        limit: int | None = None,
     ) -> Self:
-        """Keep the readings from `start` on, up to `limit` steps: their step is not yet whole."""
+        """Keep the readings after the steps `waiting`, up to `limit`: their step is not yet whole.
+
+        With no limit, the same goes for a late meter whose readings end within those steps.
+        """
+        start = grid.time(waiting.stop if limit else waiting.start)
         held = HeldReadings.since(native, start, meters, limit) if self.resamples else None
+        if held is not None and waiting and not limit:
+            held = held.unfinished(grid, waiting.stop, bool(self.options.cumulative))
         if held is not None and not self.options.cumulative:
             count = counted(np.count_nonzero(~np.isnan(held.values)), "reading")
+            start = held.grid.time(0)
             notify(f"Holding {count} until the rest of the step from {start} arrives.")
         return self if held == self.held else attrs.evolve(self, held=held)

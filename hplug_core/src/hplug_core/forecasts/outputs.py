@@ -10,7 +10,9 @@ from hplug_core.forecasts.days import Curves, Days
 from hplug_core.forecasts.members import MemberMoves
 from hplug_core.forecasts.precedents import Finder
 from hplug_core.protocols import Array, Indices, Mask
+from hplug_core.time.grid import Grid
 from hplug_core.time.lanes import Rows
+from hplug_core.time.schedule import last_known
 
 STRATEGIES = ("benchmark", "bottom_up", "projection", "aggregation", "forecast")
 
@@ -108,6 +110,8 @@ class Issued:
     outputs: Outputs
     wholes: Wholes | None = None
     """Of all the issues that these rows were taken from."""
+    latencies: Indices | None = None
+    """(nodes,), in seconds, if they differ. The rows' cutoffs are then those of the longest."""
 
     @property
     def curves(self) -> Curves:
@@ -123,7 +127,14 @@ class Issued:
         return whole[np.lexsort((rows.targets, rows.issued))]
 
     def __getitem__(self, which: slice | Indices | Mask) -> "Issued":
-        return Issued(self.rows[which], self.outputs[which], self.wholes)
+        return attrs.evolve(self, rows=self.rows[which], outputs=self.outputs[which])
+
+    def cutoffs_by_node(self, rows: Rows, grid: Grid) -> Indices:
+        """(nodes, rows): the last step at which these rows' issues knew the whole of each node."""
+        if self.latencies is None:
+            return np.broadcast_to(rows.cutoffs, (self.outputs.y.shape[1], len(rows)))
+        latencies, which = np.unique(self.latencies, return_inverse=True)
+        return last_known(grid, rows.issued, latencies[:, None])[which]
 
     def latest(self, among: Mask) -> "Issued":
         """For each step, the last of these forecasts that was issued."""

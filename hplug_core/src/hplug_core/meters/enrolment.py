@@ -163,6 +163,9 @@ def placed(meters: Meters, peers: Mapping[str, int], step: Duration) -> Meters:
     if screen := meters.screen:
         habits = _joined(screen.meters, Screen.start(len(new), step), PER_SERIES)
         result.screen = attrs.evolve(screen, meters=habits)
+    if latencies := meters.latencies:
+        of_meters = np.r_[latencies.of_meters, latencies.of_meters[columns[len(meters.ids) :]]]
+        result.latencies = attrs.evolve(latencies, of_meters=of_meters)
     result.lend(np.arange(len(number)) >= len(meters.ids))
     return result
 

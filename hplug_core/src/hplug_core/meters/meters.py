@@ -11,6 +11,7 @@ from scipy import sparse
 from hplug_core.errors import counted, listing
 from hplug_core.meters.as_sent import AsSent
 from hplug_core.meters.gains import Gains, announce_scales
+from hplug_core.meters.latencies import Latencies
 from hplug_core.meters.node_load import NodeLoad, Returns
 from hplug_core.meters.partition import MeterPartition, RecentPast, SummingPlan, sum_partition
 from hplug_core.meters.roster import NEVER, Roster, Spell, with_everyone
@@ -43,6 +44,8 @@ class Meters:
     roster: Roster
     screen: MeterScreen | None
     gains: Gains
+    latencies: Latencies | None = None
+    """None if all meters have the schedule's."""
 
     @classmethod
     def start(
@@ -73,6 +76,12 @@ class Meters:
     @property
     def season(self) -> int:
         return self.recent.shape[1]
+
+    def early_masks(self) -> Mask:
+        """(early feeds, meters): the meters with at most each latency but the longest."""
+        if self.latencies is None:
+            return np.zeros((0, len(self.ids)), dtype=bool)
+        return self.latencies.of_meters <= np.array(self.latencies.shorter)[:, None]
 
     def sum_history(
         self, source: LoadSource, training: int, stop: int, short_gap: int
@@ -155,7 +164,7 @@ class Meters:
         if self.roster.patience and steps.start:  # Only retiring a meter depends on it.
             heard = source.heard(steps.start, steps.stop)
         plan = SummingPlan(steps, short_gap, feed_is_off, heard)
-        by_meter = self.membership.tocsc()
+        by_meter, is_early = self.membership.tocsc(), self.early_masks()
         for rows in partition_rows(len(self.ids)):
             meters = slice(rows.start, rows.stop)
             members = with_everyone(by_meter[:, meters])
@@ -168,13 +177,15 @@ class Meters:
                 silence=self.silence[meters],
                 roster=self.roster.part(meters),
                 plan=plan,
+                is_early=is_early[:, meters],
             )
 
     def _add_up(
         self, results: Iterable[tuple[MeterPartition, Sums]], steps: range, tally: Tally
     ) -> Sums:
         """Add the partitions' sums, and take over their meters' new numbers."""
-        total = Sums.start(self.membership.shape[0] + 1, len(self.ids), steps, self.season)
+        nodes, feeds = self.membership.shape[0] + 1, len(self.early_masks())
+        total = Sums.start(nodes, len(self.ids), steps, self.season, feeds)
         total = attrs.evolve(total, tally=tally)
         for partition, sums in track(results, "Summing meters", len(partition_rows(len(self.ids)))):
             meters = slice(partition.rows.start, partition.rows.stop)
@@ -201,8 +212,9 @@ class Meters:
         known = ~((sums.lost[:-1] > limit) | (sums.silent[:-1] & (usual == 0))).T
         if not is_training and any(map(len, sums.tally.stand_ins)):
             sums.tally.as_sent.append(self._as_sent(sums, sums.lost[:-1] - limit, steps))
+        early = sums.early_levels(self.filled_share) if self.latencies else None
         if sizes is None and not gains:
-            return NodeLoad(filled[:, :-1], known, None, filled[:, :-1], known)
+            return NodeLoad(filled[:, :-1], known, None, filled[:, :-1], known, early=early)
 
         sizes = np.ones(filled.shape) if sizes is None else sizes
         size = sizes[:, :-1]
@@ -214,7 +226,7 @@ class Meters:
         if gains:
             learnable &= gains.at(np.array(steps), np.array(steps)) > 0
         returns = self.returns(sums.spells)
-        return NodeLoad(filled[:, :-1], known, size, modelled, learnable, returns, gains)
+        return NodeLoad(filled[:, :-1], known, size, modelled, learnable, returns, gains, early)
 
     def returns(self, spells: list[Spell] | None = None) -> Returns | None:
         """The ends of these spells of retirement, or else of each meter's latest."""

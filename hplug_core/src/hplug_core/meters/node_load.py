@@ -43,6 +43,10 @@ class NodeLoad:
     learnable: Mask
     returns: Returns | None = None
     gains: Gains | None = None
+    early: Array | None = None
+    """(steps, early feeds, 2, nodes + 1), over each one's meters: their load over their usual load,
+    and the share of them that was missed, or 0 if it is slight. The last node has them all. It may
+    end before the other arrays do."""
 
     @classmethod
     def unobserved(cls, expected: Array) -> Self:
@@ -52,6 +56,15 @@ class NodeLoad:
     @property
     def observed(self) -> Array:
         return np.where(self.known, self.filled, np.nan)
+
+    def early_sums(self, feeds: int) -> Array:
+        """`early` at every step. Where it ends, there is no load, and all meters are missed."""
+        steps, nodes = self.filled.shape
+        sums = np.ones((steps, feeds, 2, nodes + 1))
+        sums[:, :, 0] = np.nan
+        if self.early is not None:
+            sums[: len(self.early)] = self.early
+        return sums
 
     def size_for(self, rows: Rows, first: int) -> Array | None:
         """The size as each row's issue knew it, (rows, nodes). The steps start at `first`."""
@@ -79,12 +92,13 @@ class NodeLoad:
 
         filled, known = joined("filled"), joined("known")
         gains = self.gains or later.gains  # The later ones leave out what is long past.
+        early = self.early if later.early is None else joined("early")
         if self.size is None and later.size is None and not gains:
-            return NodeLoad(filled, known, None, filled, known)
+            return NodeLoad(filled, known, None, filled, known, early=early)
         size = np.vstack([sizes(self), sizes(later)])
         returns = later.returns or self.returns
         return NodeLoad(
-            filled, known, size, joined("modelled"), joined("learnable"), returns, gains
+            filled, known, size, joined("modelled"), joined("learnable"), returns, gains, early
         )
 
 

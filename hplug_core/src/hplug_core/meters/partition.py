@@ -70,6 +70,7 @@ class MeterPartition:
     silence: Indices
     roster: Roster
     plan: SummingPlan
+    is_early: Mask  # (early feeds, meters)
 
     def sum_block(self, meters: Indices, load: Array, past: RecentPast, sums: Sums) -> None:
         """Screen and fill some meters' `load`, add it to `sums`, and move their `past` on."""
@@ -94,6 +95,9 @@ class MeterPartition:
             suspects = Suspects.join([suspects, followed.suspects])
             tally.switches.extend(followed.switches)
         gaps = self._fill(meters, load, counts, past, sums.levels)
+        for feed, rows in enumerate(self.is_early[:, meters]):
+            members, usual = self.members[:, meters[rows]], self.usual[meters[rows]]
+            sums.add_early(feed, members, load[rows], counts[rows], gaps[rows], usual)
         if followed:
             load[followed.rows] *= followed.scales
         cells = (suspects.meters - meters[0], suspects.steps - steps.start)
@@ -163,7 +167,8 @@ def sum_partition(
     """The partition's past, and the partition itself, as they are after its plan's steps."""
     partition, past = copy.deepcopy((partition, past))
     steps = partition.plan.steps
-    sums = Sums.start(len(partition.nodes), source.count, steps, past.load.shape[1])
+    season, feeds = past.load.shape[1], len(partition.is_early)
+    sums = Sums.start(len(partition.nodes), source.count, steps, season, feeds)
     for meters in in_blocks(source.count):
         partition.sum_block(meters, source.read(meters, steps.start, steps.stop), past, sums)
     return past, (partition, sums)

@@ -98,6 +98,8 @@ class Overlay(LoadSource):
     new: LoadSource | None
     new_from: int
     """The first step at which the new file counts."""
+    keeps_first: bool = False
+    """Whether it only fills in what was missing."""
 
     @property
     def count(self) -> int:
@@ -111,7 +113,7 @@ class Overlay(LoadSource):
             load[:, low - first : high - first] = kept
         if self.new and (low := max(first, self.new_from)) < stop:
             new, old = self.new.read(meters, low, stop), load[:, low - first :]
-            np.copyto(old, new, where=differs(new, old))
+            np.copyto(old, new, where=np.isnan(old) if self.keeps_first else differs(new, old))
         return load
 
 

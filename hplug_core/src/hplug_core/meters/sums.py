@@ -44,9 +44,12 @@ class Sums:
     unheard: Mask  # (meters,)
     spells: list[Spell]
     tally: Tally
+    early: Array
+    """(early feeds, 3, nodes, steps), over each one's meters: the filled load at its first scale,
+    the usual load of those that count, and that of those that were missed."""
 
     @classmethod
-    def start(cls, nodes: int, meters: int, steps: range, season: int) -> Self:
+    def start(cls, nodes: int, meters: int, steps: range, season: int, feeds: int) -> Self:
         return cls(
             filled=np.zeros((nodes, len(steps))),
             lost=np.zeros((nodes, len(steps))),
@@ -55,6 +58,7 @@ class Sums:
             unheard=np.zeros(meters, dtype=bool),
             spells=[],
             tally=Tally.start(meters),
+            early=np.zeros((feeds, 3, nodes, len(steps))),
         )
 
     def add_partition(self, part: "Sums", nodes: Indices, first: int) -> None:
@@ -63,6 +67,7 @@ class Sums:
         self.filled[nodes] += part.filled
         self.lost[nodes] += part.lost
         self.silent[nodes] |= part.silent
+        self.early[:, :, nodes] += part.early
         self.levels[meters] = part.levels
         self.unheard[meters] = part.unheard
         self.spells.extend((meter + first, start, stop) for meter, start, stop in part.spells)
@@ -91,6 +96,23 @@ class Sums:
             self.lost[lost.coords] += lost.data
             cells.data[:] = 1
             self.silent[(weights @ cells).tocoo().coords] = True
+
+    def add_early(
+        self, feed: int, members: Members, load: Array, counts: Mask, gaps: Mask, usual: Array
+    ) -> None:
+        """Add some of an early feed's meters."""
+        weights = abs(members)
+        self.early[feed, 0] += members @ (load * counts)
+        self.early[feed, 1] += weights @ (usual[:, None] * counts)
+        self.early[feed, 2] += weights @ (usual[:, None] * (counts & gaps))
+
+    def early_levels(self, filled_share: float) -> Array:
+        """`early` as `NodeLoad` has it. Up to `filled_share` of the meters may be missed."""
+        load, counted, missed = self.early.transpose(1, 3, 0, 2)
+        counted = np.where(counted > 0, counted, np.nan)
+        share = np.nan_to_num(missed / counted, nan=1)
+        share[share <= filled_share * (1 + 1e-9)] = 0
+        return np.stack([load / counted, share], axis=2)
 
 
 def season_ends(steps: range, season: int) -> range:

@@ -113,6 +113,11 @@ class MeterScreen:
         meters = Screen.start(count if judges else 0, step)
         return cls(meters, feed, panel, np.ones(len(panel)), np.ones(max(feed.day, 1)))
 
+    def with_panel_from(self, meters: Indices) -> Self:
+        """Before the first reading: one that judges the feed by these meters alone."""
+        panel = meters[np.unique(np.linspace(0, len(meters) - 1, PANEL).astype(np.intp))]
+        return attrs.evolve(self, panel=panel, units=np.ones(len(panel)))
+
     def feed_is_off(self, source: Readable, steps: range) -> Mask:
         """The steps at which the panel's median is too high or too low, as in a wrong unit."""
         if len(self.panel) < LEAST_PANEL:

@@ -102,7 +102,7 @@ class IssueTables:
             "unique_id": pd.Index(self.hierarchy.ids, dtype="str")[node],
             "ds": grid.times_at(days.rows.targets)[row],
             "issued": grid.clock(days.rows.issued)[row],
-            "cutoff": grid.times_at(days.rows.cutoffs)[row],
+            "cutoff": grid.times_at(self.issued.cutoffs_by_node(days.rows, grid)[node, row]),
             "measure": pd.Index(MEASURES, dtype="str")[measure],
             **({"y": flat(days.y)} if observed else {}),
             "forecast": flat(days.forecast),

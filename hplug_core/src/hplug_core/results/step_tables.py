@@ -76,5 +76,6 @@ def issued_table(
     if timeline.schedule:
         again = np.tile(np.arange(len(rows)), len(ids[nodes]))
         table.insert(2, "issued", timeline.grid.clock(rows.issued)[again])
-        table.insert(3, "cutoff", timeline.grid.times_at(rows.cutoffs)[again])
+        cutoffs = issued.cutoffs_by_node(rows, timeline.grid)[nodes]
+        table.insert(3, "cutoff", timeline.grid.times_at(cutoffs.ravel()))
     return table

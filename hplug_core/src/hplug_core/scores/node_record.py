@@ -64,6 +64,11 @@ class NodeRecord:
         )
         self.curves = sliding(self.curves, new)[1]
 
+    def naive_ratio(self) -> Array:
+        """(nodes,): the naive forecast's absolute error of late, over the forecast's; or NaN."""
+        sums, place = self.daily.sum(axis=0), TERMS.index("absolute")
+        return sums[len(TERMS) + place] / np.where(sums[place] > 0, sums[place], np.nan)
+
 
 def count_sums(levels: int) -> int:
     return 2 * len(TERMS) + levels

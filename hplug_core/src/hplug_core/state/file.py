@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterator, Sequence
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -147,13 +148,14 @@ def _learned(saved: Saved) -> Iterator[Learned]:
     for engine in saved.engines:
         if engine.far:
             yield recipe.reconciler, engine.far.reconciler, ()
-        for band in (*engine.generators.bands, *([engine.far.models] if engine.far else [])):
+        bands = [band for generators in engine.all_generators for band in generators.bands]
+        for band in (*bands, *([engine.far.models] if engine.far else [])):
             for index, models in enumerate(band.models):
                 generator = recipe.generators[index % len(recipe.generators)]
                 yield from (
                     (generator, model, ()) for model in models.values() if model is not None
                 )
-        for stages in engine.lanes:
+        for stages in chain(engine.lanes, *(feed.lanes for feed in engine.early_feeds)):
             yield from _learned_in_lane(recipe, stages)
 
 

@@ -23,8 +23,10 @@ from hplug_core.engine.distributions.days import Daily
 from hplug_core.engine.distributions.disagreement import Disagreement
 from hplug_core.engine.distributions.joint import Joint
 from hplug_core.engine.distributions.marginals import Marginals
+from hplug_core.engine.early_feed import EarlyFeed, Silences
 from hplug_core.engine.engine import Engine
 from hplug_core.engine.far.lane import FarLane
+from hplug_core.engine.freshness import Freshness
 from hplug_core.engine.generators.generators import Generators
 from hplug_core.engine.generators.models import BandModels
 from hplug_core.engine.generators.refits import Refits
@@ -32,6 +34,7 @@ from hplug_core.engine.generators.sequences import SequenceForecasts
 from hplug_core.engine.journal import Journal
 from hplug_core.engine.lane import LaneStages
 from hplug_core.engine.recipe import Method
+from hplug_core.engine.reconciliation.conditioning import LEAD_RANGES, Conditioning
 from hplug_core.engine.reconciliation.signs import Signs
 from hplug_core.engine.reconciliation.stage import Reconciliation
 from hplug_core.engine.row_learners import RowLearners
@@ -44,6 +47,7 @@ from hplug_core.hierarchy import Hierarchy
 from hplug_core.meters.enrolment import Enrolment
 from hplug_core.meters.gains import Gains
 from hplug_core.meters.habits import MEMORY_DAYS
+from hplug_core.meters.latencies import Latencies
 from hplug_core.meters.meters import Meters
 from hplug_core.meters.roster import Roster
 from hplug_core.meters.screening import REASONS, Screen
@@ -257,6 +261,9 @@ METERS = Record(
         values=Numbers("f", "changes", None, "nodes"),
         week=Numbers("f", "nodes", "season"),
     ),
+    latencies=Maybe(
+        Record(Latencies, of_meters=Numbers("i", "meters"), shorter=Many(COUNT), named=Keyed(COUNT))
+    ),
 )
 CONDITIONS = Record(
     Conditions,
@@ -398,6 +405,13 @@ AGGREGATION = Either(
         "joint": Record(JointAggregation, learners=_row_learners("rules")),
     }
 )
+CONDITIONING = Record(
+    Conditioning,
+    products=Numbers("f", LEAD_RANGES, "nodes", "terms", "terms"),
+    counts=Numbers("f", LEAD_RANGES, "nodes"),
+    waiting=Numbers("f", "unlearned", "nodes", "terms"),
+    waiting_ranges=Numbers("i", "unlearned"),
+)
 LANE_STAGES = Record(
     LaneStages,
     {"delay": lambda table: table["lane"]["delay"]},
@@ -406,7 +420,10 @@ LANE_STAGES = Record(
     features=Maybe(Record(FeatureStage, state=LEARNED, kept=ROW_BLOCK)),
     aggregation=AGGREGATION,
     reconciliation=Record(
-        Reconciliation, fitted=LEARNED, waiting=Maybe(Numbers("f", None, 2, "nodes"))
+        Reconciliation,
+        fitted=LEARNED,
+        waiting=Maybe(Numbers("f", None, 2, "nodes")),
+        conditioning=Maybe(CONDITIONING),
     ),
     signs=Maybe(Record(Signs, negative_from=Numbers("i", "nodes"))),
     marginals=Record(
@@ -446,9 +463,28 @@ SCORES = Record(
         curves=Numbers("f", "steps", len(CURVES), "curves"),
     ),
 )
+COUNT_LANES = {"lanes": lambda table: sum(len(part["band"]["lanes"]) for part in table["bands"])}
+SILENCES = Record(Silences, lengths=Numbers("i", None, "nodes"))
+EARLY_FEED = Record(
+    EarlyFeed,
+    COUNT_LANES
+    | {"kept": lambda table: len(table["load"]), "bands": lambda table: len(table["bands"])},
+    timeline=TIMELINE,
+    generators=Inline(GENERATORS),
+    lanes=Many(LANE_STAGES, "lanes", list),
+    usual=Numbers("f", "nodes"),
+    shares=Numbers("f", "nodes"),
+    silences=SILENCES,
+    last_season=Numbers("f", None, "nodes"),
+    change=Numbers("f", "nodes"),
+    offsets=Numbers("f", None, "nodes"),
+)
+FRESHNESS = Record(
+    Freshness, feeds=Many(EARLY_FEED, kind=list), covariance=LEARNED, silences=SILENCES
+)
 ENGINE = Record(
     Engine,
-    {"lanes": lambda table: sum(len(models["band"]["lanes"]) for models in table["bands"])},
+    COUNT_LANES,
     timeline=TIMELINE,
     hierarchy=HIERARCHY,
     position=POSITIVE,
@@ -458,6 +494,9 @@ ENGINE = Record(
     far=Maybe(FAR_LANE),
     scores=SCORES,
     joint=Maybe(JOINT),
+    freshness=Maybe(FRESHNESS),
+    read_ahead_to=COUNT,
+    widens=FLAG,
 )
 JOURNAL = Record(
     Journal,

@@ -7,12 +7,13 @@ import numpy as np
 import pandas as pd
 
 from hplug_core.conditions.conditions import HOLIDAYS, Conditions
-from hplug_core.conditions.intake import Intake
+from hplug_core.conditions.intake import Batch, Intake
 from hplug_core.conditions.regions import by_region
 from hplug_core.conditions.shares import best_shares, by_load, mapped_shares
 from hplug_core.engine.cache import ForecastCache
 from hplug_core.engine.context import Context, Trace
 from hplug_core.engine.engine import Engine
+from hplug_core.engine.freshness import Freshness
 from hplug_core.engine.generators.generators import Generators
 from hplug_core.errors import InputError, listing
 from hplug_core.forecasts.outputs import Issued
@@ -88,7 +89,8 @@ def fit_engine(
         _check_observed(load, timeline.training, scored_from, hierarchy.ids, suspects)
         _share_conditions(problem, prepared, generators.conditions, load)
 
-    engine, issued = Engine.fit(context, prepared.meters, generators, load, batch)
+    freshness = _freshness(context, prepared, generators.conditions, batch)
+    engine, issued = Engine.fit(context, prepared.meters, generators, load, batch, freshness)
     engine.scores.nodes.backtest_steps = backtest_steps
     engine.scores.add(timeline, range(timeline.training, stop), issued, load.observed, suspects)
     engine.scores.report_wild(issued, hierarchy.ids, timeline.grid)
@@ -105,6 +107,20 @@ def fit_engine(
         as_sent=tally.as_sent,
         history=load.observed if problem.metrics else None,
     )
+
+
+def _freshness(
+    context: Context, prepared: Prepared, conditions: Conditions, batch: Batch
+) -> Freshness | None:
+    """With generators for each shorter latency, which share out the weather as `conditions` do."""
+    early = []
+    for timeline, requests in prepared.early_requests:
+        generators = Generators.start(attrs.evolve(context, timeline=timeline), requests, batch)
+        generators.conditions.shares = conditions.shares
+        generators.conditions.regions = conditions.regions
+        generators.conditions.years = conditions.years
+        early.append((timeline, generators))
+    return Freshness.start(context.timeline, prepared.meters, early) if early else None
 
 
 def _sum_meters(

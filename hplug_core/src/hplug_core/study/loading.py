@@ -41,6 +41,8 @@ class Problem:
     registry: Registry | None = attrs.field(default=None, kw_only=True)
     """Whose readers and sources open the hierarchy's matrix."""
     metrics: Sequence[Component[Metric]] = attrs.field(default=(), kw_only=True)
+    latencies: dict[str, int] = attrs.field(factory=dict, kw_only=True)
+    """``[schedule] latency`` as a table, in seconds."""
 
     @property
     def short_gap(self) -> int:
@@ -126,6 +128,7 @@ def load_study(
             study.cleaning,
             segmenters,
             metrics=metrics,
+            latencies=study.schedule.latencies if study.schedule else {},
             study=study,
             registry=registry,
         )

@@ -6,8 +6,9 @@ import math
 import attrs
 
 from hplug_core.errors import InputError, counted
-from hplug_core.study.tables import Issuing, Periods
+from hplug_core.study.tables import Periods
 from hplug_core.time.duration import DAY, Duration
+from hplug_core.time.schedule import Schedule
 
 EVALUATED_SHARE = 0.25
 MOST_EVALUATED = 91
@@ -17,7 +18,7 @@ _DAY = dt.timedelta(days=1)
 
 
 def choose_periods(
-    given: Periods, schedule: Issuing | None, step: Duration, first: dt.date, last: dt.date
+    given: Periods, schedule: Schedule | None, step: Duration, first: dt.date, last: dt.date
 ) -> Periods:
     """Evaluate on the last quarter of these days, and train on all that its first issue knows."""
     days = (last - first).days + 1
@@ -38,12 +39,11 @@ def choose_periods(
     return attrs.evolve(given, train=(first, end), evaluate=evaluate)
 
 
-def _days_of_lead(periods: Periods, schedule: Issuing | None, step: Duration) -> int:
+def _days_of_lead(periods: Periods, schedule: Schedule | None, step: Duration) -> int:
     """How many days before its first step the forecast of a day may stop knowing the load."""
     if schedule is None:
         steps = Duration.parse(periods.delay).in_steps(step) - 1
         return math.ceil(steps * step.mean_seconds / DAY)
-    resolved = schedule.resolved
-    return (resolved.days_ahead or 0) + math.ceil(
-        ((resolved.horizon or 0) + resolved.latency) / DAY
+    return (schedule.days_ahead or 0) + math.ceil(
+        ((schedule.horizon or 0) + schedule.latency) / DAY
     )

@@ -1,6 +1,6 @@
 """All that comes before any model is fitted. Every fault in a study's data shows here."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import attrs
@@ -21,6 +21,7 @@ from hplug_core.files.formats.offered import readers_of
 from hplug_core.files.load.aligned import Aligned
 from hplug_core.files.load.filling import Filling
 from hplug_core.hierarchy import Hierarchy
+from hplug_core.meters.latencies import Latencies, declared_latencies
 from hplug_core.meters.meters import Meters
 from hplug_core.meters.roster import NEVER, Roster
 from hplug_core.meters.suspects import MeterScreen
@@ -36,6 +37,9 @@ from hplug_core.study.grouping import (
     segment,
 )
 from hplug_core.study.loading import Problem
+from hplug_core.time.lanes import lay_out
+from hplug_core.time.schedule import Schedule
+from hplug_core.time.timeline import Timeline
 
 
 @attrs.frozen(eq=False)
@@ -46,6 +50,8 @@ class Prepared:
     meters: Meters
     """As they are before their first reading."""
     requests: Requests
+    early_requests: list[tuple[Timeline, Requests]]
+    """The same at each latency but the longest, with its timeline."""
     intake: Intake
     batch: Batch
     flagged_weather: pd.DataFrame
@@ -62,13 +68,13 @@ def prepare(problem: Problem, stop: int) -> Prepared:
     sources, timeline, recipe = problem.sources, problem.timeline, problem.recipe
     grid, steps, cleaning = timeline.grid, range(stop), problem.cleaning
     offer = Offer.of(sources.tables, sources.known_ahead, timeline)
-    requests = Requests(
-        {band: _variables(problem, offer, band.delay, recipe.generators) for band in problem.bands},
-        _variables(problem, offer, timeline.delay, recipe.sequences),
-        {band: _variables_of_stages(problem, offer, band.delay) for band in problem.bands},
-        _variables_of_far_lane(problem, offer) if timeline.far else [],
-    )
-    used = {variable.source for variable in requests.variables}
+    requests = _requests(problem, offer)
+    early = {
+        sooner.timeline.latency: (sooner.timeline, _requests(sooner, offer))
+        for sooner in _at_shorter_latencies(problem)
+    }
+    every_request = [requests, *(asked for _, asked in early.values())]
+    used = {variable.source for asked in every_request for variable in asked.variables}
     intake = offer.intake(used, timeline, cleaning.screen)
     tables, flagged = intake.screened(offer.tables, grid, steps)
     series = intake.observed_series(tables, grid, steps)
@@ -98,10 +104,12 @@ def prepare(problem: Problem, stop: int) -> Prepared:
         )
     intake.take_runs(tables, hierarchy, grid)
     batch = Batch(0, series, intake.undated(tables, hierarchy, grid, steps))
+    latencies = _latencies(problem, attributes)
     return Prepared(
         hierarchy=hierarchy,
-        meters=_meters(problem, grouping, source),
+        meters=_meters(problem, grouping, source, latencies),
         requests=requests,
+        early_requests=[early[latency] for latency in latencies.shorter] if latencies else [],
         intake=intake,
         batch=batch,
         flagged_weather=flagged,
@@ -111,6 +119,37 @@ def prepare(problem: Problem, stop: int) -> Prepared:
         dropped=dropped,
         years=years,
     )
+
+
+def _requests(problem: Problem, offer: Offer) -> Requests:
+    recipe, bands = problem.recipe, problem.bands
+    return Requests(
+        {band: _variables(problem, offer, band.delay, recipe.generators) for band in bands},
+        _variables(problem, offer, problem.timeline.delay, recipe.sequences),
+        {band: _variables_of_stages(problem, offer, band.delay) for band in bands},
+        _variables_of_far_lane(problem, offer) if problem.timeline.far else [],
+    )
+
+
+def _latencies(problem: Problem, attributes: pd.DataFrame) -> Latencies | None:
+    """None unless some of these meters report sooner than the schedule's latency."""
+    if not problem.latencies:
+        return None
+    of_meters = declared_latencies(problem.latencies, attributes)
+    shorter = np.unique(of_meters[of_meters < problem.timeline.latency]).tolist()
+    return Latencies(of_meters, tuple(shorter), problem.latencies) if shorter else None
+
+
+def _at_shorter_latencies(problem: Problem) -> Iterator[Problem]:
+    calendar, training = problem.timeline.calendar, problem.timeline.training
+    schedule, latencies = problem.timeline.schedule, _latencies(problem, problem.sources.attributes)
+    if latencies and isinstance(schedule, Schedule):
+        if far := problem.timeline.far:  # So far ahead, fresher readings make no difference.
+            schedule = far.near_part(schedule)
+        for latency in latencies.shorter:
+            timeline, bands = lay_out(calendar, training, attrs.evolve(schedule, latency=latency))
+            timeline = attrs.evolve(timeline, past_years=problem.timeline.past_years)
+            yield attrs.evolve(problem, timeline=timeline, bands=bands)
 
 
 def _variables(
@@ -145,7 +184,9 @@ def _variables_of_stages(problem: Problem, offer: Offer, delay: int) -> dict[str
     return {name: variable for table in tables for name, variable in table.items()}
 
 
-def _meters(problem: Problem, grouping: Grouping, source: Aligned) -> Meters:
+def _meters(
+    problem: Problem, grouping: Grouping, source: Aligned, latencies: Latencies | None
+) -> Meters:
     timeline, cleaning, season = problem.timeline, problem.cleaning, problem.gap_season
     ids = _ids(grouping.segments)
     dates = np.tile([-NEVER, NEVER], (source.count, 1))
@@ -156,7 +197,10 @@ def _meters(problem: Problem, grouping: Grouping, source: Aligned) -> Meters:
     roster = Roster.start(dates, grouping.hierarchy.size, patience, timeline.delay, season)
     step = timeline.grid.step
     screen = MeterScreen.start(len(ids), step, judges=False) if cleaning.screen else None
-    return Meters.start(ids, grouping.membership, season, cleaning.filled_share, roster, screen)
+    if screen and latencies:  # A later meter's reading must not decide what an issue believes.
+        screen = screen.with_panel_from(np.flatnonzero(latencies.of_meters == latencies.shorter[0]))
+    meters = Meters.start(ids, grouping.membership, season, cleaning.filled_share, roster, screen)
+    return attrs.evolve(meters, latencies=latencies)
 
 
 def _group(problem: Problem, attributes: pd.DataFrame, source: Aligned) -> Grouping:

@@ -28,6 +28,7 @@ from hplug_core.files.load.spreading import spread_load
 from hplug_core.files.services import WeatherService, issues_served
 from hplug_core.files.weather_units import compare_headers
 from hplug_core.frames import is_frame
+from hplug_core.meters.latencies import check_latencies, declared_latencies
 from hplug_core.protocols import Indices
 from hplug_core.runtime.notices import notify
 from hplug_core.study.periods import choose_periods
@@ -37,6 +38,7 @@ from hplug_core.time.calendar import PUBLIC, Calendar, find_categories, find_pla
 from hplug_core.time.duration import Duration
 from hplug_core.time.grid import Grid
 from hplug_core.time.lanes import Band, fixed_delay, lay_out, lay_out_with_far_lane
+from hplug_core.time.schedule import Schedule
 from hplug_core.time.timeline import Timeline
 from hplug_core.urls import shown
 
@@ -125,7 +127,16 @@ class Sources:
                     f"to {self.end}. Give the weather of the load's own days."
                 )
         last = min(last, until or last)
-        return choose_periods(study.periods, study.schedule, grid.step, first, last)
+        return choose_periods(study.periods, self.schedule(study), grid.step, first, last)
+
+    def schedule(self, study: Study) -> Schedule | None:
+        """The study's, with the longest latency of any meter."""
+        if study.schedule is None:
+            return None
+        named = study.schedule.latencies
+        check_latencies(named, self.attributes)
+        longest = int(declared_latencies(named, self.attributes).max())
+        return attrs.evolve(study.schedule.resolved, latency=longest)
 
     def timeline(self, study: Study, has_models: bool = True) -> tuple[Timeline, tuple[Band, ...]]:
         """A far lane is made of fitted models, so a recipe that has none has no far lane."""
@@ -149,7 +160,7 @@ class Sources:
                 f"{listing(categories)}. [data] holiday_categories chooses others."
             )
         calendar = Calendar(grid, country, subdivision, added, categories)
-        if study.schedule is None:
+        if (schedule := self.schedule(study)) is None:
             timeline = Timeline(
                 calendar, training, Duration.parse(study.periods.delay).in_steps(grid.step)
             )
@@ -158,7 +169,7 @@ class Sources:
             return timeline, fixed_delay(timeline)
         if grid.step.months:
             raise InputError("[schedule] needs steps shorter than a month. Use [periods] delay.")
-        schedule, has_runs = study.schedule.resolved, self.tables.weather_forecasts is not None
+        has_runs = self.tables.weather_forecasts is not None
         if has_models:
             timeline, bands = lay_out_with_far_lane(calendar, training, schedule, has_runs)
         else:
@@ -168,7 +179,7 @@ class Sources:
                 f"[schedule] reaches {grid.step * timeline.longest_lead} past its last known "
                 "reading, which is longer than [periods] train."
             )
-        past_years = study.schedule.beyond_weather == "past-years"
+        past_years = study.schedule is not None and study.schedule.beyond_weather == "past-years"
         return attrs.evolve(timeline, past_years=past_years), bands
 
     def period(self, first: dt.date, last: dt.date, name: str) -> tuple[int, int]:

@@ -122,7 +122,7 @@ class Issuing:
     issue: tuple[str | dt.time, ...]
     days_ahead: int | None = attrs.field(default=None, validator=optional([ge(0), le(366)]))
     horizon: str | None = attrs.field(default=None, validator=is_duration)
-    latency: str = attrs.field(default="0h", validator=is_duration)
+    latency: str | dict[str, str] = "0h"
     beyond_weather: Literal["last-day", "past-years"] = "last-day"
     """What stands in for the weather that no run reaches."""
 
@@ -137,7 +137,21 @@ class Issuing:
         horizon = None if self.horizon is None else _seconds("horizon", self.horizon)
         days = 1 if horizon is None and self.days_ahead is None else self.days_ahead
         times, every_days = self._times()
-        return Schedule(times, every_days, days, horizon, _seconds("latency", self.latency))
+        return Schedule(times, every_days, days, horizon, max(self.latencies.values(), default=0))
+
+    @property
+    def latencies(self) -> dict[str, int]:
+        """In seconds, by the keys of the table. A lone length is the ``default``."""
+        table = {"default": self.latency} if isinstance(self.latency, str) else self.latency
+        seconds = {}
+        for key, text in table.items():
+            name = "latency" if isinstance(self.latency, str) else f"latency.{key}"
+            try:
+                Duration.parse(str(text))
+            except ValueError as error:
+                raise ValueError(f"{name} = {error}") from None
+            seconds[str(key)] = _seconds(name, text)
+        return seconds
 
     def _times(self) -> tuple[tuple[int, ...], int]:
         """The seconds since midnight, and the days from one day of issues to the next."""

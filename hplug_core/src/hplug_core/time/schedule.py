@@ -48,6 +48,7 @@ class Schedule:
     days_ahead: int | None
     horizon: int | None
     latency: int
+    """The longest, where the series differ in it."""
 
     @property
     def period(self) -> int:
@@ -59,7 +60,7 @@ class Schedule:
         days = np.arange(ends[0] - self.every_days - 1, ends[1] + self.every_days + 2)
         days = days[(days - origin) % self.every_days == 0]
         issued = self._instants(grid, (days[:, None] * DAY + self.times).ravel())
-        cutoffs = grid.locate(grid.clock(issued - self.latency))[0] - 1
+        cutoffs = last_known(grid, issued, self.latency)
         if self.horizon is None:
             last_days = grid.days_of(issued) + (self.days_ahead or 0)
             ends_at = _localized(grid, (last_days + 1) * DAY, earlier=True)
@@ -101,6 +102,13 @@ class Listed:
         reach = (given.stops - given.cutoffs).max()
         stops = np.concatenate([before + reach, given.stops, after + reach])
         return Issues(grid.seconds_at(cutoffs + 1), cutoffs, np.maximum.accumulate(stops))
+
+
+def last_known(grid: Grid, issued: Indices, latency: Indices | int) -> Indices:
+    """The last step whose reading has arrived at each of these times. They may have any shape."""
+    sent = issued - latency
+    times, which = np.unique(sent, return_inverse=True)
+    return np.asarray(grid.locate(grid.clock(times))[0][which].reshape(sent.shape) - 1)
 
 
 def _localized(grid: Grid, clock: Indices, earlier: bool) -> Indices:

@@ -68,6 +68,11 @@ class Timeline:
         return 1 if len(counts) > 1 and counts[1] >= counts[0] else 0
 
     @property
+    def latency(self) -> int:
+        """The seconds from the end of a step until an issue knows it."""
+        return self.schedule.latency if isinstance(self.schedule, Schedule) else 0
+
+    @property
     def grid(self) -> Grid:
         return self.calendar.grid
 

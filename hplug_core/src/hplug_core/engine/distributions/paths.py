@@ -41,7 +41,8 @@ class Sampler:
         # With a fixed delay each step is an issue, and a path runs on through them.
         steps = timeline.delay if timeline.schedule else 1
         key = int(issued) % 2**64 if timeline.schedule else 0
-        errors = self.wholes.finder.errors_for(issued, np.arange(steps)).swapaxes(0, 1)
+        skipped = issue.rows.targets[0] - issue.rows.cutoffs[0] - 1 if timeline.schedule else 0
+        errors = self.wholes.finder.errors_for(issued, np.arange(skipped, steps)).swapaxes(0, 1)
         rng = np.random.default_rng([self.recipe.seed, key])
         precedents = errors.shape[1]
         first = np.resize(rng.permutation(precedents), count)

@@ -6,6 +6,7 @@ import attrs
 import numpy as np
 
 from hplug_core.engine.context import Context
+from hplug_core.engine.reconciliation.conditioning import Conditioning
 from hplug_core.engine.reconciliation.nonnegative import lift_floored
 from hplug_core.engine.reconciliation.projector import Projector
 from hplug_core.engine.stage import Block
@@ -21,6 +22,8 @@ class Reconciliation:
     waiting: Array | None = None
     """For a reconciler with ``update``, the load and the forecasts of the rows that wait out the
     delay: (rows, 2, nodes)."""
+    conditioning: Conditioning | None = None
+    """None unless some series arrive sooner than others."""
 
     @classmethod
     def fit(cls, context: Context, observed: Array, base: Array) -> Self:
@@ -35,7 +38,7 @@ class Reconciliation:
 
     @property
     def learns(self) -> bool:
-        return self.waiting is not None
+        return self.waiting is not None or self.conditioning is not None
 
     def advance(self, context: Context, block: Block) -> Block:
         """Also reconcile the base forecasts alone, in two ways, to compare the forecast with."""
@@ -47,6 +50,9 @@ class Reconciliation:
             forecast = self._reconcile(context, outputs.forecast)
         else:
             projection, forecast = self._learn_and_reconcile(context, block, self.waiting)
+        if self.conditioning:
+            forecast, widening = self.conditioning.correct(block.inputs, forecast)
+            block = attrs.evolve(block, widening=widening)
         return block.with_outputs(
             bottom_up=context.hierarchy.bottom_up(outputs.benchmark),
             projection=_emptied(context, projection, empty),
@@ -64,6 +70,8 @@ class Reconciliation:
     def _raised(self, context: Context, coherent: Array, floored: Mask) -> Array:
         """With no `floored` forecast below zero, and still adding up."""
         hierarchy, fixed = context.hierarchy, context.recipe.fixed
+        if self.conditioning:  # Its correction comes after the reconciler's own floor.
+            floored = floored | context.recipe.nonnegative
         too_low = floored & (coherent < 0)
         if not too_low.any():
             return coherent

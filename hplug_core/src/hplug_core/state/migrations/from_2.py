@@ -17,6 +17,8 @@ def from_2(state: Data) -> Data:
     for engine in engines:
         _engine_from_2(engine)
     add_plugins(state, engines)
+    for engine in engines:
+        _with_one_latency(engine)
     state["intake"] |= {"latency": 0, "offered": [], "headers": None}
     state |= {"origin": "", "extensions": {}}
     state["intake"] |= {"providers": {}, "rivals": [], "runs_from": None}
@@ -41,6 +43,13 @@ def _recent_load(scores: Data) -> np.ndarray:
     load = np.full((2 * len(known), len(scores["unobserved"])), np.nan)
     load[len(known) :, : known.shape[1]] = known
     return load
+
+
+def _with_one_latency(engine: Data) -> None:
+    engine |= {"freshness": None, "read_ahead_to": 0, "widens": False}
+    engine["meters"]["latencies"] = None
+    for lane in engine["loops"]:
+        lane["reconciliation"]["conditioning"] = None
 
 
 def _no_gains(meters: Data) -> Data:
