@@ -106,7 +106,7 @@ def _basis(scored: Scored) -> str:
         )
     basis = (
         f"These scores are of the forecasts that were issued for "
-        f"{counted(scored.recorded_steps, 'step')}, against the latest readings."
+        f"{counted(scored.recorded_steps, 'step')}, with the latest readings."
     )
     if scored.unrecorded_steps:
         basis += f" Left out for want of a record: {counted(scored.unrecorded_steps, 'step')}."
