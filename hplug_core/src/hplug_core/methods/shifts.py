@@ -43,7 +43,9 @@ class FollowShifts:
     def predict(self, state: Fitted, row: Row) -> Array:
         errors, usual = row.past["errors"], state["usual"]
         window = len(errors) // 2
-        before, last = errors.reshape(2, window, -1).mean(axis=1)
+        before, last = errors.reshape(2, window, -1).sum(axis=1) / window
+        if (abs(last) <= THRESHOLD * usual).all():
+            return row.forecast
         size = np.where(np.sign(last) == np.sign(before), np.minimum(abs(last), abs(before)), 0)
         ratio = np.divide(size, usual, out=np.where(size > 0, np.inf, 0), where=usual > 0)
         # The models catch up by themselves, so only the very latest errors give the size.

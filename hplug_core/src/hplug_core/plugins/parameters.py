@@ -8,6 +8,7 @@ import numbers
 import types
 import typing
 from collections import abc
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, Literal, TypeVar, get_args, get_origin
 
@@ -36,7 +37,8 @@ class Parameter:
         return options <= {int, float}
 
 
-def parameters_of(cls: type) -> dict[str, Parameter]:
+@lru_cache(256)
+def parameters_of(cls: type) -> abc.Mapping[str, Parameter]:
     """The keyword arguments of a class. One with no annotation is typed by its default."""
     try:
         hints = typing.get_type_hints(inspect.getattr_static(cls, "__init__"))

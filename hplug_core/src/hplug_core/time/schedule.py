@@ -1,6 +1,7 @@
 """When forecasts are issued, what each issue knows, and how far it reaches."""
 
 import datetime as dt
+from functools import lru_cache
 from typing import Protocol
 
 import attrs
@@ -55,6 +56,9 @@ class Schedule:
         return self.every_days * DAY
 
     def issues(self, grid: Grid, first: int, stop: int) -> Issues:
+        return _remembered(self, grid, int(first), int(stop))
+
+    def _list_issues(self, grid: Grid, first: int, stop: int) -> Issues:
         ends = grid.days_of(grid.seconds_at(np.array([first, stop + 1])) + self.latency)
         origin = grid.days_of(grid.seconds_at(np.array([0])))[0]
         days = np.arange(ends[0] - self.every_days - 1, ends[1] + self.every_days + 2)
@@ -67,7 +71,10 @@ class Schedule:
         else:
             ends_at = issued + self.horizon
         stops, exact = grid.locate(grid.clock(ends_at))
-        return Issues(issued, cutoffs, np.where(exact, stops, stops + 1))
+        arrays = issued, cutoffs, np.where(exact, stops, stops + 1)
+        for array in arrays:
+            array.flags.writeable = False  # All who ask for these issues share them.
+        return Issues(*arrays)
 
     def _instants(self, grid: Grid, clock: Indices) -> Indices:
         """An hour that comes twice has its issues twice if there is one in every hour."""
@@ -83,6 +90,10 @@ class Schedule:
             return f"{when} for the next {Duration(self.horizon)}"
         reach = {0: "the day", 1: "the next day"}.get(self.days_ahead or 0)
         return f"{when} to the end of {reach or f'day {self.days_ahead}'}"
+
+
+_remembered = lru_cache(64)(Schedule._list_issues)
+"""Every stage and lane of a job asks for the same issues."""
 
 
 @attrs.frozen(eq=False)

@@ -5,6 +5,7 @@ from typing import Any
 
 import attrs
 import jinja2
+import numpy as np
 import pandas as pd
 
 from hplug_core import Forecaster, InputError, Inputs, energy_unit, report
@@ -15,8 +16,6 @@ from hplug_operations.decisions.tables import local_days
 from hplug_operations.tomorrow.curve import draw_curve
 
 MOST_NODES = 200
-NEGLIGIBLE = 1e-4
-"""A part under this share of the peak is not listed."""
 
 
 @attrs.frozen(eq=False)
@@ -95,10 +94,12 @@ class Coming:
     def _reasons(self, peak: "pd.Series[Any]") -> dict[str, Any]:
         """The parts of the peak, and those of the mean change since the issue before."""
 
-        def listed(parts: Parts, steps: Any) -> dict[str, float]:
+        def listed(parts: Parts, steps: Any) -> dict[str, str]:
+            """All to the peak's fourth figure. A part that rounds to nothing is left out."""
             means = {name: part.loc[self.node, steps].mean() for name, part in parts.items()}
-            least = NEGLIGIBLE * abs(peak["forecast"])
-            return {name: float(mean) for name, mean in means.items() if abs(mean) > least}
+            decimals = max(3 - int(np.log10(abs(peak["forecast"]) or 1)), 0)
+            rounded = {name: round(float(mean), decimals) for name, mean in means.items()}
+            return {name: f"{mean:+,.{decimals}f}" for name, mean in rounded.items() if mean}
 
         reasons: dict[str, Any] = {"parts": {}, "change": None}
         try:

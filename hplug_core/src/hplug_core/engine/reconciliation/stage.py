@@ -46,8 +46,8 @@ class Reconciliation:
         if not len(block.inputs.rows):
             return block
         if self.waiting is None:
-            projection = self._reconcile(context, outputs.benchmark)
-            forecast = self._reconcile(context, outputs.forecast)
+            both = self._reconcile(context, np.vstack([outputs.benchmark, outputs.forecast]))
+            projection, forecast = np.split(both, 2)
         else:
             projection, forecast = self._learn_and_reconcile(context, block, self.waiting)
         if self.conditioning:

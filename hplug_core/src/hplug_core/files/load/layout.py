@@ -274,6 +274,10 @@ class _Detective:
         """Whether it repeats long or zero-padded whole numbers, as no meter's readings would."""
         if self._numbers.share(position) != 1 or self._times < 3:
             return False
+        # Writing out every reading as a label is slow, and most columns plainly do not repeat.
+        sample = self._table.sample(position)
+        if 2 * len(sample.unique()) > len(sample):
+            return False
         codes, labels = self._labels(position)
         used = [labels[code] for code in pd.unique(codes)]
         is_repeated = 3 * len(used) <= len(codes) and (len(used) == 1 or self._times_repeat)
