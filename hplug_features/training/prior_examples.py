@@ -11,11 +11,12 @@ from hplug_features.prior.expert import FILLED_WEIGHT
 from hplug_features.prior.inputs import describe
 from hplug_features.prior.window import HOURS, Days, Weather, Window
 
-NODES, HOURS_PER_NODE = 16, 24
-KINDS = {"eia": 0.33, "isone": 0.17, "cambridge": 0.12, "overlaid": 0.13, "simulated": 0.25}
+NODES, HOURS_PER_NODE = 12, 16
+KINDS = {"eia": 0.33, "isone": 0.11, "cambridge": 0.1, "overlaid": 0.24, "simulated": 0.22}
 """The share of each kind of issue. The last two have a simulated response to real weather."""
 _LARGEST = 40.0
 """In usual errors. A target or a signal beyond it is a fault in the data."""
+_MOST_DRAWN = 16
 _DAYS = HISTORY_DAYS + 11
 _WEEK = 7 * HOURS
 
@@ -45,7 +46,7 @@ class IssueSampler:
 
     def __init__(self, families: dict[str, Family], seed: int) -> None:
         self.families, self.random = families, np.random.default_rng(seed)
-        self.simulator = LoadSimulator(self.random, NODES)
+        self.simulator = LoadSimulator(self.random, NODES, _DAYS * HOURS)
 
     def examples(self, issues: int, kind: str | None = None) -> Examples:
         """Issues of one kind, or else of all. Kept as float16, since there are millions of rows."""
@@ -102,13 +103,15 @@ class IssueSampler:
 
     def _scene(self, kind: str, cutoff: int) -> _Scene:
         simulator = self.simulator
-        publisher = kind if kind in self.families else "cambridge"
+        publisher = kind if kind in self.families else "eia" if self._chance(0.7) else "cambridge"
         scene = self._real(
             self.families[publisher], most_summed=3 if publisher != "cambridge" else 12
         )
         if kind == "simulated":
             scene.load, scene.observed = simulator.routine(scene.days), np.ones_like(scene.observed)
             scene.load = simulator.days_of_rest(scene.load, scene.days, self._rest(scene.days))
+        if kind == "overlaid" and publisher == "eia":  # Its own weather is unknown.
+            scene.load = simulator.calmed(scene.load, scene.days)
         if self._chance(0.25):
             self._add_holidays(scene, cutoff // HOURS)
         if self._chance(0.05):  # As in a lockdown.
@@ -119,7 +122,7 @@ class IssueSampler:
         if kind in ("overlaid", "simulated"):
             self._add_weather(scene)
         scene.load = simulator.like_homes(scene.load, 0.65 if kind == "simulated" else 0.12)
-        if self._chance(0.2):
+        if self._chance(0.15):
             scene.weather = []
         if self._chance(0.08):  # A study that names no country.
             scene.days = _days(scene.days.dates, np.zeros(_DAYS, dtype=bool))
@@ -131,13 +134,14 @@ class IssueSampler:
         first, hours = self._stretch(family)
         holiday = family.holiday & ~(family.worked_holiday & self._chance(0.8))
         days = _days(family.first_date + first + np.arange(_DAYS), holiday[first : first + _DAYS])
-        load = family.load[:, hours]
+        drawn = random.permutation(len(family.load))[:_MOST_DRAWN]
+        load = family.load[drawn, hours]
         gaps = np.isnan(load)
         shares = gaps.mean(axis=1)
         usable = np.flatnonzero(shares <= max(0.1, shares.min()))
         load, gaps = load[usable], gaps[usable]
-        for stand_in in (np.roll(load, _WEEK, axis=1), np.roll(load, HOURS, axis=1), 1.0):
-            load = np.where(np.isnan(load), stand_in, load)
+        load = np.where(gaps, np.roll(load, _WEEK, axis=1), load)
+        load[np.isnan(load)] = 1
 
         mixes = np.zeros((NODES, len(usable)))
         for mix in mixes:
@@ -148,7 +152,7 @@ class IssueSampler:
         if family.temperature is not None:
             sun = family.radiation[hours] if family.radiation is not None else None
             for nodes in np.split(np.arange(NODES), 2):
-                temperature = mixes[nodes].mean(axis=0) @ family.temperature[usable, hours]
+                temperature = mixes[nodes].mean(axis=0) @ family.temperature[drawn[usable], hours]
                 weather.append(Weather(nodes, temperature, sun if self._chance(0.6) else None))
         return _Scene(days, mixes @ load, mixes @ gaps < 0.05, weather)
 
@@ -190,7 +194,7 @@ class IssueSampler:
             scene.load -= self.simulator.sunlight(sun)
         others = []
         for _ in range(self.random.choice([0, 0, 1, 2, 3])):
-            other = self.simulator.noise(self.random.choice([5, 24]), len(temperature))[0]
+            other = self.simulator.noise(self.random.choice([5, 24]))[0]
             scene.load *= 1 + self.simulator.some(0.4) * self.simulator.uniform(-0.06, 0.06) * other
             others.append(other)
         shown = sun if self._chance(0.75) else None
@@ -200,7 +204,7 @@ class IssueSampler:
         """At the load's step, and sometimes with the errors of a weather forecast."""
         temperature = weather.temperature
         if self._chance(0.15):
-            error = self.simulator.noise(24, len(temperature))[0]
+            error = self.simulator.noise(24)[0]
             temperature = temperature + self.random.uniform(0.3, 1.5) * error
 
         def shown(series: Array) -> Array:

@@ -12,14 +12,15 @@ _NOISE_HOURS = 500_000
 
 
 class LoadSimulator:
-    """Draws effects for this many nodes at a time. A load's mean is about 1."""
+    """Draws effects for so many nodes and hours at a time. A load's mean is about 1."""
 
-    def __init__(self, random: np.random.Generator, nodes: int) -> None:
+    def __init__(self, random: np.random.Generator, nodes: int, hours: int) -> None:
         self.random, self.nodes = random, nodes
         self._noises = {}
         for memory in _MEMORIES:
             noise = smoothed(random.normal(size=_NOISE_HOURS), memory)
-            self._noises[memory] = noise / noise[5000:].std()
+            noise = noise[5000:] / noise[5000:].std()
+            self._noises[memory] = np.lib.stride_tricks.sliding_window_view(noise, hours)
 
     def uniform(self, least: float, most: float) -> Array:
         """(nodes, 1), like the next two."""
@@ -31,10 +32,10 @@ class LoadSimulator:
     def some(self, share: float) -> Array:
         return self.uniform(0, 1) < share
 
-    def noise(self, memory: float, hours: int) -> Array:
+    def noise(self, memory: float) -> Array:
         """Autoregressive, with a variance of 1."""
-        stretches = np.lib.stride_tricks.sliding_window_view(self._noises[memory], hours)
-        return stretches[self.random.integers(5000, len(stretches), self.nodes)]
+        stretches = self._noises[memory]
+        return stretches[self.random.integers(len(stretches), size=self.nodes)]
 
     def routine(self, days: Days) -> Array:
         """A mix of homes and workplaces, with habits that drift. Holidays are not in it."""
@@ -55,24 +56,31 @@ class LoadSimulator:
         load = np.stack(week, axis=1)[:, weekday].reshape(self.nodes, hours)
         load /= load.mean(axis=1, keepdims=True)
         drift = sum(
-            self.noise(600, hours) * np.tile(self._bump(self.uniform(5, 22), 2), len(days.dates))
+            self.noise(600) * np.tile(self._bump(self.uniform(5, 22), 2), len(days.dates))
             for _ in range(2)
         )
-        wander = sum(self.uniform(0.2, 1) * self.noise(memory, hours) for memory in (5, 24, 100))
-        wander += 2 * self.noise(600, hours)
+        wander = sum(self.uniform(0.2, 1) * self.noise(memory) for memory in (5, 24, 100))
+        wander += 2 * self.noise(600)
         return load * np.exp(self.uniform(0, 0.1) * drift + self.log_uniform(0.004, 0.04) * wander)
 
     def _bump(self, hour: Array | float, width: Array | float) -> Array:
         distance = (np.arange(HOURS) - hour + 12) % HOURS - 12
         return np.exp(-0.5 * (distance / width) ** 2)
 
+    def calmed(self, load: Array, days: Days) -> Array:
+        """Shrink a real load's departures from the mean of its kind of day."""
+        by_day = load.reshape(self.nodes, -1, HOURS)
+        same = (days.weekday[:, None] == days.weekday) & (days.off[:, None] == days.off)
+        same |= ~days.off[:, None] & ~days.off
+        usual = (same / same.sum(axis=1, keepdims=True) @ by_day).reshape(load.shape)
+        return usual + self.uniform(0.08, 0.4) * (load - usual)
+
     def like_homes(self, load: Array, share: float) -> Array:
         """Give this share of the nodes the noise of anything from one home to a thousand."""
-        hours = load.shape[1]
         size = self.log_uniform(0.015, 0.6) * self.some(share)
-        noise = self.uniform(0.4, 1) * self.noise(0.5, hours) + 0.6 * self.noise(1.5, hours)
-        noise += self.uniform(0, 0.4) * self.noise(24, hours)
-        is_away = (self.noise(100, hours) > 1.6) & (size > 0.3)
+        noise = self.uniform(0.4, 1) * self.noise(0.5) + 0.6 * self.noise(1.5)
+        noise += self.uniform(0, 0.4) * self.noise(24)
+        is_away = (self.noise(100) > 1.6) & (size > 0.3)
         return np.where(is_away, 0.35, load) * np.exp(size * noise - size**2 / 2)
 
     def heating_and_cooling(self, temperature: Array, sun: Array | None, load: Array) -> Array:
@@ -84,7 +92,7 @@ class LoadSimulator:
         inertia = self.uniform(0.1, 0.7)
         felt = (1 - inertia) * quick + inertia * slow
         # No station has quite the buildings' weather.
-        felt += self.log_uniform(0.15, 1.2) * (self.noise(5, hours) + self.noise(24, hours)) / 1.4
+        felt += self.log_uniform(0.15, 1.2) * (self.noise(5) + self.noise(24)) / 1.4
         if sun is not None:
             felt += self.uniform(0, 5) * smoothed(sun, 2)
         softness, balance = self.uniform(1.5, 4), self.uniform(11, 18)
@@ -102,7 +110,7 @@ class LoadSimulator:
         seen = (1 - np.abs(shift)) * sun + np.where(
             shift > 0, shift * np.roll(sun, 1), -shift * np.roll(sun, -1)
         )
-        clouds = np.exp(self.uniform(0.03, 0.3) * self.noise(1.5, len(sun)))
+        clouds = np.exp(self.uniform(0.03, 0.3) * self.noise(1.5))
         return self.log_uniform(0.05, 2.5) * self.some(0.55) * seen * clouds
 
     def days_of_rest(self, load: Array, days: Days, rest: Array) -> Array:

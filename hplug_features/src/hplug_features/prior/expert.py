@@ -10,8 +10,8 @@ from attrs.validators import in_, optional
 from hplug_core import Array, History, InputError, Setting
 from hplug_features.prior.clock import DAY, HISTORY_DAYS, HOUR, HourlyClock
 from hplug_features.prior.inputs import describe
-from hplug_features.prior.network import VERSIONS, predict, read_layers
-from hplug_features.prior.window import Days, Weather, Window
+from hplug_features.prior.network import VERSIONS, Layers, predict, read_layers
+from hplug_features.prior.window import HOURS, SUNDAY, Days, Weather, Window, profile
 from hplug_features.terms import SUN_AND_WIND, known_ahead
 
 FILLED_WEIGHT = 0.05
@@ -71,12 +71,28 @@ class Prior:
             step_hours=history.step_seconds / HOUR,
         )
         layers = read_layers(self.weights or VERSIONS[-1])
-        forecasts = clock.at_steps(predict(layers, describe(window)))
+        hourly = predict(layers, describe(window))
+        forecasts = clock.at_steps(np.minimum(hourly, _holiday_ceiling(window, layers)))
         if history.step_seconds < HOUR:
-            like = window.days.likeness() * window.days.fading(10.0)
+            like = window.days.likeness(1.3) * window.days.fading(14.0)
             forecasts += clock.within_hours(load, window.load, like)
         forecasts[missing.all(axis=1)] = np.nan
         return _plausible(forecasts, load)
+
+
+def _holiday_ceiling(window: Window, layers: Layers) -> Array | float:
+    """On a coming holiday, the forecast for a working day, at the hours when Sundays are lower."""
+    days = window.days
+    is_coming = np.arange(len(days.dates)) * HOURS >= window.cutoff
+    coming = is_coming & days.holiday & np.is_busday(days.dates.astype("M8[D]"))
+    if not coming.any():
+        return np.inf
+    worked = Days(days.dates, days.off & ~coming, days.holiday & ~coming, days.bridge & ~is_coming)
+    as_workday = predict(layers, describe(attrs.evolve(window, days=worked)))
+    kinds = np.array([days.off * np.where(days.weekday == SUNDAY, 1, 0.01), ~days.off])
+    sunday, workday = profile(kinds, window.load, window.weight).swapaxes(0, 1)
+    day, hour = np.divmod(np.arange(window.cutoff, window.stop), HOURS)
+    return np.where(coming[day] & (sunday <= workday)[:, hour], as_workday, np.inf)
 
 
 def _plausible(forecasts: Array, load: Array) -> Array:

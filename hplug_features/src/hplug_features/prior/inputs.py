@@ -129,7 +129,7 @@ class _Description:
         signals = [self._ahead(part) for part in (*parts.swapaxes(0, 1), *rivals.swapaxes(0, 1))]
         signals += [self._ahead(whole, before=hours) for hours in (1, 4, HOURS)]
         signals += [self._last(whole, 1), self._last(whole, HOURS), self._same_hour(whole, 0)]
-        return signals + [self._last(rival, HOURS) for rival in rivals.swapaxes(0, 1)]
+        return signals + [self._last(rival, HOURS) for rival in rivals.swapaxes(0, 1)[:2]]
 
     def _calendar(self) -> list[Array]:
         days, window = self.days, self.window
@@ -142,7 +142,6 @@ class _Description:
         values = [np.log1p(lead) / 2 - 1.5, 2 * np.exp(-lead / 2), 2 * np.exp(-lead / 8)]
         values += [np.minimum(lead // HOURS, 3) / 2, np.cos(since_cutoff)]
         values += [np.cos(angle), np.sin(angle), np.cos(2 * angle), np.sin(2 * angle)]
-        values += [np.cos(2 * np.pi * self.cutoff / HOURS), np.sin(2 * np.pi * self.cutoff / HOURS)]
         values += [days.off[day], days.off[day - 1], days.off[latest], days.off[last]]
         values += [days.weekday[day] == 4, days.weekday[day] == 5]
         on_weekday = days.holiday & np.is_busday(days.dates.astype("M8[D]"))
@@ -176,7 +175,6 @@ class _Description:
     def _weather(self) -> list[Array]:
         series = self.response.weather.swapaxes(0, 1)
         values = [self._ahead(values) for values in series]
-        values += [self._last(series[1], HOURS)]
         return values + list(self.response.has.T[:, :, None])
 
     def _mean(self, weights: Array, weighted: Array) -> Array:

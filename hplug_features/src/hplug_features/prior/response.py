@@ -15,10 +15,11 @@ PARTS = QUICK, SLOW, SUN, OTHER = range(4)
 """The parts of the effect: of the last hours' temperature, of the last days', and so on."""
 _MAIN, _MINOR = 0.25, 1.0
 """Penalties, in days of data, for a column that usually matters and for one that may."""
-_CARRIED = 0.6
+_CARRIED = 0.5
 """The share of a day's unexplained load that is taken to last until the next day."""
 _FARTHEST = 5.0
 """The most standard deviations from its recent mean at which the weather is believed."""
+_NEIGHBOURS = sum(np.roll(np.eye(HOURS), shift, axis=0) for shift in (-1, 0, 0, 1))
 
 
 @attrs.frozen(eq=False)
@@ -27,8 +28,8 @@ class Response:
 
     effect: Array  # (nodes, days, 24)
     parts: Array  # (nodes, parts, shown days, 24)
-    rivals: Array  # (nodes, 2, shown days, 24): what two other regressions would add
-    weather: Array  # (nodes, 4, shown days, 24): temperature, its and the sun's anomalies, its mean
+    rivals: Array  # (nodes, 4, shown days, 24): what other estimates would add
+    weather: Array  # (nodes, 3, shown days, 24): the temperature, its anomaly, and how usual it is
     has: Array  # (nodes, 2): whether there is temperature, and radiation
 
 
@@ -38,7 +39,7 @@ def respond(window: Window, anomaly: Array, shown: slice) -> Response:
     tail = slice(shown.start * HOURS, None)
     hours = days * HOURS - tail.start
     effect, has = np.zeros((nodes, days * HOURS)), np.zeros((nodes, 2))
-    parts, rivals, seen = (np.zeros((nodes, count, hours)) for count in (len(PARTS), 2, 4))
+    parts, rivals, seen = (np.zeros((nodes, count, hours)) for count in (len(PARTS), 4, 3))
     ordinary = np.where(window.days.unusual, 0.1, 1.0)[:, None]
     long, short = ((window.recency(half_life) * ordinary).ravel() for half_life in (28.0, 5.0))
     paired = np.minimum(long[HOURS:], 2 * long[:-HOURS])
@@ -51,21 +52,48 @@ def respond(window: Window, anomaly: Array, shown: slice) -> Response:
         x = columns - profile(window.days.like, by_day, window.in_history).reshape(columns.shape)
         y = anomaly[weather.nodes].reshape(-1, days * HOURS)
         slopes = _ridge(_innovations(x), _innovations(y), paired, penalty)
-        left = y - slopes @ x
+        explained = slopes @ x
+        left = y - explained
         effect[weather.nodes] = slopes @ columns
         by_part = slopes[:, None] * (part == np.array(PARTS)[:, None])
         parts[weather.nodes] = by_part @ x[:, tail]
         rivals[weather.nodes, 0] = _ridge(x, left, long, penalty) @ x[:, tail]
         rivals[weather.nodes, 1] = _ridge(x, left, short, penalty) @ x[:, tail]
+        rivals[weather.nodes, 2] = _hourly_gain(explained, left, long)[:, tail]
         if weather.temperature is not None:
-            mean = np.flatnonzero(part == SLOW)[0]
-            seen[weather.nodes, :3] = columns[0, tail], x[0, tail], x[mean, tail]
-        if weather.radiation is not None:
-            seen[weather.nodes, 3] = x[np.flatnonzero(part == SUN)[0], tail]
+            felt = (by_day[0] + by_day[2]) / 2
+            rivals[weather.nodes, 3], support = _on_analogues(window, felt, left, shown)
+            seen[weather.nodes] = columns[0, tail], x[0, tail], np.log(support)
         has[weather.nodes] = weather.temperature is not None, weather.radiation is not None
 
     parts, rivals, seen = (a.reshape(nodes, a.shape[1], -1, HOURS) for a in (parts, rivals, seen))
     return Response(effect.reshape(anomaly.shape), parts, rivals, seen, has)
+
+
+def _hourly_gain(explained: Array, left: Array, weights: Array) -> Array:
+    """What to add if each hour has its own multiple of the effect. All are (nodes, hours)."""
+    weighted = (explained * weights).reshape(len(left), -1, HOURS)
+    products, squares = (
+        np.einsum("ndh,ndh->nh", weighted, values.reshape(weighted.shape)) @ _NEIGHBOURS
+        for values in (left, explained)
+    )
+    gain = products / (squares + 0.3 * squares.mean(axis=1, keepdims=True) + 1e-200)
+    return np.asarray(explained.reshape(weighted.shape) * gain[:, None]).reshape(left.shape)
+
+
+def _on_analogues(window: Window, felt: Array, left: Array, shown: slice) -> tuple[Array, Array]:
+    """What the regression left on earlier days that were as warm at that hour, and their count.
+
+    `felt` is the temperature, (days, 24). The results are (nodes, shown hours) and (shown hours,).
+    """
+    days = window.days
+    earlier = days.fading(40.0)[shown] * np.where(days.unusual, 0.1, 1.0)
+    distance = felt.T[:, None, shown] - felt.T[:, :, None]  # (24, days, shown days)
+    weights = earlier.T * window.comparable.T[:, :, None] / (1 + 4 * distance**2) ** 2
+    support = weights.sum(axis=1) + 1
+    by_hour = np.ascontiguousarray(left.reshape(len(left), -1, HOURS).transpose(2, 0, 1))
+    means = by_hour @ weights / support[:, None]
+    return means.transpose(1, 2, 0).reshape(len(left), -1), support.T.ravel()
 
 
 def _innovations(values: Array) -> Array:
@@ -92,6 +120,7 @@ def _columns(window: Window, weather: Weather) -> tuple[Array, Array, Array]:
         columns += [(half_day, QUICK, _MAIN), (_bend(half_day), QUICK, _MAIN)]
         tails = [np.maximum(quick - 1, 0), np.maximum(-quick - 1, 0)]
         daily = [curve * wave for curve in (quick, _bend(quick)) for wave in (cos, sin)]
+        daily += [quick * (cos * cos - sin * sin), quick * 2 * cos * sin]
         on_days_off = quick * np.repeat(window.days.off, HOURS)
         columns += [(column, QUICK, _MINOR / 2) for column in (*tails, *daily)]
         columns += [(on_days_off, QUICK, _MINOR)]

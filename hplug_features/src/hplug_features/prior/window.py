@@ -1,6 +1,6 @@
 """What the prior reads: whole local days of hourly values, from before the cutoff to after it."""
 
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import attrs
 import numpy as np
@@ -40,8 +40,7 @@ class Days:
 
     def fading(self, half_life: float) -> Array:
         """(days, days): each earlier day's weight for each day, by its age alone."""
-        age = self.dates[:, None] - self.dates
-        return np.where(age > 0, np.exp2(-np.abs(age) / half_life), 0.0)
+        return _fading(len(self.dates), half_life)
 
     def likeness(self, same_weekday: float = 2.0) -> Array:
         """(days, days): how well the day of a column stands for the day of a row.
@@ -101,6 +100,14 @@ class Window:
         """(days, 24): weights for the comparable hours, which fade from 1 at the cutoff."""
         age = np.maximum(self.cutoff // HOURS - np.arange(len(self.days.dates)), 0)
         return np.asarray(self.comparable * np.exp2(-age / half_life_days)[:, None])
+
+
+@lru_cache(maxsize=128)
+def _fading(days: int, half_life: float) -> Array:
+    age = np.arange(days)[:, None] - np.arange(days)
+    weights = np.where(age > 0, np.exp2(-np.abs(age) / half_life), 0.0)
+    weights.flags.writeable = False
+    return weights
 
 
 def profile(weights: Array, values: Array, known: Array) -> Array:
