@@ -65,6 +65,8 @@ def rich_variables(setting: Setting) -> list[str]:
 def far_variables(setting: Setting) -> list[str]:
     """For months ahead: the seasons, the calendar and the weather, and no load."""
     names = ["year_position", "month", "weekday"]
+    if setting.training_days >= 700:  # A shorter history cannot tell a trend from the seasons.
+        names.append("trend")
     names += ["holiday", "day_off", "year_end", "year_end_workday", "bridge"]
     weather = ["temperature", "temperature(smooth=48h)"]
     if setting.step_seconds < DAY:

@@ -114,6 +114,11 @@ def test_weather_that_is_given_counts_as_far_as_it_reaches(state, issue):
     np.testing.assert_allclose(given["forecast"][days > 40], blind["forecast"][days > 40], 1e-5)
 
 
+def test_an_issue_tells_of_the_mean_weather_that_it_used(issue):
+    used = issue.used.weather["temperature"]
+    assert used["2018-05":].mean() > used["2018-03-08":"2018-03-20"].mean() + 4
+
+
 def test_the_commands_write_weeks_and_months(hplug, state, result, tmp_path):
     flags = [(f"--{name}", tmp_path / f"{name}.csv") for name in ("out", "weekly", "monthly")]
     assert hplug("forecast", state, *(part for flag in flags for part in flag))[0] == 0
@@ -146,6 +151,15 @@ def test_weather_from_before_the_load_supplies_the_years():
     assert coverage(total.assign(y=LOAD["2018":].sum(axis=1).values[:STEPS])) > 0.75
     with pytest.raises(InputError, match="needs a year of weather"):
         Forecaster.fit(study({"weather": WEATHER["2017-07":]}, periods=short))
+
+
+def test_a_far_lane_goes_with_meters_that_differ_in_latency():
+    schedule = SCHEDULE | {"latency": {"m0": "0h", "default": "2d"}}
+    forecaster = Forecaster.fit(study(schedule=schedule), until="2018-01-10")
+    issue = forecaster.issue()
+    assert issue.forecasts["forecast"].notna().all()
+    assert issue.monthly["ds"].dt.month.unique().tolist() == [2]
+    assert len(issue.paths) == 28 * len(issue.forecasts)
 
 
 def test_a_short_issue_has_no_months():

@@ -96,6 +96,18 @@ class Conditions:
         foresight = Foresight(timeline, intake, observed, steps.stop, years, self.held)
         return Outlook(self, timeline, steps.stop, past, foresight)
 
+    def expected(
+        self, timeline: Timeline, steps: range, raw: Mapping[str, Array], intake: Intake, rows: Rows
+    ) -> dict[str, Array]:
+        """One issue's mean weather, (rows, stations), of each column with runs."""
+        twin = attrs.evolve(self, series=[attrs.evolve(series) for series in self.series])
+        foresight = twin.extend(timeline, steps, raw, intake).foresight
+        issues, leads = Horizons.of(rows)[0], rows.targets - rows.cutoffs - 1
+        return {
+            column: foresight.ahead(column, issues, Versions())[leads, 0, 0]
+            for column in intake.weather_runs
+        }
+
     def _keep_raw(self, columns: Iterable[str]) -> None:
         """Runs carry on from a column as it was observed, even if models read it only smoothed.
 

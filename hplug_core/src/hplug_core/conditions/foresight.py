@@ -80,10 +80,11 @@ class Foresight:
             self._made[key] = self._without_holes(column, issues, versions, sent)
         return self._made[key]
 
-    def mean_of_runs(self, column: str, issues: Horizons) -> Array:
+    def mean_of_runs(self, column: str, issues: Horizons, named_only: bool = False) -> Array:
         """(leads, issues, stations), NaN where no run reaches.
 
-        A provider that has skipped a run counts only where no other has anything.
+        A provider that has skipped a run counts only where no other has anything. A fresh run that
+        names no provider, such as the weather that a forecast is given, overrules them all.
         """
         unnamed = self._as_sent(self.intake.weather_runs, column, issues)
         providers = self.intake.providers.values()
@@ -95,7 +96,7 @@ class Foresight:
             for provider, values in zip(providers, sent, strict=True)
         ]
         is_new = has_fresh_run([self.intake.weather_runs[column]], issues.issued, DAY)
-        values = _only(unnamed, is_new)
+        values = _only(unnamed, is_new & (not named_only))
         for others in (fresh, [unnamed, *sent]):
             values = np.where(np.isnan(values), mean_of_known(np.stack(others), axis=0), values)
         return with_all_stations(values)
@@ -163,6 +164,8 @@ class Foresight:
         if versions.providers:
             providers = [self.intake.providers[name] for name in versions.providers]
             sent = np.stack([self._as_sent(p.mean, column, issues) for p in providers], axis=2)
+            # Where their mean is overruled, they keep their distance from what replaces it.
+            sent += mean - self.mean_of_runs(column, issues, named_only=True)[:, :, None]
             return np.where(np.isnan(sent), mean, sent)
         if versions.members and self._members:
             return np.asarray(mean + self._departures(column, issues, versions.members))

@@ -129,7 +129,7 @@ class Intake:
     ) -> None:
         """Keep the tables' runs. Given `issued`, a forecast with no issue time is a run of then."""
         if not self.weather_runs and tables.weather_forecasts is not None:
-            self._start_runs(tables.weather_forecasts)
+            self._start_runs(tables.weather_forecasts, issued)
         if self.weather_runs and tables.weather_forecasts is not None:
             self._take_weather_runs(tables.weather_forecasts, grid)
         if self.weather_runs and tables.weather is not None and issued is not None:
@@ -152,13 +152,14 @@ class Intake:
                 providers[name] = Provider.of(members)
         self.providers = dict(sorted(providers.items()))
 
-    def _start_runs(self, frame: pd.DataFrame) -> None:
+    def _start_runs(self, frame: pd.DataFrame, issued: int | None) -> None:
         """From its first run on, a state that was fitted on observed weather reads forecasts."""
         columns = [name for name in self.columns(WEATHER) if name not in self.past_only]
         if len(frame) and any(column in frame for column in columns):
             stations = len(self.stations[WEATHER].labels)
             self.weather_runs = dict.fromkeys(columns, Runs.empty(stations))
-            self.runs_from = int(seconds_of(pd.DatetimeIndex(frame[ISSUED])).min())
+            first = int(seconds_of(pd.DatetimeIndex(frame[ISSUED])).min())
+            self.runs_from = first if issued is None else min(first, issued)
 
     def all_runs(self) -> dict[tuple[str, ...], Runs]:
         """Of the weather and of the outside models, each under a key of its own."""

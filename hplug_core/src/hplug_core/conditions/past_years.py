@@ -25,7 +25,7 @@ MOST_YEARS = 30
 LONGEST_GAP = 14 * DAY
 MEMBERS = 28
 """Years are moved by as many different numbers of days as it takes to make this many."""
-SHIFT_DAYS, FURTHEST_SHIFT = 4, 14
+SHIFT_DAYS, FURTHEST_SHIFT = 7, 21
 """The days between a year's members, and the most that one is moved either way."""
 
 
@@ -67,7 +67,7 @@ class PastYears:
     def steps_back(self, grid: Grid) -> Indices:
         """(members,)"""
         per_day = DAY / grid.step.mean_seconds
-        return np.rint(days_back(self.length / per_day) * per_day).astype(np.intp)
+        return np.asarray(np.rint(days_back(self.length / per_day) * per_day), np.intp)
 
     def at(self, column: str, steps: Indices, cutoffs: Indices, back: int, grid: Grid) -> Array:
         """One member's weather: (*steps.shape, stations), NaN if no year before is known.

@@ -126,8 +126,15 @@ def expected_conditions(
     """
     grid, first, stop = engine.timeline.grid, rows.targets[0], rows.targets[-1] + 1
     intake.take_runs(tables, engine.hierarchy, grid, int(rows.issued[0]))
-    batch = _expected_batch(engine, journal, intake, tables, rows).part(first, stop)
-    return batch.series, intake.outside_at(rows, batch) if intake.models else None
+    batch = _expected_batch(engine, journal, intake, tables, rows)
+    series = batch.part(first, stop).series
+    if engine.timeline.schedule and intake.weather_runs:
+        unread = batch.part(min(engine.position, stop), stop)
+        steps = range(engine.position, max(engine.position, stop))
+        conditions = engine.generators.conditions
+        series |= conditions.expected(engine.timeline, steps, unread.series, intake, rows)
+    batch = batch.part(first, stop)
+    return series, intake.outside_at(rows, batch) if intake.models else None
 
 
 def first_unknown(engine: Engine, rows: Rows) -> int:

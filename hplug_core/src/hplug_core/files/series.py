@@ -202,7 +202,7 @@ def _versions(
             "same times, which only weather_forecasts may have. Give it as that, or keep the rows "
             'of one. If they are places, call that column "station".'
         )
-    versions = {}
+    versions: dict[str, int] = {}
     for i in chosen:
         is_member = _MEMBER.search(names[i]) and not re.search("provider|model", names[i])
         role = MEMBER if is_member else PROVIDER

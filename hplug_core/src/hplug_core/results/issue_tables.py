@@ -70,9 +70,9 @@ class IssueTables:
 
     def periods(self, unit: str) -> Days | None:
         """The weeks or the months, or None if no issue covers one whole."""
-        wholes = self.issued.wholes
-        periods = wholes and (wholes.weeks if unit == "week" else wholes.months)
-        if periods is None:
+        if (wholes := self.issued.wholes) is None:
+            return None
+        if (periods := wholes.weeks if unit == "week" else wholes.months) is None:
             return None
         periods = periods[np.isin(periods.rows.issued, self.issued.rows.issued)]
         return periods if len(periods.rows) else None

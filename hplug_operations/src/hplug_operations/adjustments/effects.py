@@ -1,7 +1,7 @@
 """What adjustments do to an issue. They change the leaves, so that all still adds up."""
 
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, partial
 from typing import Self
 
 import attrs
@@ -14,7 +14,6 @@ from hplug_operations.decisions.tables import (
     as_shares,
     by_node,
     first_node,
-    local_days,
     shares_of,
 )
 
@@ -72,17 +71,23 @@ class Effects:
         scaled_paths = cache(self._scaled_paths)
         return self.issue.edited(
             forecasts=lambda table: _moved(table, self.change.ravel(), self.widening.ravel()),
-            daily=self._daily,
+            daily=partial(self._by_period, "D"),
+            weekly=partial(self._by_period, "W"),
+            monthly=partial(self._by_period, "M"),
             paths=lambda part: self._paths(part, scaled_paths(int(part["path"].max()) + 1)),
         )
 
-    def _daily(self, table: pd.DataFrame) -> pd.DataFrame:
-        """A sum moves by the day's changes, and a peak as the curve's highest point does."""
+    def _by_period(self, unit: str, table: pd.DataFrame) -> pd.DataFrame:
+        """A sum moves by the period's changes, and a peak as the curve's highest point does."""
         adjusted, widening = self.forecast + self.change, self.widening
         change, widened = np.zeros(len(table)), np.ones(len(table))
-        peak_times, days = table["peak_time"].copy(), local_days(table["ds"])
+        peak_times = table["peak_time"].copy()
+        days, of_steps = (
+            pd.DatetimeIndex(times).tz_localize(None).to_period(unit)
+            for times in (table["ds"], self.times)
+        )
         for day in days.unique():
-            steps = local_days(self.times) == day
+            steps = of_steps == day
             old, new = self.forecast[:, steps], adjusted[:, steps]
             sums, peaks = ((days == day) & (table["measure"] == name) for name in ("sum", "peak"))
             highest = new.argmax(axis=1)

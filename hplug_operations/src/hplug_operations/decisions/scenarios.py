@@ -54,6 +54,8 @@ class Scenario(Extension):
         return issue.edited(
             forecasts=lambda table: marked(table, "forecasts"),
             daily=lambda table: marked(table, "daily"),
+            weekly=lambda table: marked(table, "weekly"),
+            monthly=lambda table: marked(table, "monthly"),
             paths=lambda table: table.assign(scenario=label),
             hypothetical=True,
         )

@@ -4,6 +4,7 @@ from typing import Self
 
 import attrs
 import numpy as np
+from numpy.typing import NDArray
 
 from hplug_core.conditions.past_years import MEMBERS, YEAR_DAYS, days_back, folded
 from hplug_core.protocols import Array, Indices
@@ -13,6 +14,8 @@ RECENT_DAYS = 28
 """The errors of this many days give the present level, and a year's give the lasting one."""
 RECENT_SHARE, FADING_DAYS = 0.7, 120
 """How much of the present level is expected after the cutoff, and the half-life of that."""
+WIDENING = 1.2
+"""The models were fitted on the years that the precedents come from, and miss a new one by more."""
 
 
 @attrs.frozen(eq=False)
@@ -26,7 +29,7 @@ class ErrorHistory:
     """(2, days, slots, nodes): the present level and the lasting one, as each day left them."""
 
     @classmethod
-    def of(cls, timeline: Timeline, errors: Array, stop: int) -> Self:
+    def of(cls, timeline: Timeline, errors: NDArray[np.float32], stop: int) -> Self:
         steps = np.arange(stop - len(errors), stop)
         dates, slots = _dates(timeline, steps), timeline.calendar.slot_at(steps)
         table = np.full(
@@ -59,7 +62,7 @@ class ErrorHistory:
             origin = int(folded(np.array(last - back), first, last, period))
             errors = self.table[folded(origin + ahead, first, last, period), slots]
             surprise[:] = errors - self._level(origin, ahead, slots)
-        return _centred(surprises, np.nan_to_num(self.table - self.levels[1]))
+        return WIDENING * _centred(surprises, np.nan_to_num(self.table - self.levels[1]))
 
     def _places(self, targets: Indices) -> tuple[Indices, Indices]:
         timeline = self.timeline

@@ -10,6 +10,7 @@ from typing import Self
 
 import attrs
 import numpy as np
+from numpy.typing import NDArray
 
 from hplug_core.conditions.variables import Variable
 from hplug_core.engine.context import Context
@@ -37,7 +38,7 @@ class FarLane:
     weights: Array
     """(nodes, generators + 1): the last is the seasonal naive forecast's."""
     reconciler: Fitted
-    errors: Array
+    errors: NDArray[np.float32]
     """(steps, nodes), in single precision: under the weather as it was observed, out of sample."""
     stop: int
 
