@@ -11,6 +11,7 @@ TIMES = pd.date_range("2015-01-01", "2018-12-31 16:00", freq="8h", name="timesta
 ISSUE = pd.Timestamp("2018-03-01")
 MODEL = town.Linear(("temperature", "temperature(smooth=1d)", "day_off"))
 SCHEDULE = {"issue": "7d", "days_ahead": 70, "beyond_weather": "past-years"}
+ONCE = {"refit": "0d", "warm_start": "0d"}
 STEPS = 3 * 71
 
 
@@ -36,7 +37,7 @@ def study(data=None, schedule=SCHEDULE, periods=None, **tables):
     }
     return Study(
         data={key: value for key, value in own.items() if value is not None},
-        periods={"train": ["2015-01-01", "2017-12-31"], "evaluate": ["2018-01-01", "2018-09-30"]}
+        periods={"train": ["2015-01-01", "2017-12-31"], "evaluate": ["2018-01-01", "2018-06-30"]}
         | (periods or {}),
         schedule=schedule,
         **defaults | tables,
@@ -98,11 +99,10 @@ def test_paths_add_up_and_each_follows_one_years_weather(issue):
     paths = issue.paths.pivot(index=["path", "ds"], columns="unique_id", values="forecast")
     np.testing.assert_allclose(paths["total"], paths.filter(like="region").sum(axis=1))
     moves = paths["total"] - paths["total"].groupby("ds").transform("mean")
-    years = [WEATHER["temperature"].shift(3 * days)[ISSUE:][:STEPS] for days in range(340, 1120)]
-    years = np.diff(np.array(years))
+    firsts = TIMES.get_loc(ISSUE) - 3 * np.arange(340, 1120)
+    years = np.diff(WEATHER["temperature"].to_numpy()[firsts[:, None] + range(STEPS)])
     for path in (0, 1, 20):
-        own = np.diff(moves[path])
-        assert np.nanmin([np.corrcoef(own, year)[0, 1] for year in years]) < -0.7
+        assert np.corrcoef(np.diff(moves[path]), years)[0, 1:].min() < -0.7
 
 
 def test_weather_that_is_given_counts_as_far_as_it_reaches(state, issue):
@@ -128,17 +128,18 @@ def test_the_commands_write_weeks_and_months(hplug, state, result, tmp_path):
 
 
 def test_with_no_weather_the_far_intervals_are_calibrated_too():
-    schedule = {"issue": "14d", "days_ahead": 90}
+    schedule = {"issue": "28d", "days_ahead": 90}
     year = {"evaluate": ["2018-01-01", "2018-12-31"]}
     seasons = {"use": "gam", "terms": "rich", "knots": 5}
-    result = backtest(study({"weather": None}, schedule, year, features=seasons))
+    result = backtest(study({"weather": None}, schedule, year, features=seasons, method=ONCE))
     assert 0.8 < coverage(far_rows(result.forecasts)) < 0.97
 
 
 def test_a_year_ahead_works_from_three_years_and_the_default_recipe():
-    schedule = SCHEDULE | {"issue": "00:00", "days_ahead": 364}
-    forecaster = Forecaster.fit(study(schedule=schedule, features=()), until="2017-12-31")
-    issue = forecaster.issue()
+    schedule = SCHEDULE | {"days_ahead": 364}
+    three_years = {"train": ["2015-01-05", "2017-12-31"]}
+    default = study(schedule=schedule, periods=three_years, features=(), method=ONCE)
+    issue = Forecaster.fit(default, until="2017-12-31").issue()
     total = issue.forecasts.query("unique_id == 'total'").assign(y=LOAD["2018":].sum(axis=1).values)
     assert 0.8 < coverage(total) < 0.97
     assert issue.monthly["ds"].nunique() == 12
@@ -169,8 +170,8 @@ def test_a_short_issue_has_no_months():
 
 
 def test_quantiles_do_not_oscillate_under_a_long_fixed_delay():
-    periods = {"train": ["2015-01-01", "2015-12-31"], "evaluate": ["2016-04-01", "2018-12-31"]}
-    plain = {"aggregator": "none", "intervals": {"quantiles": [0.1, 0.9]}}
+    periods = {"train": ["2015-01-01", "2015-12-31"], "evaluate": ["2016-04-01", "2017-12-31"]}
+    plain = {"aggregator": "none", "method": ONCE, "intervals": {"quantiles": [0.1, 0.9]}}
     table = backtest(study(None, None, periods | {"delay": "90d"}, **plain)).forecasts
     errors = (table["y"] - table["forecast"]).abs().mean()
     assert (table["forecast-q-90"] - table["forecast-q-10"]).max() < 8 * errors

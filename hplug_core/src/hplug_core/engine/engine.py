@@ -93,7 +93,13 @@ class Engine:
     @property
     def freshest(self) -> Timeline:
         """The timeline of the series that arrive first."""
-        return self.freshness.feeds[0].timeline if self.freshness else self.timeline
+        if not self.freshness:
+            return self.timeline
+        early, schedule = self.freshness.feeds[0].timeline, self.timeline.schedule
+        if self.timeline.far and isinstance(schedule, Schedule):  # A feed has only the near leads.
+            schedule = attrs.evolve(schedule, latency=early.latency)
+            return attrs.evolve(early, schedule=schedule, far=self.timeline.far)
+        return early
 
     @property
     def all_generators(self) -> list[Generators]:
