@@ -38,6 +38,7 @@ from hplug_core.meters.suspects import Suspects
 from hplug_core.protocols import Array
 from hplug_core.runtime.progress import timed
 from hplug_core.scores.recent import RecentScores
+from hplug_core.time.schedule import Schedule
 from hplug_core.time.timeline import Timeline
 
 COMPILE_THRESHOLD = 1500
