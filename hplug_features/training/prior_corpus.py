@@ -52,8 +52,8 @@ def _family(members: list[CorpusSeries]) -> Family:
             {one.name: _on_local_clock(one.weather[column], one) for one in members}
         )
         table = table.reindex(hours)
-        table = table.T.fillna(table.mean(axis=1))
-        return table.T.interpolate(limit_direction="both").to_numpy(float).T.copy()
+        table = table.where(table.notna(), table.mean(axis=1), axis=0)
+        return table.interpolate(limit_direction="both").to_numpy(float).T.copy()
 
     country = members[0].country
     named = holidays.country_holidays(country, "ENG" if country == "GB" else None)

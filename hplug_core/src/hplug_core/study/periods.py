@@ -28,7 +28,8 @@ def choose_periods(
             "to train on and to score. Give a week or more."
         )
     most = MOST_EVALUATED * max(step.mean_seconds / DAY, 1)
-    length = int(min(days * EVALUATED_SHARE, most))
+    # A single day would be over before the first delay after training is.
+    length = max(int(min(days * EVALUATED_SHARE, most)), 2)
     evaluate = given.evaluate or (last - (length - 1) * _DAY, last)
     end = evaluate[0] - (_days_of_lead(given, schedule, step) + 1) * _DAY
     if end < first:
