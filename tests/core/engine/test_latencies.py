@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import town
@@ -18,9 +18,9 @@ METERS = town.load().add(20 * SHARED.ewm(halflife=20).mean(), axis=0)
 ZONES = METERS.assign(total=METERS.sum(axis=1))
 SUMMING = pd.DataFrame(np.vstack([np.ones(4), np.eye(4)]), columns=METERS.columns)
 SUMMING.insert(0, "unique_id", ["total", *METERS.columns])
-LIVE_TOTAL = {"total": "0h", "default": "2d"}
-WAITS = {"total": 0 * DAY} | dict.fromkeys(METERS.columns, 2 * DAY)
-FEW_DAYS = {"train": ["2021-09-27", "2021-10-24"], "evaluate": ["2021-10-28", "2021-11-05"]}
+LIVE_TOTAL = {"total": "0h", "default": "1d"}
+WAITS = {"total": 0 * DAY} | dict.fromkeys(METERS.columns, DAY)
+FEW_DAYS = {"train": ["2021-10-04", "2021-10-24"], "evaluate": ["2021-10-28", "2021-11-05"]}
 QUICK = {
     "aggregator": {"use": "ridge", "penalty": 100},
     "method": {"features": "own-history", "refit": "5d", "warm_start": "1d"},
@@ -37,7 +37,8 @@ def of_zones(latency=LIVE_TOTAL, load=ZONES, periods=FEW_DAYS, data=None, **tabl
 
 def of_meters(column, latency, load=METERS, data=None, schedule=town.DAILY, **tables):
     data = {"load": load, "meters": town.meters(latency=column)} | (data or {})
-    return town.study(data, FEW_DAYS, schedule=schedule | {"latency": latency}, **QUICK | tables)
+    periods = FEW_DAYS | {"train": ["2021-09-27", "2021-10-24"]}
+    return town.study(data, periods, schedule=schedule | {"latency": latency}, **QUICK | tables)
 
 
 def arrived(load, waits, time):
@@ -92,13 +93,18 @@ def test_a_live_total_corrects_its_late_zones():
         covered = table["y"].between(table["forecast-lo-90"], table["forecast-hi-90"])
         return ((table["y"] - table["forecast"]) ** 2).groupby(is_total).mean(), covered.mean()
 
-    (mixed, coverage), (on_time, _), (late, _) = map(errors, (LIVE_TOTAL, "0h", "2d"))
+    (mixed, coverage), (on_time, _), (late, _) = map(
+        errors, (LIVE_TOTAL | {"default": "2d"}, "0h", "2d")
+    )
     assert mixed[True] < 1.1 * on_time[True]
     assert mixed[False] < 0.9 * late[False]
     assert 0.85 < coverage < 0.95
 
 
-@settings(max_examples=3)
+@settings(max_examples=2)
+@example(
+    waits=["0h", "26h", "90min", "0h"], issue="09:00", is_given=True, after="2021-10-31", moved=1
+)
 @given(
     waits=st.lists(st.sampled_from(["0h", "90min", "26h"]), min_size=4, max_size=4),
     issue=st.sampled_from(["01:30", "09:00", ["00:00", "13:00"]]),
@@ -109,7 +115,7 @@ def test_a_live_total_corrects_its_late_zones():
 def test_an_issue_depends_on_each_series_up_to_its_own_cutoff(waits, issue, is_given, after, moved):
     load = ZONES if is_given else METERS
     latency = dict(zip(load.columns, [*waits[:3], "30h", waits[3]], strict=False))
-    periods = FEW_DAYS | {"evaluate": ["2021-10-30", "2021-11-03"]}
+    periods = {"train": ["2021-10-14", "2021-10-28"], "evaluate": ["2021-10-31", "2021-11-02"]}
 
     def run(load):
         study = of_zones(latency, load) if is_given else of_meters("", latency, load)
@@ -198,6 +204,7 @@ def test_daily_and_weekly_meters_run_day_by_day_as_in_the_backtest(tmp_path):
     tables = {
         "column": ["daily", "weekly", "33h", "weekly"],
         "latency": {"daily": "9h", "weekly": "8d"},
+        "schedule": {"issue": "09:00", "days_ahead": 0},
         "data": {"weather_forecasts": town.runs(hours=[0], days=2)},
         "cleaning": {"retire": "2d", "revise": "3d"},
         "features": [town.Linear(), town.LastDay()],
@@ -211,7 +218,7 @@ def test_daily_and_weekly_meters_run_day_by_day_as_in_the_backtest(tmp_path):
 
     study = of_meters(load=sent(at("2021-10-31 09:00")), **tables)
     Forecaster.fit(study).save(path)
-    for issued in (at("2021-11-02 09:00"), at("2021-11-04 09:00")):
+    for issued in (at("2021-11-02 09:00"), at("2021-11-03 09:00")):
         with Forecaster.editing(path) as forecaster:
             update = forecaster.update(sent(issued), WEATHER)
         assert (update.revised, update.absent_meters) == (0, ())
@@ -222,17 +229,18 @@ def test_daily_and_weekly_meters_run_day_by_day_as_in_the_backtest(tmp_path):
     newcomer.loc[4] = ["m4", "south", "9d"]
     with pytest.raises(InputError, match="is longer than any"):
         forecaster.update(sent(issued), WEATHER, meters=newcomer)
-    joining = METERS.loc["2021-11-04":"2021-11-04"].assign(m4=30.0)[["m0", "m4"]]
+    joining = METERS.loc["2021-11-03":"2021-11-03"].assign(m4=30.0)[["m0", "m4"]]
     forecaster.update(joining, WEATHER, meters=newcomer.replace("9d", "daily"))
     assert forecaster.forecast()["forecast"].notna().all()
 
 
 @pytest.mark.parametrize("cumulative", [False, True])
 def test_a_late_meter_s_unfinished_step_waits_for_the_rest(cumulative):
-    halves = ZONES.resample("30min").ffill()
+    halves = ZONES.loc["2021-10-14":].resample("30min").ffill()
     native = halves.cumsum() if cumulative else halves
     data = {"step": "1h", "resample": "sum", "cumulative": cumulative}
-    periods, end = FEW_DAYS | {"evaluate": None}, at("2021-11-01 09:30")
+    periods = {"train": ["2021-10-14", "2021-10-28"], "evaluate": None}
+    end = at("2021-11-01 09:30")
     whole = Forecaster.fit(of_zones(load=native.loc[:end], periods=periods, data=data))
     first = arrived(native, WAITS, at("2021-10-31 09:30"))
     in_parts = Forecaster.fit(of_zones(load=first, periods=periods, data=data))

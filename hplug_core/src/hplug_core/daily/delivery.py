@@ -134,7 +134,8 @@ def examine(
     first = max(position, source.offset)
     readings = np.zeros(max(source.stop - first, 0), np.intp)  # By step.
     silent = []
-    is_freshest = meters.early_masks()[:1].all(axis=0)  # The others are not yet due.
+    # The readings of the others are not yet due at the new steps.
+    is_freshest = np.asarray(meters.early_masks()[:1].all(axis=0))
     for rows, load in source.blocks(first, first + len(readings), "Checking readings"):
         readings += np.count_nonzero(~np.isnan(load), axis=0)
         expected = meters.roster.active(rows, range(first, source.stop)).any(axis=1)

@@ -70,7 +70,7 @@ def declared_latencies(named: Mapping[str, int], attributes: pd.DataFrame) -> In
         )
     by_id = attributes.index.to_series().map(dict(named)).astype(float)
     seconds = by_id.fillna(values.map(by_value).astype(float)).fillna(named.get(DEFAULT, 0))
-    return seconds.to_numpy(np.intp)
+    return np.asarray(seconds, dtype=np.intp)
 
 
 def check_latencies(named: Mapping[str, int], attributes: pd.DataFrame) -> None:

@@ -67,7 +67,7 @@ class NodeRecord:
     def naive_ratio(self) -> Array:
         """(nodes,): the naive forecast's absolute error of late, over the forecast's; or NaN."""
         sums, place = self.daily.sum(axis=0), TERMS.index("absolute")
-        return sums[len(TERMS) + place] / np.where(sums[place] > 0, sums[place], np.nan)
+        return np.asarray(sums[len(TERMS) + place] / np.where(sums[place] > 0, sums[place], np.nan))
 
 
 def count_sums(levels: int) -> int:
