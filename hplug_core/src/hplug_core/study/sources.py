@@ -169,9 +169,12 @@ class Sources:
             return timeline, fixed_delay(timeline)
         if grid.step.months:
             raise InputError("[schedule] needs steps shorter than a month. Use [periods] delay.")
-        has_runs = self.tables.weather_forecasts is not None
+        past_years = study.schedule is not None and study.schedule.beyond_weather == "past-years"
+        weather = "past-years" if past_years and self.tables.weather is not None else "other"
+        if self.tables.weather_forecasts is not None:
+            weather = "runs"
         if has_models:
-            timeline, bands = lay_out_with_far_lane(calendar, training, schedule, has_runs)
+            timeline, bands = lay_out_with_far_lane(calendar, training, schedule, weather)
         else:
             timeline, bands = lay_out(calendar, training, schedule)
         if timeline.longest_lead > training:
@@ -179,7 +182,6 @@ class Sources:
                 f"[schedule] reaches {grid.step * timeline.longest_lead} past its last known "
                 "reading, which is longer than [periods] train."
             )
-        past_years = study.schedule is not None and study.schedule.beyond_weather == "past-years"
         return attrs.evolve(timeline, past_years=past_years), bands
 
     def period(self, first: dt.date, last: dt.date, name: str) -> tuple[int, int]:

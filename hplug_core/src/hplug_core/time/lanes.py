@@ -30,8 +30,9 @@ BAND_GROWTH = 1.6
 """Lanes share their models while their leads stay within this factor of the first one's."""
 MOST_NEAR_DAYS = 16
 """A schedule that reaches more days ahead than this has a far lane."""
-NEAR_DAYS, NEAR_DAYS_WITH_RUNS = 6, 14
-"""The last day ahead that then keeps lanes of its own, which learn how far runs can be trusted."""
+NEAR_DAYS = {"runs": 14, "past-years": 2, "other": 6}
+"""The last day ahead that then keeps lanes of its own, by the weather that it has. Lanes learn how
+far runs can be trusted. With earlier years alone, the weather's error soon dwarfs the rest."""
 SURVEYED_YEARS = 10
 """How far past training the clock changes are searched for the longest leads."""
 
@@ -116,15 +117,14 @@ def fixed_delay(timeline: Timeline) -> tuple[Band, ...]:
 
 
 def lay_out_with_far_lane(
-    calendar: Calendar, training: int, schedule: Schedule, has_runs: bool
+    calendar: Calendar, training: int, schedule: Schedule, weather: str
 ) -> tuple[Timeline, tuple[Band, ...]]:
-    """As `lay_out`, but only for the first days of a long schedule."""
+    """As `lay_out`, but only for the first days of a long schedule. See `NEAR_DAYS`."""
     grid = calendar.grid
     days_ahead = schedule.days_ahead or (schedule.horizon or 0) / DAY
     if days_ahead <= MOST_NEAR_DAYS or grid.step.mean_seconds > DAY:
         return lay_out(calendar, training, schedule)
-    after_days = NEAR_DAYS_WITH_RUNS if has_runs else NEAR_DAYS
-    far = FarLeads(after_days, _longest_lead(_surveyed(grid, training, schedule)))
+    far = FarLeads(NEAR_DAYS[weather], _longest_lead(_surveyed(grid, training, schedule)))
     timeline, bands = lay_out(calendar, training, far.near_part(schedule))
     return attrs.evolve(timeline, schedule=schedule, far=far), bands
 
