@@ -40,7 +40,8 @@ class Provider:
         members = dict(self.members)
         for name in new.keys() - {""}:
             members[name] = merged(members.get(name, {}), new[name])
-        members = dict(sorted(members.items()))
+        # Shorter names first, so that numbers are in their own order.
+        members = {name: members[name] for name in sorted(members, key=lambda n: (len(n), n))}
         columns = sorted({column for sent in members.values() for column in sent})
         means = {
             column: _mean([sent[column] for sent in members.values() if column in sent])
