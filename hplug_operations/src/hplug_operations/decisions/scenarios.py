@@ -45,10 +45,14 @@ class Scenario(Extension):
                 changed = _with_variable(changed, name, how, number_in(value, f"--scenario {name}"))
         tables = {role: _after(getattr(inputs, role), getattr(changed, role)) for role in ROLES}
         issue = make(attrs.evolve(inputs, **tables))
+        # Given weather replaces earlier years as members, so only the same means compare with it.
+        same = {role: _after(getattr(inputs, role), getattr(real.used, role)) for role in ROLES}
+        with muted():
+            unchanged = make(attrs.evolve(inputs, **same))
         label = ", ".join(_label(*change) for change in self._changes)
 
         def marked(table: pd.DataFrame, name: str) -> pd.DataFrame:
-            difference = table["forecast"] - getattr(real, name)["forecast"]
+            difference = table["forecast"] - getattr(unchanged, name)["forecast"]
             return table.assign(scenario=label, difference=difference)
 
         return issue.edited(
