@@ -16,9 +16,11 @@ from hplug_features.slot_ridge import SlotRidge
 from hplug_features.terms import DAY, known_ahead, source_of, with_lead, with_slot
 
 _FLAGS = ("holiday", "bridge", "year_end", "year_end_workday")
+_FELT = "temperature(smooth=3h)"
+"""The temperature whose effect may differ by season and on days off."""
 _KNOTS = (0.1, 0.3, 0.5, 0.7, 0.9)
-_NEIGHBOURS = 15
-"""The response is learned from how each day differs from this many around it."""
+_DAYS_BEFORE = 9
+"""The response is learned as it is used: from how a day differs from the last known days."""
 _HALF_LIFE_DAYS = 7
 _SAME_WEEKDAY, _UNLIKE_DAY, _PAST_HOLIDAY = 1.5, 0.2, 0.3
 """Factors on the weight of an earlier day."""
@@ -37,6 +39,10 @@ class _Roles(NamedTuple):
     latest: tuple[str, ...]
     """Those that name the last known hours."""
 
+    @property
+    def ages(self) -> list[int]:
+        return [int(day.removeprefix("lag=").removesuffix("d")) for day in self.days]
+
 
 @attrs.frozen(kw_only=True)
 class AdaptedGAM:
@@ -53,8 +59,8 @@ class AdaptedGAM:
         is_daily, short = setting.step_seconds == DAY, int(setting.short_lag.removesuffix("d"))
         drivers = ["weekday", "day_off", *(flag for flag in _FLAGS if flag in setting.calendar)]
         if known_ahead(setting, ["temperature"]):
-            smooth = ["24h"] if is_daily else ["3h", "24h"]
-            drivers += ["temperature", *(f"temperature(smooth={hours})" for hours in smooth)]
+            drivers += [] if is_daily else ["temperature"]
+            drivers += [_FELT, "temperature(smooth=24h)"]
         drivers += known_ahead(setting, ["radiation", *setting.covariates])
         slow = known_ahead(setting, ["radiation", "cloud", "wind", "humidity"])
         drivers += slow if is_daily else [f"{name}(smooth=3h)" for name in slow]
@@ -109,7 +115,7 @@ class AdaptedGAM:
             "unit": mean / 2,
             "steady": bool(load.min() > _STEADY * mean),
             "days_off": usual_days_off(x["weekday"], x["day_off"]),
-            "knots": np.quantile(x.get("temperature", 0.0), _KNOTS),
+            "knots": np.quantile(x.get(_FELT, 0.0), _KNOTS),
             "sizes": np.array([np.abs(x[name]).max() or 1.0 for name in drivers]),
         }
         y = _transformed(fitted, load)
@@ -132,10 +138,13 @@ class AdaptedGAM:
 def _fit_response(fitted: Fitted, x: Table, y: Array, start: Array | None, cross: bool) -> Array:
     """Add the response to `fitted`. With `cross`, give what leaving each row out changes in it."""
     ridge = SlotRidge.of(_slots(x), np.ones(len(y)), most=96, blend_hours=0.8)
-    layout, names = ridge.layout, [*_roles(tuple(x)).drivers, *x.keys() & {"year_position"}]
+    layout, roles = ridge.layout, _roles(tuple(x))
+    names = [*roles.drivers, *x.keys() & {"year_position"}]
     groups = list(_terms(fitted, {name: x[name][layout.rows] for name in names}))
     levels = np.array([*(column for group in groups for column in group), y[layout.rows]], float)
-    design = levels - uniform_filter1d(levels, _NEIGHBOURS, axis=2)
+    trailing = uniform_filter1d(levels, _DAYS_BEFORE, axis=2, origin=_DAYS_BEFORE // 2)
+    last_known = (np.arange(levels.shape[2]) - roles.ages[0]).clip(0)
+    design = levels - trailing.take(last_known, axis=2)
     beta, penalties, crossed = ridge.solve(design, [len(group) for group in groups], start, cross)
 
     def response(columns: Array) -> Array:
@@ -159,7 +168,7 @@ def _terms(fitted: Fitted, at: Mapping[str, Array]) -> Iterator[list[Array]]:
         yield [values]
         if source_of(name) == "temperature":
             yield [np.maximum(values, knot / size) for knot in fitted["knots"]]
-        if name == "temperature":
+        if name == _FELT:
             warmth = values - np.median(fitted["knots"]) / size
             arms = [warmth, np.abs(warmth)]
             yield [arm * at["day_off"] for arm in arms]
@@ -195,7 +204,8 @@ def _expected_and_misses(fitted: Fitted, x: Table) -> tuple[Array, list[Array]]:
 
 
 def _of_some_rows(fitted: Fitted, x: Table) -> list[Array]:
-    _, days, latest = _roles(tuple(x))
+    roles = _roles(tuple(x))
+    days, latest, age = roles.days, roles.latest, np.array(roles.ages)[:, None]
     zero = np.zeros(len(x["weekday"]))
 
     def gathered(name: str, times: Sequence[str]) -> Array:
@@ -206,7 +216,6 @@ def _of_some_rows(fitted: Fitted, x: Table) -> list[Array]:
     recent = _transformed(fitted, gathered("load", latest))
     recent -= _response(fitted, x, latest, gathered("slot", latest))
 
-    age = np.array([[int(day.removeprefix("lag=").removesuffix("d"))] for day in days])
     alike = (gathered("day_off", days) > 0.5) == (x["day_off"] > 0.5)
     weights = 0.5 ** (age / _HALF_LIFE_DAYS) * np.where(age % 7, 1, _SAME_WEEKDAY)
     weights = weights * np.where(alike, 1, _UNLIKE_DAY)
