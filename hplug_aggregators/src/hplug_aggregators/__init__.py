@@ -13,6 +13,7 @@ from hplug_aggregators.ml_prod import MLProd
 from hplug_aggregators.multi_vaw import MultiVAW
 from hplug_aggregators.nl_ridge import NLRidge
 from hplug_aggregators.ogd import OGD
+from hplug_aggregators.pooled_mix import PooledMix
 from hplug_aggregators.ridge import Ridge
 from hplug_aggregators.specialists import Specialists
 from hplug_core import hookimpl
@@ -31,6 +32,7 @@ __all__ = [
     "MinTOnline",
     "MultiVAW",
     "NLRidge",
+    "PooledMix",
     "Ridge",
     "Specialists",
 ]
@@ -50,6 +52,7 @@ def hplug_aggregators() -> dict[str, type]:
         "multi-vaw": MultiVAW,
         "nl-ridge": NLRidge,
         "ogd": OGD,
+        "pooled-mix": PooledMix,
         "ridge": Ridge,
         "specialists": Specialists,
     }

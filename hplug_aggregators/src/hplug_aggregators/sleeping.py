@@ -10,7 +10,7 @@ from hplug_core import Array, Row
 
 def normalized(mass: Array) -> Array:
     """Each row over its sum. A row of zeros stays so."""
-    total = mass.sum(axis=1, keepdims=True)
+    total = mass.sum(axis=-1, keepdims=True)
     return np.asarray(mass / np.where(total > 0, total, 1))
 
 

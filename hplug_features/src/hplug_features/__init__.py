@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 from hplug_core import hookimpl
+from hplug_features.adapted import AdaptedGAM
 from hplug_features.ar import AutoRegression
 from hplug_features.boosting import Boosting
 from hplug_features.chronos import Chronos
@@ -14,6 +15,7 @@ from hplug_features.regressor import SklearnRegressor
 
 __all__ = [
     "GAM",
+    "AdaptedGAM",
     "AutoRegression",
     "Boosting",
     "Chronos",
@@ -27,6 +29,7 @@ __all__ = [
 @hookimpl
 def hplug_feature_generators() -> Mapping[str, type]:
     return {
+        "adapted-gam": AdaptedGAM,
         "ar": AutoRegression,
         "boosting": Boosting,
         "chronos": Chronos,

@@ -102,8 +102,12 @@ class LaneStages:
         return min(wanted, max(BLOCK_VALUES // width, 16))
 
     def _add_to_trace(self, context: Context, trace: Trace, block: Block) -> None:
-        """A joint rule has no features or weights that the core could show."""
         inputs, features, node = block.inputs, block.features, trace.node
+        if isinstance(self.aggregation, JointAggregation) and len(inputs.rows):
+            of_experts = self.aggregation.expert_weights(context, block.outputs.choice[-1])
+            if of_experts is not None:
+                trace.steps.append(inputs.rows.targets)
+                trace.weights.append(of_experts[node])
         if not (features and self.features and isinstance(self.aggregation, Aggregation)):
             return
         choice, feature_map = block.outputs.choice[-1], context.recipe.feature_map

@@ -8,7 +8,8 @@ import numpy as np
 
 from hplug_core.hierarchy import Hierarchy
 from hplug_core.protocols import Array, Fitted
-from hplug_core.rows import Row, Training
+from hplug_core.rows import Row, RowBlock, Training
+from hplug_core.time.windows import moving_mean
 
 THRESHOLD = 3
 """The shift fades in between this many usual daily errors and one more."""
@@ -60,6 +61,17 @@ class FollowShifts:
 
     def update(self, state: Fitted, row: Row, y: Array) -> None:
         """The errors that it follows come with each row."""
+
+    def replay(self, state: Fitted, rows: RowBlock, y: Array, ahead: RowBlock) -> Array:
+        """Shifts are rare, so only the rows that come near the threshold are looked at closely."""
+        window, cutoffs = ahead.look_back["errors"] // 2, ahead.cutoffs
+        daily = moving_mean(ahead.past["errors"][cutoffs.min() + 1 - 2 * window :], window)
+        size = np.minimum(np.abs(daily[cutoffs]), np.abs(daily[cutoffs - window]))
+        forecasts = ahead.forecast.copy()
+        for number in np.flatnonzero((size > 0.99 * THRESHOLD * state["usual"]).any(axis=1)):
+            (row,) = ahead[number : number + 1]
+            forecasts[number] = self.predict(state, row)
+        return forecasts
 
 
 def _error_at(forecast: Array, errors: Array, means: Array, steps: int) -> Array:

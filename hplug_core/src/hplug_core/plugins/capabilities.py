@@ -24,7 +24,7 @@ CALLED_ON = {
     ),
     "sequence": ("check_installed", "pinned", "forecast_with_quantiles"),
     "aggregator": ("replay", "regret_bound", "joint_regret_bound", "check_state"),
-    "joint": (*_ON_ROWS, "replay", "regret_bound"),
+    "joint": (*_ON_ROWS, "replay", "regret_bound", "expert_weights"),
     "feature-map": (*_ON_ROWS, "in_original_units"),
     "distribution": (*_ON_ROWS, "spread"),
     "reconciler": ("update",),
@@ -76,6 +76,7 @@ class Capabilities:
     variables: Callable[[Setting], Sequence[str]] | None = None
     prepare: Callable[[Fitted, Training], None] | None = None
     look_back: Callable[[Training], Mapping[str, int]] | None = None
+    expert_weights: Callable[[Fitted, Row], Array] | None = None
     in_original_units: Callable[[Fitted, Array, int], Array] | None = None
     lifts: bool = True
     reads_quantiles: bool = False

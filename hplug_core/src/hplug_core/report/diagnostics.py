@@ -17,7 +17,7 @@ _COUNT_NAMES = {"missing_observations": "observations not scored"}
 
 def plot_standardization(result: Results) -> Figure:
     """The magnitudes of the total's target and features, before and after standardization."""
-    if not result.has_weights:
+    if not result.has_features:
         return canvas.Note("A joint rule keeps its features to itself.")
     samples = result.standardization
     quantiles = {}
@@ -40,7 +40,7 @@ def plot_standardization(result: Results) -> Figure:
 
 def plot_correlations(result: Results) -> Figure:
     """The correlation of the total's features, before and after standardization."""
-    if not result.has_weights:
+    if not result.has_features:
         return canvas.Note("A joint rule keeps its features to itself.")
     samples = result.standardization
     figure, both = canvas.panels(canvas.HALF, 2.7, 2)

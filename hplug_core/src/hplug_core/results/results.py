@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from hplug_core.conditions.stations import WEATHER
-from hplug_core.engine.context import Trace
 from hplug_core.engine.recipe import unique_names
 from hplug_core.errors import InputError, listing, suggestion
 from hplug_core.forecasts.days import Days
@@ -357,7 +356,13 @@ class Results:
 
     @property
     def has_weights(self) -> bool:
-        """Whether there are `weights` and a `standardization` to show. A joint rule has none."""
+        """Whether there are `weights` to show. A joint rule needs ``expert_weights`` for that."""
+        rules = self._loaded.recipe.rules
+        return self.has_features or all(rule.capabilities.expert_weights for rule in rules)
+
+    @property
+    def has_features(self) -> bool:
+        """Whether the rule weighs features, and so has a `standardization`. No joint rule does."""
         return not self._loaded.recipe.is_joint
 
     @property
@@ -383,15 +388,26 @@ class Results:
 
     @property
     def weights(self) -> pd.DataFrame:
-        """The traced node's weight on each feature at up to forty steps, in original units."""
-        trace = self._trace
+        """The traced node's weight on each feature at up to forty steps, in original units.
+
+        A joint rule's weights are those on its experts.
+        """
+        if not self.has_weights:
+            raise InputError("This joint rule keeps its weights to itself.")
+        trace = self._trained.trace
         times = self._loaded.timeline.grid.times_at(np.array([steps[-1] for steps in trace.steps]))
-        return pd.DataFrame(trace.weights, times.rename("ds"), self._feature_names)
+        names = self._feature_names if self.has_features else self._trained.models
+        return pd.DataFrame(trace.weights, times.rename("ds"), names)
 
     @property
     def standardization(self) -> Standardization:
         """What the rule of the traced node was given."""
-        trace = self._trace
+        if not self.has_features:
+            raise InputError(
+                "A joint rule keeps its features to itself. Name one that weighs features, such "
+                'as [aggregator] use = "ridge".'
+            )
+        trace = self._trained.trace
         steps = np.concatenate(trace.steps)
         steps = steps[steps >= self._shown.rows.targets[0]]
         times = self._loaded.timeline.grid.times_at(steps).rename("ds")
@@ -441,12 +457,6 @@ class Results:
     def _feature_names(self) -> list[str]:
         with self._loaded.recipe.feature_map.blamed() as feature_map:
             return list(feature_map.names(self.hierarchy, self._trained.models))
-
-    @property
-    def _trace(self) -> Trace:
-        if not self.has_weights:
-            raise InputError("A joint rule keeps its weights and features to itself.")
-        return self._trained.trace
 
     def _table(self, nodes: slice) -> pd.DataFrame:
         ids = self.hierarchy.ids

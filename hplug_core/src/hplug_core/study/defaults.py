@@ -25,14 +25,17 @@ PAPER_METHOD = Method(
 DEFAULT = "default"
 """Stands, among the features, for those of the default recipe."""
 _RICH_GAM = {"use": "gam", "terms": "rich", "knots": 5, "blend_hours": 0.7}
+_JOINT_RULE = {"use": "pooled-mix"}
 _PROJECTION = {"use": "projection"}
 _WEIGHTED = {"use": "wls", "weights": "auto", "nonnegative": "auto"}
 
 
-def default_features(step: Duration) -> tuple[dict[str, Any], ...]:
-    """One model learns the seasons, and the other follows the latest days."""
-    recent = _RICH_GAM | {"change": True} if step.mean_seconds > DAY else {"use": "like-days"}
-    return _RICH_GAM, recent
+def default_features(step: Duration, has_weather: bool = True) -> tuple[dict[str, Any], ...]:
+    """Experts that fail differently: by the seasons, the latest days, the weather, other load."""
+    if step.mean_seconds > DAY:
+        return _RICH_GAM, _RICH_GAM | {"change": True}
+    of_weather = ({"use": "adapted-gam"},) if has_weather else ()
+    return _RICH_GAM, {"use": "like-days"}, *of_weather, {"use": "prior"}
 
 
 def default_method(step: Duration, days: float, has_models: bool) -> Method:
@@ -52,10 +55,17 @@ def default_method(step: Duration, days: float, has_models: bool) -> Method:
     )
 
 
-def default_aggregator(step: Duration) -> dict[str, Any]:
-    """A ridge with penalties worth from 256 days of rows down to one."""
+def _aggregator(choices: "Choices", step: Duration) -> Any:
+    """The joint rule, unless the study has keys that speak of a rule for each node.
+
+    That is a ridge by default, with penalties worth from 256 days of rows down to one.
+    """
+    method = choices.method
+    if choices.aggregator is None and method.features is None and method.scheme == "delayed":
+        return _JOINT_RULE
     steps = _unit(step).mean_seconds / step.mean_seconds
-    return {"use": "ridge", "penalty": [round(steps * days) for days in (256, 64, 16, 4, 1)]}
+    ridge = {"use": "ridge", "penalty": [round(steps * days) for days in (256, 64, 16, 4, 1)]}
+    return _or_default(choices.aggregator, ridge)
 
 
 def _unit(step: Duration) -> Duration:
@@ -78,7 +88,9 @@ def recipe_of(study: Study, step: Duration, registry: Registry) -> Recipe:
     days = (train[1] - train[0]).days + 1 if train else 365
     needs_default = not study.features and study.data.forecasts is None
     specs = (DEFAULT,) if needs_default else study.features
-    generators = [part for spec in specs for part in _generators(registry, spec, step, study.seed)]
+    has_weather = study.data.weather is not None or study.data.weather_forecasts is not None
+    usual = default_features(step, has_weather)
+    generators = [part for spec in specs for part in _generators(registry, spec, usual, study.seed)]
     names_features = bool(specs) and not any(map(_is_default, specs))
     if names_features and study.aggregator is not None:
         method = PAPER_METHOD
@@ -95,8 +107,7 @@ def recipe_for_forecasts(
     """A recipe with no generator. `defaults` are those of ``[method]``."""
     feature_map = build_feature_map(choices.method.features or defaults.features, registry)
     unlifted = () if feature_map.capabilities.lifts else ("radius",)
-    aggregator = _or_default(choices.aggregator, default_aggregator(step))
-    rules = registry.candidates(aggregator, without=unlifted)
+    rules = registry.candidates(_aggregator(choices, step), without=unlifted)
     chosen = attrs.asdict(choices.method, filter=lambda _, value: value is not None)
     corrects = rules[0].capabilities.corrects
     if not corrects:
@@ -154,13 +165,13 @@ def _is_default(spec: Any) -> bool:
     return isinstance(use, str) and use == DEFAULT
 
 
-def _generators(registry: Registry, spec: Any, step: Duration, seed: int) -> list[Component[Any]]:
+def _generators(registry: Registry, spec: Any, usual: tuple[dict[str, Any], ...], seed: int) -> list[Component[Any]]:
     """The generator that one ``[[features]]`` table names, or all the default ones."""
     if not _is_default(spec):
         return [_generator(registry, spec, seed)]
     if isinstance(spec, Mapping) and (keys := spec.keys() - {"use"}):
         raise InputError(f'[[features]] use = "{DEFAULT}" takes no keys, but has {listing(keys)}.')
-    return [_generator(registry, table, seed) for table in default_features(step)]
+    return [_generator(registry, table, seed) for table in usual]
 
 
 def _generator(registry: Registry, spec: Any, seed: int) -> Component[Any]:

@@ -71,6 +71,16 @@ class JointAggregation:
             forecasts[number] = candidate.checked(values, so_far.shape, "forecasts")
         return _with_best(block, forecasts, self.calibration)
 
+    def expert_weights(self, context: Context, choice: int) -> Array | None:
+        """A candidate's weights at the latest row, if it tells them: (nodes, experts)."""
+        candidate = self.candidates(context)[choice]
+        if not candidate.capabilities.expert_weights:
+            return None
+        (row,) = self.learners.waiting[-1:]
+        with candidate.blamed():
+            weights = candidate.capabilities.expert_weights(self.learners.states[choice], row)
+        return np.array(candidate.checked(weights, row.experts.shape, "weights"))
+
 
 @attrs.define(eq=False)
 class Shifts(JointAggregation):

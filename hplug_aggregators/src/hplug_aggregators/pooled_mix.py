@@ -1,0 +1,242 @@
+"""The default rule: the mix of least recent error, and a correction, both pooled over the nodes."""
+
+from collections.abc import Mapping, Sequence
+from typing import ClassVar
+
+import attrs
+import numpy as np
+from attrs.validators import ge, gt, le, optional
+from numpy.typing import NDArray
+
+from hplug_aggregators.fading import Lessons, add_products, no_sums
+from hplug_aggregators.past_errors import COLUMNS, lengths_of, mean_of_experts, past_errors, steps_needed
+from hplug_aggregators.sleeping import normalized
+from hplug_core import Array, Fitted, Hierarchy, Row, RowBlock, Training
+
+_FAST_SHARE = 0.6
+_PRIOR_DAYS, _PRIOR_CORRELATION = 0.3, 0.8
+"""Before any error is seen, the experts are taken to be equally good, and much alike."""
+_DIAGONAL = 0.1
+"""Added to each variance, as a share of it, so that like experts share their weight."""
+_WORST_ERROR = 6.0
+"""In typical errors. A wilder one is learned as this, so that a mended expert soon returns."""
+_DOUBTED, _DROPPED = 4.0, 8.0
+"""An expert fades out as its recent squared error goes between these multiples of the best's."""
+_LARGEST_TARGET = 2.0
+_CORRECTION_DAYS = 120.0
+_OWN_PENALTY = 4
+"""A node's departure from the pooled correction is penalized this many times as much."""
+_VALUES_AT_ONCE = 2_000_000
+
+
+@attrs.frozen(kw_only=True)
+class PooledMix:
+    """Mixes the experts so that their recent errors cancel, and corrects the mix by past errors.
+
+    The weights of the experts that are awake are proportional to ``C⁻¹ 1``, with none negative.
+    C holds the mean products of their errors at all slots, over a fast and a slow memory, and a
+    share `pooling` of it is its mean over the nodes. An expert that is lately far worse than the
+    best is dropped. One ridge for all nodes then forecasts the mix's error from the errors up to
+    the cutoff, and a stiffer one for each node adds what is peculiar to it.
+
+    For steps longer than a day, read steps for days.
+
+    References:
+        Bates and Granger (1969), The combination of forecasts. No regret bound is claimed.
+    """
+
+    grid: ClassVar[Mapping[str, Sequence[float]]] = {"penalty": (64.0, 16.0, 2.0)}
+
+    penalty: float | None = attrs.field(default=None, validator=optional(gt(0)))
+    """Of the correction, in days of rows. Calibrated in the loop, and 16 elsewhere, unless given."""
+    fast_days: float = attrs.field(default=3.0, validator=gt(0))
+    """The half-life of the fast memory."""
+    slow_days: float = attrs.field(default=40.0, validator=gt(0))
+    pooling: float = attrs.field(default=0.6, validator=[ge(0), le(1)])
+    """At 0 each node weighs the experts by its own errors alone."""
+
+    def start(self, hierarchy: Hierarchy, experts: Sequence[str], scale: Array) -> Fitted:
+        nodes = hierarchy.size
+        return {
+            "scale": np.where(scale > 0, scale, 1.0),
+            "rows_per_day": 24,
+            "lengths": {"day": 24, "season": 168, "lag": 24, "seasonal_lag": 168},
+            "errors": no_sums(nodes, len(experts), 2),
+            "counts": no_sums(nodes, len(experts), 2),
+            "mean_and_mix": no_sums(nodes, 2, 1),
+            "correction": no_sums(nodes, COLUMNS + 1, 1),
+            # For each row that has been predicted and not yet learned: the mix, and `_carried`.
+            "notes": np.zeros((0, 2, nodes)),
+        }
+
+    def look_back(self, training: Training) -> dict[str, int]:
+        return steps_needed(training)
+
+    def prepare(self, state: Fitted, training: Training) -> None:
+        state["rows_per_day"] = int(training.rows_per_day or training.day)
+        state["lengths"] = lengths_of(training)
+
+    def predict(self, state: Fitted, row: Row) -> Array:
+        rows = _as_block(row)
+        mix = self._mix(state, rows, _standing(state["errors"]), _standing(state["counts"]))
+        carried = _carried(_standing(state["mean_and_mix"]))
+        state["notes"] = np.concatenate([state["notes"], np.stack([mix, carried], axis=1)])
+        return self._corrected(state, rows, mix, carried, _standing(state["correction"]))[0]
+
+    def update(self, state: Fitted, row: Row, y: Array) -> None:
+        rows = _as_block(row)
+        if not len(state["notes"]):
+            self.predict(state, row)
+        mix, carried = state["notes"][:1].swapaxes(0, 1)
+        self._learn_experts(state, rows, y[None])
+        self._learn_mix(state, rows, y[None], mix)
+        self._learn_correction(state, rows, y[None], mix, carried)
+        state["notes"] = state["notes"][1:]
+
+    def replay(self, state: Fitted, rows: RowBlock, y: Array, ahead: RowBlock) -> Array:
+        if not len(state["notes"]):
+            self.predict(state, next(iter(rows)))
+        width = y.shape[1] * (COLUMNS + rows.filled.shape[2] ** 2)
+        size = max(_VALUES_AT_ONCE // width, 1)
+        parts = (slice(first, first + size) for first in range(0, len(y), size))
+        return np.concatenate([self._replay(state, rows[at], y[at], ahead[at]) for at in parts])
+
+    def expert_weights(self, state: Fitted, row: Row) -> Array:
+        awake = ~np.isnan(row.experts)[None]
+        errors, counts = _standing(state["errors"]), _standing(state["counts"])
+        return self._weights(state, awake, errors, counts)[0]
+
+    def _replay(self, state: Fitted, rows: RowBlock, y: Array, ahead: RowBlock) -> Array:
+        """Each step needs only the steps before it, so each can take all the rows at once."""
+        count, notes = len(y), state["notes"]
+        mix = self._mix(state, ahead, *self._learn_experts(state, rows, y))
+        mixes = np.concatenate([notes[:, 0], mix])
+        carried = _carried(self._learn_mix(state, rows, y, mixes[:count]))
+        notes = np.concatenate([notes, np.stack([mix, carried], axis=1)])
+        lessons = self._learn_correction(state, rows, y, *notes[:count].swapaxes(0, 1))
+        state["notes"] = notes[count:].copy()
+        return self._corrected(state, ahead, mix, carried, lessons)
+
+    def _learn_experts(self, state: Fitted, rows: RowBlock, y: Array) -> tuple[Lessons, Lessons]:
+        errors = (rows.filled - y[:, :, None]) / state["scale"][:, None]
+        seen = ~(rows.asleep | np.isnan(errors))
+        errors = np.where(seen, errors, 0)
+        # A day that every expert missed tells little about which is best.
+        least = np.abs(errors).min(axis=2, keepdims=True, where=seen, initial=1e100)
+        errors /= np.maximum(np.sqrt(np.hypot(1, least)), least / 2)
+        errors = errors.clip(-_WORST_ERROR, _WORST_ERROR)
+        day = state["rows_per_day"]
+        timing = max(day // 3, 1), day * np.array([self.fast_days, self.slow_days])
+        return (
+            add_products(state["errors"], errors, *timing),
+            add_products(state["counts"], seen.astype(float), *timing),
+        )
+
+    def _weights(
+        self, state: Fitted, awake: NDArray[np.bool_], errors: Lessons, counts: Lessons
+    ) -> Array:
+        """(rows, nodes, experts). A run of rows with one lesson and one waking is solved once."""
+        identity, prior = np.eye(awake.shape[2]), _PRIOR_DAYS * state["rows_per_day"]
+        assumed = _PRIOR_CORRELATION + (1 - _PRIOR_CORRELATION) * identity
+        # Scaling each pair by its own count could leave a matrix that is no covariance.
+        roots = np.sqrt(_diagonal(counts.sums) + prior)
+        moments = (errors.sums + prior * assumed) / (roots[..., None] * roots[..., None, :])
+        moments /= _diagonal(moments).min(axis=-1)[..., None, None]
+        own = _FAST_SHARE * moments[:, 0] + (1 - _FAST_SHARE) * moments[:, 1]
+        covariance = (1 - self.pooling) * own + self.pooling * own.mean(axis=1, keepdims=True)
+
+        is_new = np.ones(len(awake), dtype=bool)
+        is_new[1:] = (np.diff(errors.after) > 0) | (awake[1:] != awake[:-1]).any(axis=(1, 2))
+        lesson, awake = errors.after[is_new], awake[is_new]
+        recent = _diagonal(moments[lesson, 0])
+        best = recent.min(axis=2, keepdims=True, where=awake, initial=np.inf)
+        trust = awake * ((_DROPPED - recent / best) / (_DROPPED - _DOUBTED)).clip(0, 1)
+        mass = trust * _least_variance(covariance[lesson], trust > 0)
+        return normalized(mass)[is_new.cumsum() - 1]
+
+    def _mix(self, state: Fitted, rows: RowBlock, errors: Lessons, counts: Lessons) -> Array:
+        weights = self._weights(state, ~rows.asleep, errors, counts)
+        mix = (weights * rows.filled).sum(axis=2)
+        return np.where(weights.any(axis=2), mix, mean_of_experts(rows))
+
+    def _learn_mix(self, state: Fitted, rows: RowBlock, y: Array, mix: Array) -> Lessons:
+        errors = np.stack([y - mean_of_experts(rows), y - mix], axis=2) / state["scale"][:, None]
+        day = state["rows_per_day"]
+        half_life = np.array([day * self.fast_days])
+        return add_products(state["mean_and_mix"], np.nan_to_num(errors), max(day // 3, 1), half_life)
+
+    def _learn_correction(
+        self, state: Fitted, rows: RowBlock, y: Array, mix: Array, carried: Array
+    ) -> Lessons:
+        x, offset, unit = _features(state, rows, mix, carried)
+        target = ((y - offset) / unit).clip(-_LARGEST_TARGET, _LARGEST_TARGET)[:, :, None]
+        columns = np.where(np.isnan(target), 0, np.concatenate([x, target], axis=2))
+        day = state["rows_per_day"]
+        return add_products(state["correction"], columns, day, np.array([day * _CORRECTION_DAYS]))
+
+    def _corrected(
+        self, state: Fitted, rows: RowBlock, mix: Array, carried: Array, lessons: Lessons
+    ) -> Array:
+        x, offset, unit = _features(state, rows, mix, carried)
+        gram, moment = lessons.sums[:, 0, :, :-1, :-1], lessons.sums[:, 0, :, :-1, -1:]
+        penalty = (self.penalty or 16.0) * state["rows_per_day"] * np.eye(COLUMNS)
+        pooled = np.linalg.solve(gram.mean(axis=1) + penalty, moment.mean(axis=1))[:, None]
+        own = np.linalg.solve(gram + _OWN_PENALTY * penalty, moment - gram @ pooled)
+        return np.asarray(offset + unit * ((pooled + own)[lessons.after, :, :, 0] * x).sum(axis=2))
+
+
+def _least_variance(covariance: Array, allowed: NDArray[np.bool_]) -> Array:
+    """``C⁻¹ 1`` among the allowed experts, solved once more without those that came out negative."""
+    ridge = np.eye(allowed.shape[-1]) * (_DIAGONAL * _diagonal(covariance))[..., None]
+    for _ in range(2):
+        system = covariance * (allowed[..., None] & allowed[..., None, :]) + ridge
+        mass = np.linalg.solve(system, allowed[..., None].astype(float))[..., 0]
+        allowed = allowed & (mass > 0)
+    return np.where(allowed, mass, 0)
+
+
+def _carried(mean_and_mix: Lessons) -> Array:
+    """How much of the mean's recent error the mix has too: (rows, nodes), from 0 to 1.
+
+    Past errors and shifts are those of the experts' mean, and a dropped expert is still in that.
+    """
+    squares, products = np.moveaxis(mean_and_mix.sums[:, 0, :, 0], -1, 0)
+    return np.asarray(((products + 1) / (squares + 1)).clip(0, 1)[mean_and_mix.after])
+
+
+def _features(
+    state: Fitted, rows: RowBlock, mix: Array, carried: Array
+) -> tuple[Array, Array, Array]:
+    """The correction's inputs x, and the offset and unit of its forecast ``offset + unit * w·x``.
+
+    Dividing a row by its own size keeps one wild day from ruling the weights for months.
+    """
+    x = past_errors(state["lengths"], rows) * (carried / state["scale"])[:, :, None]
+    size = np.sqrt(1 + 2 * (x * x).mean(axis=2))
+    shift = rows.forecast - mean_of_experts(rows)
+    return x / size[:, :, None], mix + carried * shift, state["scale"] * size
+
+
+def _diagonal(matrices: Array) -> Array:
+    return np.diagonal(matrices, axis1=-2, axis2=-1)
+
+
+def _standing(memory: Fitted) -> Lessons:
+    """The sums as they are, for one row."""
+    return Lessons(memory["sums"][None], np.zeros(1, np.intp))
+
+
+def _as_block(row: Row) -> RowBlock:
+    asleep = np.isnan(row.experts)
+    return RowBlock(
+        filled=np.where(asleep, 0, row.experts)[None],
+        asleep=asleep[None],
+        forecast=row.forecast[None],
+        variables={},
+        slots=np.array([row.slot]),
+        leads=np.array([row.lead]),
+        steps_ahead=np.array([row.steps_ahead]),
+        cutoffs=np.array([-1]),
+        past=row.past,
+        look_back={},
+    )
