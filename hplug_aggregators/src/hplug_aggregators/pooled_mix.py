@@ -9,7 +9,13 @@ from attrs.validators import ge, gt, le, optional
 from numpy.typing import NDArray
 
 from hplug_aggregators.fading import Lessons, add_products, no_sums
-from hplug_aggregators.past_errors import COLUMNS, lengths_of, mean_of_experts, past_errors, steps_needed
+from hplug_aggregators.past_errors import (
+    COLUMNS,
+    lengths_of,
+    mean_of_experts,
+    past_errors,
+    steps_needed,
+)
 from hplug_aggregators.sleeping import normalized
 from hplug_core import Array, Fitted, Hierarchy, Row, RowBlock, Training
 
@@ -163,7 +169,9 @@ class PooledMix:
         errors = np.stack([y - mean_of_experts(rows), y - mix], axis=2) / state["scale"][:, None]
         day = state["rows_per_day"]
         half_life = np.array([day * self.fast_days])
-        return add_products(state["mean_and_mix"], np.nan_to_num(errors), max(day // 3, 1), half_life)
+        return add_products(
+            state["mean_and_mix"], np.nan_to_num(errors), max(day // 3, 1), half_life
+        )
 
     def _learn_correction(
         self, state: Fitted, rows: RowBlock, y: Array, mix: Array, carried: Array

@@ -1,7 +1,7 @@
 """A GAM of the weather and the calendar alone, adapted to what it missed on the latest days."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import attrs
@@ -10,7 +10,12 @@ from numpy.typing import NDArray
 from scipy.ndimage import uniform_filter1d
 
 from hplug_core import Array, Fitted, InputError, Setting, Table
-from hplug_features.day_types import acting_weekday, usual_days_off
+from hplug_features.day_types import (
+    cautiously,
+    check_day_types,
+    learn_day_types,
+    with_acting_weekday,
+)
 from hplug_features.shapes import array, entry
 from hplug_features.slot_ridge import SlotRidge
 from hplug_features.terms import DAY, known_ahead, source_of, with_lead, with_slot
@@ -88,10 +93,7 @@ class AdaptedGAM:
         return self._fit(x, y, cross=True)
 
     def predict(self, fitted: Fitted, x: Table) -> Array:
-        expected, groups = _expected_and_misses(fitted, x)
-        beta = fitted["adaptation"][_models(fitted["hours"], _slots(x))]
-        rows = np.concatenate(groups).T.copy()
-        return _as_load(fitted, expected + (rows * beta).sum(axis=1))
+        return cautiously(fitted["day_types"], x, partial(_predict, fitted))
 
     def check_fitted(self, fitted: Fitted) -> None:
         for models, coefficients in (("slots", "response"), ("hours", "adaptation")):
@@ -100,7 +102,7 @@ class AdaptedGAM:
             if not len(numbers) or numbers.min() < 0 or numbers.max() >= count:
                 raise ValueError(f'"{models}" is empty or out of range')
         array(fitted, "profile", len(fitted["response"]))
-        array(fitted, "days_off", 7)
+        check_day_types(fitted)
         for key in ("sizes", "knots", "response_penalties", "adaptation_penalties"):
             array(fitted, key, None)
         entry(fitted, "unit", float)
@@ -114,7 +116,7 @@ class AdaptedGAM:
         fitted: Fitted = {
             "unit": mean / 2,
             "steady": bool(load.min() > _STEADY * mean),
-            "days_off": usual_days_off(x["weekday"], x["day_off"]),
+            "day_types": learn_day_types(x, load),
             "knots": np.quantile(x.get(_FELT, 0.0), _KNOTS),
             "sizes": np.array([np.abs(x[name]).max() or 1.0 for name in drivers]),
         }
@@ -133,6 +135,13 @@ class AdaptedGAM:
         )
         fitted |= {"hours": ridge.models, "adaptation": beta, "adaptation_penalties": penalties}
         return fitted, _as_load(fitted, expected + left_out + crossed) if cross else crossed
+
+
+def _predict(fitted: Fitted, x: Table) -> Array:
+    expected, groups = _expected_and_misses(fitted, x)
+    beta = fitted["adaptation"][_models(fitted["hours"], _slots(x))]
+    rows = np.concatenate(groups).T.copy()
+    return _as_load(fitted, expected + (rows * beta).sum(axis=1))
 
 
 def _fit_response(fitted: Fitted, x: Table, y: Array, start: Array | None, cross: bool) -> Array:
@@ -158,7 +167,7 @@ def _fit_response(fitted: Fitted, x: Table, y: Array, start: Array | None, cross
 
 def _terms(fitted: Fitted, at: Mapping[str, Array]) -> Iterator[list[Array]]:
     """The response's columns, in groups that share a penalty. `at` starts with the drivers."""
-    weekday = acting_weekday(at["weekday"], at["day_off"], fitted["days_off"])
+    weekday = with_acting_weekday(fitted["day_types"], at)["weekday"]
     yield [weekday == day for day in range(7)]
     yield [at[flag] for flag in _FLAGS if flag in at]
     for name, size in zip(at, fitted["sizes"], strict=False):
@@ -229,7 +238,9 @@ def _of_some_rows(fitted: Fitted, x: Table) -> list[Array]:
 
 def _transformed(fitted: Fitted, load: Array) -> Array:
     """The inverse sinh is like a logarithm, but copes with a load that later falls to zero."""
-    return np.asarray(np.arcsinh(load / fitted["unit"]) if fitted["steady"] else load / fitted["unit"])
+    return np.asarray(
+        np.arcsinh(load / fitted["unit"]) if fitted["steady"] else load / fitted["unit"]
+    )
 
 
 def _as_load(fitted: Fitted, y: Array) -> Array:

@@ -1,5 +1,6 @@
 """A generalized additive model for each slot of the day, all solved as one batch."""
 
+from functools import partial
 from typing import ClassVar, Literal
 
 import attrs
@@ -8,6 +9,12 @@ from attrs.validators import ge, gt, le, optional
 from numpy.typing import NDArray
 
 from hplug_core import Array, Fitted, Setting, Table
+from hplug_features.day_types import (
+    cautiously,
+    check_day_types,
+    learn_day_types,
+    with_acting_weekday,
+)
 from hplug_features.design import (
     CURVE_SCALE,
     SlotLayout,
@@ -58,12 +65,16 @@ class GAM:
     """The width of a Gaussian kernel through which a slot learns from its neighbours."""
     smoothness: float | None = attrs.field(default=None, validator=optional(gt(0)))
     """A fixed weight on each curve's ∫ f''² over [0, 1], with none on lines and factors."""
+    cautious_holidays: bool = False
+    """Take a holiday for a day of the weekend, and keep its forecast within plausible limits."""
 
     def variables(self, setting: Setting) -> list[str]:
         presets = {"paper": paper_variables, "rich": rich_variables}
         if setting.far and setting.training_days >= 330 and not self.change:
             presets["rich"] = far_variables
         names = presets[self.terms](setting) if self.terms in presets else []
+        if self.cautious_holidays and "day_off" in setting.calendar:
+            names += ["weekday", "day_off"]
         names = with_slot(setting, [*names, *self.linear, *self.splines, *self.factors])
         return with_lead(setting, names) if self.blend_hours else names
 
@@ -79,6 +90,11 @@ class GAM:
         return self._fit(x, y, leave_out=True)
 
     def predict(self, fitted: Fitted, x: Table) -> Array:
+        if "day_types" in fitted:
+            return cautiously(fitted["day_types"], x, partial(self._predict, fitted))
+        return self._predict(fitted, x)
+
+    def _predict(self, fitted: Fitted, x: Table) -> Array:
         x, slot, anchor = self._split(x)
         # A slot with no training rows takes the model of the next one that has some.
         model = np.searchsorted(fitted["slots"], slot) % len(fitted["slots"])
@@ -88,6 +104,8 @@ class GAM:
         return layout.flatten(fitted["intercept"][:, None] + effects) + anchor
 
     def check_fitted(self, fitted: Fitted) -> None:
+        if "day_types" in fitted:
+            check_day_types(fitted)
         slots = array(fitted, "slots", None, kind="i")
         terms = entry(fitted, "terms", list)
         if not len(slots) or (np.diff(slots, prepend=-1) <= 0).any():
@@ -132,7 +150,10 @@ class GAM:
     def _fit(
         self, x: Table, load: Array, previous: Fitted | None = None, leave_out: bool = False
     ) -> tuple[Fitted, Array]:
-        lead = x.get("lead", np.ones(len(load)))
+        lead, caution = x.get("lead", np.ones(len(load))), {}
+        if self.cautious_holidays and "day_off" in x:
+            caution["day_types"] = learn_day_types(x, load)
+            x = with_acting_weekday(caution["day_types"], x)
         x, slot, anchor = self._split(x)
         occurs = np.bincount(slot) > 0
         slots = np.flatnonzero(occurs)
@@ -168,7 +189,7 @@ class GAM:
             beta = problems.solve(by_column)
             forecasts = np.empty(0)
         intercept = unit * (level - np.vecdot(means[:, :-1], beta))
-        fitted = {"slots": slots, **fitted, "penalties": penalties}
+        fitted = {"slots": slots, **fitted, **caution, "penalties": penalties}
         fitted |= {"beta": unit * beta, "intercept": intercept}
         return fitted, forecasts
 

@@ -1,6 +1,6 @@
 """The profile of recent like days, corrected for the ways in which today differs from them."""
 
-from functools import cache
+from functools import cache, partial
 from itertools import accumulate, pairwise
 from typing import ClassVar
 
@@ -10,6 +10,12 @@ from attrs.validators import gt
 from numpy.typing import NDArray
 
 from hplug_core import Array, Fitted, InputError, Setting, Table
+from hplug_features.day_types import (
+    cautiously,
+    check_day_types,
+    learn_day_types,
+    with_acting_weekday,
+)
 from hplug_features.design import SlotLayout, slot_kernel
 from hplug_features.penalized import Problems
 from hplug_features.shapes import array
@@ -36,6 +42,8 @@ class LikeDays:
     fork_safe: ClassVar[bool] = True  # Has no effect, since fits always run on threads.
     half_life_days: float = attrs.field(default=5.0, validator=gt(0.1))
     """How fast a like day's weight fades with its age."""
+    cautious_holidays: bool = False
+    """Take a holiday for a day of the weekend, and keep its forecast within plausible limits."""
 
     def variables(self, setting: Setting) -> list[str]:
         if setting.step_seconds > DAY:
@@ -63,6 +71,8 @@ class LikeDays:
         past_only = [name for name in setting.covariates if name in setting.past_only]
         paired += [f"{name}(before=0d{mean})" for name in past_only for mean in ("", ", mean=1d")]
         names = [self._like("load"), *profiles, *paired, *map(self._like, paired), "weekday"]
+        if self.cautious_holidays:
+            names.append("day_off")
         return with_lead(setting, with_slot(setting, names))
 
     def fit(self, x: Table, y: Array) -> Fitted:
@@ -77,12 +87,19 @@ class LikeDays:
         return self._fit(x, y, cross=True)
 
     def predict(self, fitted: Fitted, x: Table) -> Array:
+        if "day_types" in fitted:
+            return cautiously(fitted["day_types"], x, partial(self._predict, fitted))
+        return self._predict(fitted, x)
+
+    def _predict(self, fitted: Fitted, x: Table) -> Array:
         columns, _, _ = self._columns(x, fitted["knots"], fitted["limits"])
         rows = columns[:-1].T.copy()
         beta = fitted["beta"][fitted["models"][_slots(x) % len(fitted["models"])]]
         return np.asarray(x[self._like("load")] + (rows * beta).sum(axis=1))
 
     def check_fitted(self, fitted: Fitted) -> None:
+        if "day_types" in fitted:
+            check_day_types(fitted)
         models = array(fitted, "models", None, kind="i")
         beta = array(fitted, "beta", None, None)
         if not len(models) or models.min() < 0 or models.max() >= len(beta):
@@ -137,6 +154,10 @@ class LikeDays:
     def _fit(
         self, x: Table, load: Array, cross: bool = False, previous: Fitted | None = None
     ) -> tuple[Fitted, Array]:
+        caution = {}
+        if self.cautious_holidays:
+            caution["day_types"] = learn_day_types(x, load)
+            x = with_acting_weekday(caution["day_types"], x)
         knots = _quantiles(x["temperature"]) if "temperature" in x else np.empty(0)
         columns, sizes, limits = self._columns(x, knots)
         columns[-1] = load - x[self._like("load")]
@@ -180,7 +201,7 @@ class LikeDays:
             penalties = parts[0].choose_penalties(sizes, penalties)
 
         fitted = {"models": models, "knots": knots, "limits": limits, "penalties": penalties}
-        fitted["beta"] = solve(Problems.joined(parts))
+        fitted |= caution | {"beta": solve(Problems.joined(parts))}
         if not cross:
             return fitted, np.empty(0)
         crossed = []

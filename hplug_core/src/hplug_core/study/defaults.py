@@ -25,17 +25,18 @@ PAPER_METHOD = Method(
 DEFAULT = "default"
 """Stands, among the features, for those of the default recipe."""
 _RICH_GAM = {"use": "gam", "terms": "rich", "knots": 5, "blend_hours": 0.7}
+_CAUTIOUS = {"cautious_holidays": True}
 _JOINT_RULE = {"use": "pooled-mix"}
 _PROJECTION = {"use": "projection"}
 _WEIGHTED = {"use": "wls", "weights": "auto", "nonnegative": "auto"}
 
 
 def default_features(step: Duration, has_weather: bool = True) -> tuple[dict[str, Any], ...]:
-    """Experts that fail differently: by the seasons, the latest days, the weather, other load."""
+    """One expert learns the seasons, one follows the latest days, and one knows other load."""
     if step.mean_seconds > DAY:
         return _RICH_GAM, _RICH_GAM | {"change": True}
-    of_weather = ({"use": "adapted-gam"},) if has_weather else ()
-    return _RICH_GAM, {"use": "like-days"}, *of_weather, {"use": "prior"}
+    recent = {"use": "adapted-gam"} if has_weather else {"use": "like-days"} | _CAUTIOUS
+    return _RICH_GAM | _CAUTIOUS, recent, {"use": "prior"}
 
 
 def default_method(step: Duration, days: float, has_models: bool) -> Method:
@@ -165,7 +166,9 @@ def _is_default(spec: Any) -> bool:
     return isinstance(use, str) and use == DEFAULT
 
 
-def _generators(registry: Registry, spec: Any, usual: tuple[dict[str, Any], ...], seed: int) -> list[Component[Any]]:
+def _generators(
+    registry: Registry, spec: Any, usual: tuple[dict[str, Any], ...], seed: int
+) -> list[Component[Any]]:
     """The generator that one ``[[features]]`` table names, or all the default ones."""
     if not _is_default(spec):
         return [_generator(registry, spec, seed)]

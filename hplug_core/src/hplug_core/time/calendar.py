@@ -4,7 +4,7 @@ import datetime as dt
 import math
 from collections import Counter
 from collections.abc import Callable, Iterable
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 
 import attrs
 import holidays
@@ -16,6 +16,8 @@ from hplug_core.time.duration import DAY
 from hplug_core.time.grid import Grid
 
 _DAY = np.timedelta64(1, "D")
+_DAYS_TOGETHER = 32
+"""Columns are computed in whole stretches of this length, which lags and issues then share."""
 OF_HOLIDAYS = ("holiday", "day_off", "bridge", "year_end_workday")
 """The variables that depend on the holidays. Only these follow each region's own holidays."""
 PUBLIC = ("public",)
@@ -72,7 +74,9 @@ class Calendar:
 
     def column(self, name: str, first: int, stop: int) -> Array:
         """One variable for steps `first` to `stop - 1`."""
-        return np.asarray(self._values(name, np.arange(first, stop)), dtype=np.float64)
+        size = _DAYS_TOGETHER * self.slots
+        start, end = first // size * size, -(-stop // size) * size
+        return _stretch(self, name, start, end)[first - start : stop - start].copy()
 
     def _values(self, name: str, steps: Indices) -> object:
         clock = self.grid.times_at(steps).tz_localize(None)
@@ -118,6 +122,11 @@ class Calendar:
         years = (np.unique(days.astype("M8[Y]")).astype(int) + 1970).tolist()
         listed = [of_year(self.country, self.subdivision, year) for year in years]
         return np.isin(days.astype(np.int64), np.concatenate([np.zeros(0, np.int64), *listed]))
+
+
+@lru_cache(48)
+def _stretch(calendar: Calendar, name: str, first: int, stop: int) -> Array:
+    return np.asarray(calendar._values(name, np.arange(first, stop)), dtype=np.float64)
 
 
 def find_place(country: str | None, subdivision: str | None) -> tuple[str | None, str | None]:
