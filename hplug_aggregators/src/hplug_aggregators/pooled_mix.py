@@ -54,7 +54,7 @@ class PooledMix:
     grid: ClassVar[Mapping[str, Sequence[float]]] = {"penalty": (64.0, 16.0, 2.0)}
 
     penalty: float | None = attrs.field(default=None, validator=optional(gt(0)))
-    """Of the correction, in days of rows. Calibrated in the loop, and 16 elsewhere, unless given."""
+    """Of the correction, in days. Calibrated in the loop, and 16 elsewhere, unless given."""
     fast_days: float = attrs.field(default=3.0, validator=gt(0))
     """The half-life of the fast memory."""
     slow_days: float = attrs.field(default=40.0, validator=gt(0))
@@ -194,7 +194,7 @@ class PooledMix:
 
 
 def _least_variance(covariance: Array, allowed: NDArray[np.bool_]) -> Array:
-    """``C⁻¹ 1`` among the allowed experts, solved once more without those that came out negative."""
+    """``C⁻¹ 1`` among the allowed experts, solved again without those that came out negative."""
     ridge = np.eye(allowed.shape[-1]) * (_DIAGONAL * _diagonal(covariance))[..., None]
     for _ in range(2):
         system = covariance * (allowed[..., None] & allowed[..., None, :]) + ridge

@@ -41,7 +41,7 @@ def test_the_command_writes_the_documented_files(hplug, tmp_path):
 def test_the_resolved_study_names_the_default_recipe_and_repeats_it():
     result = backtest(world.study())
     tables = result.run["study"]
-    assert [table["use"] for table in tables["features"]] == ["gam", "like-days"]
+    assert [table["use"] for table in tables["features"]] == ["gam", "adapted-gam", "prior"]
     named = {key: tables[key] for key in ("features", "aggregator", "reconciler", "method")}
     world.assert_same(backtest(world.study(**named)).forecasts, result.forecasts, 0)
 
