@@ -34,7 +34,7 @@ VARIANTS = [
 ]
 SKIPPED = dict.fromkeys(["nem12", "green-button"], ("shapes", "repeatable", "faulty-files"))
 SKIPPED["none"] = ("learns",)
-SKIPPED["follow-shifts"] = ("learns", "fast-replay")
+SKIPPED["follow-shifts"] = ("learns",)
 SKIPPED |= dict.fromkeys(["by-slot", "multi-vaw", "specialists"], ("fast-replay",))
 
 

@@ -56,19 +56,20 @@ class RowLearners:
         rows = followed_by(self.waiting, context, block)
         y = np.concatenate([self.y, block.inputs.observed])
         y.flags.writeable = False
-        each_row = list(rows)
+        each_row: list[Row] = []
         predictions = {}
         for number in candidates_in_play(context, self.calibration):
             candidate, state = candidates[number], self.states[number]
             replay = candidate.capabilities.replay if candidate.entry.kind == "aggregator" else None
             with candidate.blamed() as plugin:
-                made = [predict(candidate, state, row) for row in each_row[first_new : lane.delay]]
+                made = [predict(candidate, state, row) for row in rows[first_new : lane.delay]]
                 learned = range(max(len(rows) - lane.delay, 0))
                 if replay and learned:
                     made += list(
                         replay(state, rows[: len(learned)], y[learned], rows[lane.delay :])
                     )
                 else:
+                    each_row = each_row or list(rows)
                     for row in learned:
                         plugin.update(state, each_row[row], y[row])
                         made.append(predict(candidate, state, each_row[row + lane.delay]))
