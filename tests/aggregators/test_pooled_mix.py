@@ -10,7 +10,7 @@ from hplug_core import Hierarchy, Row, backtest
 
 NODES = ["total", "region=north", "region=south"]
 HIERARCHY, _ = Hierarchy.from_labels({"region": ["north", "south"]})
-NO_PAST = {"errors": np.zeros((700, 3)), "means": np.full((24, 3), np.nan)}
+NO_PAST = {"errors": np.zeros((700, 3))}
 BREAKS, MENDED = town.at("2021-10-28"), town.at("2021-11-06")
 
 

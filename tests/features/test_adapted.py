@@ -76,4 +76,6 @@ def test_it_refuses_steps_longer_than_a_day():
     load = pd.DataFrame({"a": NOISE[:200]}, pd.date_range("2015-01-05", periods=200, freq="7D"))
     periods = {"train": ["2015-01-05", "2017-12-31"], "evaluate": ["2018-02-05", "2018-09-30"]}
     with pytest.raises(InputError, match="steps of a day or less"):
-        backtest(Study(data={"load": load}, periods=periods | {"delay": "1w"}, features="adapted-gam"))
+        backtest(
+            Study(data={"load": load}, periods=periods | {"delay": "1w"}, features="adapted-gam")
+        )

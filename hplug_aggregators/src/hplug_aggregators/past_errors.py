@@ -3,17 +3,15 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from hplug_core import Array, Fitted, RowBlock, Training
+from hplug_core import Array, Fitted, RowBlock, Setting, Training
 
-COLUMNS = 11
 _SEASONS = 3
+_DAY = 86_400
+_LAST_DAY = "load(like=12h)"
 
 
 def steps_needed(training: Training) -> dict[str, int]:
-    return {
-        "errors": training.seasonal_lag + _SEASONS * training.season,
-        "means": training.short_lag,
-    }
+    return {"errors": training.seasonal_lag + _SEASONS * training.season}
 
 
 def lengths_of(training: Training) -> dict[str, int]:
@@ -33,22 +31,33 @@ def mean_of_experts(rows: RowBlock) -> Array:
     return np.where(count, total / np.maximum(count, 1), rows.forecast)
 
 
+def variables_needed(setting: Setting) -> list[str]:
+    """None if the training period is too short to supply one."""
+    if setting.training_days * _DAY < setting.delay_seconds + 5 * max(setting.step_seconds, _DAY):
+        return []
+    return [_LAST_DAY if setting.step_seconds <= _DAY else "load"]
+
+
+def load_on_last_day(rows: RowBlock) -> Array:
+    """(rows, nodes): at this time on the last known days, or else at the cutoff. NaN if unknown."""
+    unknown = np.full(rows.forecast.shape, np.nan)
+    return rows.variables.get(_LAST_DAY, rows.variables.get("load", unknown))
+
+
 def past_errors(lengths: Fitted, rows: RowBlock) -> Array:
-    """(rows, nodes, `COLUMNS`), in the load's units."""
-    errors, mean = rows.past["errors"], mean_of_experts(rows)
+    """(rows, nodes, 10), in the load's units."""
+    errors = rows.past["errors"]
     day, season = lengths["day"], lengths["season"]
     earlier = np.minimum(rows.targets - lengths["lag"], rows.cutoffs)
     alike = np.minimum(rows.targets - lengths["seasonal_lag"], rows.cutoffs)
     lagged, latest = errors[earlier], errors[rows.cutoffs]
     lead = rows.steps_ahead[:, None] / day
-    to_lagged_load = np.nan_to_num(rows.past["means"][earlier] - mean + lagged)
-    columns = np.stack(
+    return np.stack(
         [
             lagged,
             _mean(errors, earlier, season // day, day),
             _mean(errors, earlier, _SEASONS * (season // day), day),
             _mean(errors, alike, _SEASONS + 1, season),
-            0.3 * to_lagged_load,  # It is about three times as large as an error.
             _mean_up_to(errors, rows.cutoffs, day),
             _mean_up_to(errors, rows.cutoffs, season),
             latest,
@@ -58,11 +67,6 @@ def past_errors(lengths: Fitted, rows: RowBlock) -> Array:
         ],
         axis=2,
     )
-    # A shift that is followed tells of the same errors, which must not be corrected twice.
-    shift = np.abs(rows.forecast - mean)
-    whole = np.maximum(np.abs(to_lagged_load), shift)
-    left = 1 - np.divide(shift, whole, out=np.zeros(shift.shape), where=whole > 0)
-    return np.asarray(columns * left[:, :, None])
 
 
 def _mean(errors: Array, last: NDArray[np.intp], count: int, every: int) -> Array:

@@ -10,14 +10,15 @@ from numpy.typing import NDArray
 
 from hplug_aggregators.fading import Lessons, add_products, no_sums
 from hplug_aggregators.past_errors import (
-    COLUMNS,
     lengths_of,
+    load_on_last_day,
     mean_of_experts,
     past_errors,
     steps_needed,
+    variables_needed,
 )
 from hplug_aggregators.sleeping import normalized
-from hplug_core import Array, Fitted, Hierarchy, Row, RowBlock, Training
+from hplug_core import Array, Fitted, Hierarchy, Row, RowBlock, Setting, Training
 
 _FAST_SHARE = 0.6
 _PRIOR_DAYS, _PRIOR_CORRELATION = 0.3, 0.8
@@ -28,6 +29,11 @@ _WORST_ERROR = 6.0
 """In typical errors. A wilder one is learned as this, so that a mended expert soon returns."""
 _DOUBTED, _DROPPED = 4.0, 8.0
 """An expert fades out as its recent squared error goes between these multiples of the best's."""
+_SHARED_SHIFT = (0.1, 0.3)
+"""A shift fades in over this range of `_carried`. Below it, it is one bad expert's doing."""
+_INPUTS = 11
+_LOAD_SHRINKAGE = 0.3
+"""Brings the gap to the last known day's load to about the size of an error."""
 _LARGEST_TARGET = 2.0
 _CORRECTION_DAYS = 120.0
 _OWN_PENALTY = 4
@@ -69,11 +75,14 @@ class PooledMix:
             "lengths": {"day": 24, "season": 168, "lag": 24, "seasonal_lag": 168},
             "errors": no_sums(nodes, len(experts), 2),
             "counts": no_sums(nodes, len(experts), 2),
-            "mean_and_mix": no_sums(nodes, 2, 1),
-            "correction": no_sums(nodes, COLUMNS + 1, 1),
+            "sizes": no_sums(nodes, 1 + len(experts), 1),
+            "correction": no_sums(nodes, _INPUTS + 1, 1),
             # For each row that has been predicted and not yet learned: the mix, and `_carried`.
             "notes": np.zeros((0, 2, nodes)),
         }
+
+    def variables(self, setting: Setting) -> list[str]:
+        return variables_needed(setting)
 
     def look_back(self, training: Training) -> dict[str, int]:
         return steps_needed(training)
@@ -85,7 +94,7 @@ class PooledMix:
     def predict(self, state: Fitted, row: Row) -> Array:
         rows = _as_block(row)
         mix = self._mix(state, rows, _standing(state["errors"]), _standing(state["counts"]))
-        carried = _carried(_standing(state["mean_and_mix"]))
+        carried = _carried(_standing(state["sizes"]))
         state["notes"] = np.concatenate([state["notes"], np.stack([mix, carried], axis=1)])
         return self._corrected(state, rows, mix, carried, _standing(state["correction"]))[0]
 
@@ -95,14 +104,14 @@ class PooledMix:
             self.predict(state, row)
         mix, carried = state["notes"][:1].swapaxes(0, 1)
         self._learn_experts(state, rows, y[None])
-        self._learn_mix(state, rows, y[None], mix)
+        self._learn_sizes(state, rows, y[None])
         self._learn_correction(state, rows, y[None], mix, carried)
         state["notes"] = state["notes"][1:]
 
     def replay(self, state: Fitted, rows: RowBlock, y: Array, ahead: RowBlock) -> Array:
         if not len(state["notes"]):
             self.predict(state, next(iter(rows)))
-        width = y.shape[1] * (COLUMNS + rows.filled.shape[2] ** 2)
+        width = y.shape[1] * (_INPUTS + rows.filled.shape[2] ** 2)
         size = max(_VALUES_AT_ONCE // width, 1)
         parts = (slice(first, first + size) for first in range(0, len(y), size))
         return np.concatenate([self._replay(state, rows[at], y[at], ahead[at]) for at in parts])
@@ -116,8 +125,7 @@ class PooledMix:
         """Each step needs only the steps before it, so each can take all the rows at once."""
         count, notes = len(y), state["notes"]
         mix = self._mix(state, ahead, *self._learn_experts(state, rows, y))
-        mixes = np.concatenate([notes[:, 0], mix])
-        carried = _carried(self._learn_mix(state, rows, y, mixes[:count]))
+        carried = _carried(self._learn_sizes(state, rows, y))
         notes = np.concatenate([notes, np.stack([mix, carried], axis=1)])
         lessons = self._learn_correction(state, rows, y, *notes[:count].swapaxes(0, 1))
         state["notes"] = notes[count:].copy()
@@ -165,12 +173,14 @@ class PooledMix:
         mix = (weights * rows.filled).sum(axis=2)
         return np.where(weights.any(axis=2), mix, mean_of_experts(rows))
 
-    def _learn_mix(self, state: Fitted, rows: RowBlock, y: Array, mix: Array) -> Lessons:
-        errors = np.stack([y - mean_of_experts(rows), y - mix], axis=2) / state["scale"][:, None]
+    def _learn_sizes(self, state: Fitted, rows: RowBlock, y: Array) -> Lessons:
+        """The errors of the experts' mean and then of each expert, however wild they are."""
+        mean = mean_of_experts(rows)[:, :, None]
+        forecasts = np.concatenate([mean, np.where(rows.asleep, mean, rows.filled)], axis=2)
+        errors = np.nan_to_num((forecasts - y[:, :, None]) / state["scale"][:, None])
         day = state["rows_per_day"]
-        half_life = np.array([day * self.fast_days])
         return add_products(
-            state["mean_and_mix"], np.nan_to_num(errors), max(day // 3, 1), half_life
+            state["sizes"], errors, max(day // 3, 1), np.array([day * self.fast_days])
         )
 
     def _learn_correction(
@@ -187,7 +197,7 @@ class PooledMix:
     ) -> Array:
         x, offset, unit = _features(state, rows, mix, carried)
         gram, moment = lessons.sums[:, 0, :, :-1, :-1], lessons.sums[:, 0, :, :-1, -1:]
-        penalty = (self.penalty or 16.0) * state["rows_per_day"] * np.eye(COLUMNS)
+        penalty = (self.penalty or 16.0) * state["rows_per_day"] * np.eye(_INPUTS)
         pooled = np.linalg.solve(gram.mean(axis=1) + penalty, moment.mean(axis=1))[:, None]
         own = np.linalg.solve(gram + _OWN_PENALTY * penalty, moment - gram @ pooled)
         return np.asarray(offset + unit * ((pooled + own)[lessons.after, :, :, 0] * x).sum(axis=2))
@@ -203,13 +213,13 @@ def _least_variance(covariance: Array, allowed: NDArray[np.bool_]) -> Array:
     return np.where(allowed, mass, 0)
 
 
-def _carried(mean_and_mix: Lessons) -> Array:
-    """How much of the mean's recent error the mix has too: (rows, nodes), from 0 to 1.
+def _carried(sizes: Lessons) -> Array:
+    """The share of the mean's recent squared error that even the best expert has: (rows, nodes).
 
     Past errors and shifts are those of the experts' mean, and a dropped expert is still in that.
     """
-    squares, products = np.moveaxis(mean_and_mix.sums[:, 0, :, 0], -1, 0)
-    return np.asarray(((products + 1) / (squares + 1)).clip(0, 1)[mean_and_mix.after])
+    squares = _diagonal(sizes.sums[:, 0]) + 1
+    return np.asarray((squares.min(axis=2) / squares[:, :, 0])[sizes.after])
 
 
 def _features(
@@ -219,10 +229,17 @@ def _features(
 
     Dividing a row by its own size keeps one wild day from ruling the weights for months.
     """
-    x = past_errors(state["lengths"], rows) * (carried / state["scale"])[:, :, None]
-    size = np.sqrt(1 + 2 * (x * x).mean(axis=2))
+    to_last_day = np.nan_to_num(load_on_last_day(rows) - mix)
+    # The mix may have caught up with a shift by itself, and must not be moved past the load.
     shift = rows.forecast - mean_of_experts(rows)
-    return x / size[:, :, None], mix + carried * shift, state["scale"] * size
+    shift = shift.clip(np.minimum(to_last_day, 0), np.maximum(to_last_day, 0))
+    shift *= np.interp(carried, _SHARED_SHIFT, (0, 1))
+    # The inputs tell of the same errors as a shift does, which must not be corrected twice.
+    left = 1 - np.divide(shift, to_last_day, out=np.zeros(shift.shape), where=to_last_day != 0)
+    x = np.dstack([past_errors(state["lengths"], rows), _LOAD_SHRINKAGE * to_last_day])
+    x *= (left * carried / state["scale"])[:, :, None]
+    size = np.sqrt(1 + 2 * (x * x).mean(axis=2))
+    return x / size[:, :, None], mix + shift, state["scale"] * size
 
 
 def _diagonal(matrices: Array) -> Array:
@@ -240,7 +257,7 @@ def _as_block(row: Row) -> RowBlock:
         filled=np.where(asleep, 0, row.experts)[None],
         asleep=asleep[None],
         forecast=row.forecast[None],
-        variables={},
+        variables={name: values[None] for name, values in row.variables.items()},
         slots=np.array([row.slot]),
         leads=np.array([row.lead]),
         steps_ahead=np.array([row.steps_ahead]),
