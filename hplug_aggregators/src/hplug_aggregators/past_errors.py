@@ -7,7 +7,8 @@ from hplug_core import Array, Fitted, RowBlock, Setting, Training
 
 _SEASONS = 3
 _DAY = 86_400
-_LAST_DAY = "load(like=12h)"
+_LAST_DAY = "load(like=6h)"
+"""With so short a half-life, this is nearly the last known day, whatever the lead."""
 
 
 def steps_needed(training: Training) -> dict[str, int]:

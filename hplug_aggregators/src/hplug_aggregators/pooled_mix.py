@@ -1,7 +1,7 @@
 """The default rule: the mix of least recent error, and a correction, both pooled over the nodes."""
 
 from collections.abc import Mapping, Sequence
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import attrs
 import numpy as np
@@ -27,8 +27,8 @@ _DIAGONAL = 0.1
 """Added to each variance, as a share of it, so that like experts share their weight."""
 _WORST_ERROR = 6.0
 """In typical errors. A wilder one is learned as this, so that a mended expert soon returns."""
-_DOUBTED, _DROPPED = 4.0, 8.0
-"""An expert fades out as its recent squared error goes between these multiples of the best's."""
+_DROPPING = (12, 24)
+"""An expert fades out as its latest squared error goes between these multiples of the best's."""
 _SHARED_SHIFT = (0.1, 0.3)
 """A shift fades in over this range of `_carried`. Below it, it is one bad expert's doing."""
 _INPUTS = 11
@@ -39,6 +39,17 @@ _CORRECTION_DAYS = 120.0
 _OWN_PENALTY = 4
 """A node's departure from the pooled correction is penalized this many times as much."""
 _VALUES_AT_ONCE = 2_000_000
+
+
+class _Record(NamedTuple):
+    """How the experts have done."""
+
+    errors: Lessons
+    """Of their tamed errors, in the fast and the slow memory."""
+    counts: Lessons
+    """Of the rows at which they were awake and the load was seen."""
+    sizes: Lessons
+    """Of the untamed errors of their mean and then of each: fast, and three times as fast."""
 
 
 @attrs.frozen(kw_only=True)
@@ -75,7 +86,7 @@ class PooledMix:
             "lengths": {"day": 24, "season": 168, "lag": 24, "seasonal_lag": 168},
             "errors": no_sums(nodes, len(experts), 2),
             "counts": no_sums(nodes, len(experts), 2),
-            "sizes": no_sums(nodes, 1 + len(experts), 1),
+            "sizes": no_sums(nodes, 1 + len(experts), 2),
             "correction": no_sums(nodes, _INPUTS + 1, 1),
             # For each row that has been predicted and not yet learned: the mix, and `_carried`.
             "notes": np.zeros((0, 2, nodes)),
@@ -92,9 +103,8 @@ class PooledMix:
         state["lengths"] = lengths_of(training)
 
     def predict(self, state: Fitted, row: Row) -> Array:
-        rows = _as_block(row)
-        mix = self._mix(state, rows, _standing(state["errors"]), _standing(state["counts"]))
-        carried = _carried(_standing(state["sizes"]))
+        rows, record = _as_block(row), _standing_record(state)
+        mix, carried = self._mix(state, rows, record), _carried(record.sizes)
         state["notes"] = np.concatenate([state["notes"], np.stack([mix, carried], axis=1)])
         return self._corrected(state, rows, mix, carried, _standing(state["correction"]))[0]
 
@@ -104,7 +114,6 @@ class PooledMix:
             self.predict(state, row)
         mix, carried = state["notes"][:1].swapaxes(0, 1)
         self._learn_experts(state, rows, y[None])
-        self._learn_sizes(state, rows, y[None])
         self._learn_correction(state, rows, y[None], mix, carried)
         state["notes"] = state["notes"][1:]
 
@@ -118,38 +127,39 @@ class PooledMix:
 
     def expert_weights(self, state: Fitted, row: Row) -> Array:
         awake = ~np.isnan(row.experts)[None]
-        errors, counts = _standing(state["errors"]), _standing(state["counts"])
-        return self._weights(state, awake, errors, counts)[0]
+        return self._weights(state, awake, _standing_record(state))[0]
 
     def _replay(self, state: Fitted, rows: RowBlock, y: Array, ahead: RowBlock) -> Array:
         """Each step needs only the steps before it, so each can take all the rows at once."""
-        count, notes = len(y), state["notes"]
-        mix = self._mix(state, ahead, *self._learn_experts(state, rows, y))
-        carried = _carried(self._learn_sizes(state, rows, y))
-        notes = np.concatenate([notes, np.stack([mix, carried], axis=1)])
-        lessons = self._learn_correction(state, rows, y, *notes[:count].swapaxes(0, 1))
-        state["notes"] = notes[count:].copy()
+        record = self._learn_experts(state, rows, y)
+        mix, carried = self._mix(state, ahead, record), _carried(record.sizes)
+        notes = np.concatenate([state["notes"], np.stack([mix, carried], axis=1)])
+        lessons = self._learn_correction(state, rows, y, *notes[: len(y)].swapaxes(0, 1))
+        state["notes"] = notes[len(y) :].copy()
         return self._corrected(state, ahead, mix, carried, lessons)
 
-    def _learn_experts(self, state: Fitted, rows: RowBlock, y: Array) -> tuple[Lessons, Lessons]:
-        errors = (rows.filled - y[:, :, None]) / state["scale"][:, None]
-        seen = ~(rows.asleep | np.isnan(errors))
-        errors = np.where(seen, errors, 0)
+    def _learn_experts(self, state: Fitted, rows: RowBlock, y: Array) -> _Record:
+        mean = mean_of_experts(rows)[:, :, None]
+        forecasts = np.concatenate([mean, np.where(rows.asleep, mean, rows.filled)], axis=2)
+        sizes = np.nan_to_num((forecasts - y[:, :, None]) / state["scale"][:, None])
+        seen = ~(rows.asleep | np.isnan(y)[:, :, None])
+        errors = np.where(seen, sizes[:, :, 1:], 0)
         # A day that every expert missed tells little about which is best.
         least = np.abs(errors).min(axis=2, keepdims=True, where=seen, initial=1e100)
         errors /= np.maximum(np.sqrt(np.hypot(1, least)), least / 2)
         errors = errors.clip(-_WORST_ERROR, _WORST_ERROR)
+
         day = state["rows_per_day"]
-        timing = max(day // 3, 1), day * np.array([self.fast_days, self.slow_days])
-        return (
-            add_products(state["errors"], errors, *timing),
-            add_products(state["counts"], seen.astype(float), *timing),
+        lesson, memories = max(day // 3, 1), day * np.array([self.fast_days, self.slow_days])
+        return _Record(
+            add_products(state["errors"], errors, lesson, memories),
+            add_products(state["counts"], seen.astype(float), lesson, memories),
+            add_products(state["sizes"], sizes, lesson, memories[0] / np.array([1, 3])),
         )
 
-    def _weights(
-        self, state: Fitted, awake: NDArray[np.bool_], errors: Lessons, counts: Lessons
-    ) -> Array:
+    def _weights(self, state: Fitted, awake: NDArray[np.bool_], record: _Record) -> Array:
         """(rows, nodes, experts). A run of rows with one lesson and one waking is solved once."""
+        errors, counts, sizes = record
         identity, prior = np.eye(awake.shape[2]), _PRIOR_DAYS * state["rows_per_day"]
         assumed = _PRIOR_CORRELATION + (1 - _PRIOR_CORRELATION) * identity
         # Scaling each pair by its own count could leave a matrix that is no covariance.
@@ -162,26 +172,16 @@ class PooledMix:
         is_new = np.ones(len(awake), dtype=bool)
         is_new[1:] = (np.diff(errors.after) > 0) | (awake[1:] != awake[:-1]).any(axis=(1, 2))
         lesson, awake = errors.after[is_new], awake[is_new]
-        recent = _diagonal(moments[lesson, 0])
-        best = recent.min(axis=2, keepdims=True, where=awake, initial=np.inf)
-        trust = awake * ((_DROPPED - recent / best) / (_DROPPED - _DOUBTED)).clip(0, 1)
+        latest = _diagonal(sizes.sums[lesson, 1])[:, :, 1:] + max(prior, 1)
+        best = latest.min(axis=2, keepdims=True, where=awake, initial=np.inf)
+        trust = awake * np.interp(latest / best, _DROPPING, (1, 0))
         mass = trust * _least_variance(covariance[lesson], trust > 0)
         return normalized(mass)[is_new.cumsum() - 1]
 
-    def _mix(self, state: Fitted, rows: RowBlock, errors: Lessons, counts: Lessons) -> Array:
-        weights = self._weights(state, ~rows.asleep, errors, counts)
+    def _mix(self, state: Fitted, rows: RowBlock, record: _Record) -> Array:
+        weights = self._weights(state, ~rows.asleep, record)
         mix = (weights * rows.filled).sum(axis=2)
         return np.where(weights.any(axis=2), mix, mean_of_experts(rows))
-
-    def _learn_sizes(self, state: Fitted, rows: RowBlock, y: Array) -> Lessons:
-        """The errors of the experts' mean and then of each expert, however wild they are."""
-        mean = mean_of_experts(rows)[:, :, None]
-        forecasts = np.concatenate([mean, np.where(rows.asleep, mean, rows.filled)], axis=2)
-        errors = np.nan_to_num((forecasts - y[:, :, None]) / state["scale"][:, None])
-        day = state["rows_per_day"]
-        return add_products(
-            state["sizes"], errors, max(day // 3, 1), np.array([day * self.fast_days])
-        )
 
     def _learn_correction(
         self, state: Fitted, rows: RowBlock, y: Array, mix: Array, carried: Array
@@ -249,6 +249,10 @@ def _diagonal(matrices: Array) -> Array:
 def _standing(memory: Fitted) -> Lessons:
     """The sums as they are, for one row."""
     return Lessons(memory["sums"][None], np.zeros(1, np.intp))
+
+
+def _standing_record(state: Fitted) -> _Record:
+    return _Record(*(_standing(state[key]) for key in _Record._fields))
 
 
 def _as_block(row: Row) -> RowBlock:
