@@ -37,11 +37,11 @@ class HourlyClock:
 
     def of_days(self, values: Array) -> Array:
         """(days,): a calendar variable, from (steps,)."""
-        return values[self._step_at(self.dates * DAY + DAY - 1)]
+        return np.asarray(values[self._step_at(self.dates * DAY + DAY - 1)])
 
     def at_hours(self, values: Array) -> Array:
         """(days * 24,): the value at each hour's start, so that no later step is read."""
-        return values[self._step_at(self._hours)]
+        return np.asarray(values[self._step_at(self._hours)])
 
     def hourly_means(self, history: Array) -> Array:
         """(nodes, days, 24), from (nodes, known steps). It is zero outside the history."""
@@ -82,7 +82,7 @@ class HourlyClock:
         return np.asarray(usual[:, day - day.min(), which])
 
     def _hour_at(self, seconds: Array) -> np.ndarray:
-        return ((seconds - self._origin) // HOUR).astype(int)
+        return np.asarray((seconds - self._origin) // HOUR, int)
 
     def _step_at(self, seconds: Array) -> np.ndarray:
         places = np.searchsorted(self._starts, seconds, side="right") - 1

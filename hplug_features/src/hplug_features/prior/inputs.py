@@ -183,7 +183,7 @@ class _Description:
 
     def _offset(self, series: Array) -> int:
         """A series may lack the window's first days. This is the hour at which it starts."""
-        return (len(self.days.dates) - series.shape[1]) * HOURS
+        return int(len(self.days.dates) - series.shape[1]) * HOURS
 
     def _ahead(self, series: Array, before: int = 0) -> Array:
         """(nodes, hours ahead), from (nodes, days, 24)."""

@@ -103,7 +103,8 @@ def _innovations(values: Array) -> Array:
 def _ridge(x: Array, y: Array, weights: Array, penalty: Array) -> Array:
     """The slopes, (nodes, columns), from (columns, hours) and (nodes, hours)."""
     weighted = x * (weights / HOURS)
-    return np.linalg.solve(weighted @ x.T + np.diag(penalty), weighted @ y.T).T
+    slopes = np.linalg.solve(weighted @ x.T + np.diag(penalty), weighted @ y.T)
+    return np.asarray(slopes.T, np.float64)
 
 
 def _columns(window: Window, weather: Weather) -> tuple[Array, Array, Array]:

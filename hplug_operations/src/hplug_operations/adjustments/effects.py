@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cache, partial
-from typing import Self
+from typing import Any, Self
 
 import attrs
 import numpy as np
@@ -41,7 +41,7 @@ class Effects:
             so_far = (factor * leaves + shift)[:, steps]
             own = hierarchy.summing[[node]]
             if hierarchy.summing.min() < 0:
-                change = (adjustment.scale - 1) * (own @ so_far) + adjustment.add
+                change = (adjustment.scale - 1) * np.asarray(own @ so_far) + adjustment.add
                 shift[:, steps] += _shares_by_meters(forecaster, node)[:, None] * change
                 continue
             cells = np.ix_(own.indices, steps)
@@ -60,7 +60,7 @@ class Effects:
     def widening(self) -> Array:
         """The factor on each node's uncertainty: its leaves' factors, weighted by their load."""
         summing, sizes = abs(self.hierarchy.summing), abs(self.forecast[-self.hierarchy.leaves :])
-        total, scaled = summing @ sizes, summing @ (sizes * self.factor)
+        total, scaled = np.asarray(summing @ sizes), np.asarray(summing @ (sizes * self.factor))
         return np.asarray(np.divide(scaled, total, out=np.ones(total.shape), where=total > 0))
 
     def applied(self) -> Issue:
@@ -115,7 +115,7 @@ class Effects:
         nodes = pd.Index(self.hierarchy.ids).get_indexer(pd.Index(part["unique_id"].unique()))
         summing = self.hierarchy.summing[nodes]
         change = np.tensordot(summing[:, leaves].toarray(), added, axes=1)
-        change += (summing @ self.shift)[:, :, None]
+        change += np.asarray(summing @ self.shift)[:, :, None]
         return part.assign(forecast=part["forecast"] + change.ravel())
 
 
@@ -129,7 +129,7 @@ def _shares_by_meters(forecaster: Forecaster, node: int) -> Array:
 def _moved(table: pd.DataFrame, change: Array, widening: Array) -> pd.DataFrame:
     """A bound that was not negative stays so, unless the forecast itself goes below zero."""
     old, new = table["forecast"], table["forecast"] + change
-    columns = {"forecast": new, "adjustment": change}
+    columns: dict[str, Any] = {"forecast": new, "adjustment": change}
     for column in shares_of(table):
         bound = table[column] + change + (table[column] - old) * (widening - 1)
         columns[column] = bound.mask((bound < 0) & (table[column] >= 0) & (new >= 0), 0)

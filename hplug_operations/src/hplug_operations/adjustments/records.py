@@ -92,7 +92,7 @@ def list_adjustments(state: State) -> list[Adjustment]:
     """Those that have not been removed, oldest first."""
     if not Path(state).is_file():
         Forecaster.load(state)  # Says what is wrong.
-    standing = {}
+    standing: dict[int, Adjustment] = {}
     for event in ledger_of(state).events(ADDED, REMOVED) if was_adjusted(state) else ():
         details = dict(event.details)
         if event.kind == REMOVED:

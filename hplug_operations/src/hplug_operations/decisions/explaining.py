@@ -114,13 +114,12 @@ def _stand_ins(
             for column, values in usual.conditions(role, expected).items():
                 groups[str(column)] = role, {str(column): values.to_numpy()}
     if (outside := used.forecasts) is not None:
-        rows, steps = (
-            load.index.get_indexer(outside["unique_id"]),
-            load.columns.get_indexer(outside["ds"]),
-        )
-        models = outside.select_dtypes("float")
-        held = models.where(models.isna(), load.to_numpy()[rows, steps][:, None])
-        groups[OUTSIDE] = "forecasts", {str(name): held[name].to_numpy() for name in held}
+        rows = load.index.get_indexer(pd.Index(outside["unique_id"]))
+        steps = load.columns.get_indexer(pd.Index(outside["ds"]))
+        held = load.to_numpy()[rows, steps]
+        models = outside.select_dtypes("float").items()
+        columns = {str(name): np.where(given.isna(), np.nan, held) for name, given in models}
+        groups[OUTSIDE] = "forecasts", columns
     return groups
 
 

@@ -58,10 +58,11 @@ class LimitChances(Extension):
                 "the last reading. Run `hplug forecast` first."
             )
         ahead = latest.forecasts[latest.forecasts["ds"] > forecaster.last_observation]
+        risks = at_risk(limits.by_step(ahead), self._risk)
         return [
-            f'"{row["unique_id"]}" has a chance of {row["chance"]:.0%} to pass its {row["side"]} '
-            f"limit of {limits.table.at[row['unique_id'], row['side']]:,.6g} at {row['ds']}."
-            for row in at_risk(limits.by_step(ahead), self._risk).to_dict("records")
+            f'"{node}" has a chance of {chance:.0%} to pass its {side} limit of '
+            f"{float(limits.table[side][node]):,.6g} at {time}."
+            for node, time, side, chance in risks.itertuples(index=False)
         ]
 
     def backtest_sections(self, result: Backtest) -> Sequence[Section]:

@@ -63,7 +63,8 @@ class Limits:
         extremes["p-below"] = extremes["min"] < limits["lower"]
         extremes["p-above"] = extremes["max"] > limits["upper"]
         days = extremes.groupby(DAY)
-        chances = np.maximum(days[list(SIDES)].mean(), steps[list(SIDES)].max())
+        likeliest = steps[list(SIDES)].max()
+        chances = days[list(SIDES)].mean().clip(lower=likeliest).where(likeliest.notna())
 
         daily = _dated(daily)
         minima = self._limited(daily[daily["measure"] == "peak"]).set_index(DAY)

@@ -43,12 +43,10 @@ class Scenario(Extension):
                 changed = attrs.evolve(changed, **{name: table})
             else:
                 changed = _with_variable(changed, name, how, number_in(value, f"--scenario {name}"))
-        tables = {role: _after(getattr(inputs, role), getattr(changed, role)) for role in ROLES}
-        issue = make(attrs.evolve(inputs, **tables))
+        issue = make(_under(inputs, changed))
         # Given weather replaces earlier years as members, so only the same means compare with it.
-        same = {role: _after(getattr(inputs, role), getattr(real.used, role)) for role in ROLES}
         with muted():
-            unchanged = make(attrs.evolve(inputs, **same))
+            unchanged = make(_under(inputs, real.used))
         label = ", ".join(_label(*change) for change in self._changes)
 
         def marked(table: pd.DataFrame, name: str) -> pd.DataFrame:
@@ -91,6 +89,13 @@ def _with_variable(inputs: Inputs, name: str, how: str, number: float) -> Inputs
             return attrs.evolve(inputs, **{role: table.assign(**{name: values})})
     hint = suggestion(name, known) if known else "They use no weather and no covariate."
     raise InputError(f'None of this state\'s models uses "{name}". {hint}')
+
+
+def _under(given: Inputs, conditions: Inputs) -> Inputs:
+    """The given inputs, with this weather and these covariates at the issue's steps."""
+    weather = _after(given.weather, conditions.weather)
+    covariates = _after(given.covariates, conditions.covariates)
+    return attrs.evolve(given, weather=weather, covariates=covariates)
 
 
 def _after(given: pd.DataFrame | None, changed: pd.DataFrame | None) -> pd.DataFrame | None:
