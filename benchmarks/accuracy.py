@@ -1,9 +1,9 @@
 """The default recipe beside its peers, on the real data.
 
-    python benchmarks/accuracy.py [peers] [parts] [operators] [delay] [unseen] [joined]
+    python benchmarks/accuracy.py [unseen] [peers] [operators] [records] [joined] [delay] [short]
 
-`unseen` and `joined` run Chronos-2, and need the extra `chronos`. The peers' stored forecasts are
-scored by the scripts that come with the data, which use none of hplug's code.
+`short` runs Chronos-2, and needs the extra `chronos`. The peers' stored forecasts are scored by the
+scripts that come with the data, which use none of hplug's code.
 """
 
 import datetime as dt
@@ -12,37 +12,21 @@ import itertools
 import logging
 import sys
 import tempfile
+import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import attrs
 import numpy as np
+import pandas as pd
 
 from common import DATA, YARDSTICK_SETS, geometric_mean, has_data, print_table
 from hplug_core import Array, Backtest, History, Setting, Study, backtest
-from hplug_core.study.defaults import default_features
-from hplug_core.time.duration import Duration
 from hplug_features import Chronos
 
 PEER_SETS = ("cambridge", "eia-west", "gefcom2012", "london", "nem", "postcovid", "wpd")
-GAM, LIKE_DAYS = default_features(Duration(3600))
-PARTS: dict[str, dict[str, Any]] = {
-    "the whole recipe": {},
-    "without `like-days`": {"features": GAM},
-    "without the GAM": {"features": LIKE_DAYS},
-    "without the rule": {
-        "aggregator": "none",
-        # With no rule, these two would have other defaults.
-        "reconciler": {"use": "wls", "weights": "auto"},
-        "method.follow_shifts": True,
-    },
-    "without following shifts": {"method.follow_shifts": False},
-    "without refits": {"method.refit": "0d"},
-    "with the plain projection": {"reconciler": "projection"},
-    "with `kalman` as the rule": {"aggregator": "kalman"},
-}
-UNSEEN = [  # Data, first day, days of training, and whether the weather is given.
+SHORT = [  # Data, first day, days of training, and whether the weather is given.
     ("wpd", "2020-11-01", 90, False),
     ("wpd", "2020-09-15", 120, True),
     ("cambridge", "2009-10-15", 120, True),
@@ -71,30 +55,44 @@ def worst_node(result: Backtest) -> float:
     return 1 - float(result.node_scores["gain"].min())
 
 
+def over_best_alternative(result: Backtest) -> float:
+    """The error over all nodes, over the less of the reconciled mean's and the best expert's."""
+    assert result.experts is not None
+    experts = result.experts.drop(columns=["issued", "unique_id", "ds"])
+    table = result.forecasts
+    day = {name: table[name].dt.tz_localize(None).dt.normalize() for name in ("ds", "issued")}
+    is_scored = (day["ds"] > day["issued"]) & table["ds"].isin(result.scored_times)
+    forecasts = pd.concat([table[["forecast", "projection"]], experts], axis=1)
+    errors = (forecasts.sub(table["y"], axis=0)[is_scored].dropna() ** 2).sum()
+    return float(errors["forecast"] / errors.drop("forecast").min())
+
+
+def against_peers(sets: tuple[str, ...]) -> None:
+    columns = []
+    for data in sets:
+        started = time.process_time()
+        result = backtest(study_of(data), experts=True)
+        seconds, scores = time.process_time() - started, scored(result, data)
+        figures = {name: value for name, value in scores.items() if name.startswith("forecast /")}
+        figures["over the best alternative"] = over_best_alternative(result)
+        figures["worst node, over its base"] = worst_node(result)
+        figures |= {"total MAE": scores["total MAE"], "CPU seconds": seconds}
+        columns.append(figures)
+        print(data, figures, file=sys.stderr, flush=True)
+    print_ratios({name: [own[name] for own in columns] for name in columns[0]}, sets)
+
+
 def peers() -> None:
-    results = {data: backtest(study_of(data)) for data in PEER_SETS}
-    scores = {data: scored(result, data) for data, result in results.items()}
-    rows = {
-        f"over {peer}'s": [own[f"forecast / {key}"] for own in scores.values()]
-        for peer, key in (("Chronos-2", "chronos2"), ("LightGBM", "lightgbm"))
-    }
-    rows["worst node, over its base"] = [worst_node(result) for result in results.values()]
-    print_ratios(rows, PEER_SETS)
-    print(f"postcovid: MAE {scores['postcovid']['total MAE']:,.0f} kW")
-    for data, name in (("lcl", "scheduled"), ("nyiso2016", "scheduled"), ("swiss", "default")):
-        print(f"{data}: worst node {worst_node(backtest(study_of(data, name))):.3f}")
+    against_peers(PEER_SETS)
 
 
-def parts() -> None:
-    with tempfile.TemporaryDirectory() as cache:
-        rows = {
-            label: [
-                scored(backtest(study_of(data, **keys), cache=cache), data)["forecast / chronos2"]
-                for data in PEER_SETS
-            ]
-            for label, keys in PARTS.items()
-        }
-    print_ratios(rows, PEER_SETS)
+def unseen() -> None:
+    against_peers(("bigdeal",))
+
+
+def records() -> None:
+    for data in ("fev-gfc14", "hamelin", "fev-gfc12"):
+        print(data, scored(backtest(study_of(data, "record")), data, "records"), flush=True)
 
 
 def operators() -> None:
@@ -133,9 +131,9 @@ class SomeDays:
         return Chronos().forecast(history, horizon)
 
 
-def unseen() -> None:
+def short() -> None:
     rows = []
-    for data, first, days, weather in UNSEEN:
+    for data, first, days, weather in SHORT:
         start, study = dt.date.fromisoformat(first), study_of(data)
         dates = [start + dt.timedelta(n) for n in (0, days - 1, days + 7, days + 96)]
         keys = {"periods.train": dates[:2], "periods.evaluate": dates[2:]}
@@ -156,23 +154,18 @@ def unseen() -> None:
 
 
 def joined() -> None:
-    cases = {
-        "default": {},
-        "chronos": {"features": "chronos", "aggregator": "none"},
-        "both": {"features": ["default", "chronos"]},
-    }
-    sets, key = ("postcovid", "wpd"), "forecast / chronos2"
-    with tempfile.TemporaryDirectory() as cache:
-        rows = {
-            label: [scored(backtest(study_of(d, **keys), cache=cache), d)[key] for d in sets]
-            for label, keys in cases.items()
-        }
-    print_ratios(rows, sets)
+    """Chronos-2's stored forecasts as one more expert, which sleeps on the days that they lack."""
+    for data in ("postcovid", "wpd"):
+        stored = pd.read_parquet(DATA / data / "peers.parquet")[["unique_id", "ds", "chronos2"]]
+        study = study_of(data, **{"features": "default", "data.forecasts": stored})
+        print(data, scored(backtest(study), data), flush=True)
 
 
 if __name__ == "__main__" and has_data():
     logging.disable()
     sys.path.append(str(DATA.parent / "tools"))
-    cases = {case.__name__: case for case in (peers, parts, operators, delay, unseen, joined)}
-    for name in sys.argv[1:] or list(cases)[:4]:
+    cases = {
+        case.__name__: case for case in (unseen, peers, operators, records, joined, delay, short)
+    }
+    for name in sys.argv[1:] or list(cases)[:-1]:
         cases[name]()

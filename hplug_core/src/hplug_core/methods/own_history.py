@@ -1,4 +1,4 @@
-"""The default recipe's features: what each node's own past says of its next error."""
+"""A rule's default features: what each node's own past says of its next error."""
 
 from collections.abc import Sequence
 
