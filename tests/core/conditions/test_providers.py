@@ -11,6 +11,7 @@ DAY = pd.Timedelta(days=1)
 SKIPPED = town.at("2021-11-03")
 ISSUE = town.at("2021-11-05 09:00")
 MODEL = town.Linear(("temperature", "load(lag=7d)", "temperature(lag=7d)"))
+METHOD = {"refit": "7d", "warm_start": "7d", "train_weather": "observed"}
 EXACT = town.runs(hours=(0,)).drop(columns="temperature").merge(town.weather().reset_index())
 RUN = pd.factorize(EXACT["issued"])[0]
 
@@ -35,7 +36,9 @@ def ensemble(count=8):
 
 def study(runs, last="2021-11-14", **tables):
     periods = {"evaluate": ["2021-10-27", last]}
-    return town.study({"weather_forecasts": runs}, periods, **{"features": MODEL} | tables)
+    return town.study(
+        {"weather_forecasts": runs}, periods, **{"features": MODEL, "method": METHOD} | tables
+    )
 
 
 def issued_daily(runs, path, **tables):
@@ -63,7 +66,10 @@ def by_member():
 
 def test_the_rule_learns_which_provider_to_trust(by_provider):
     averaged = providers().groupby(["timestamp", "issued"], as_index=False)["temperature"].mean()
-    assert town.error(by_provider) < 0.7 * town.error(backtest(study(averaged)))
+    good = providers().query("provider == 'good'")
+    blind, knowing = (town.error(backtest(study(runs))) for runs in (averaged, good))
+    assert knowing < blind
+    assert town.error(by_provider) < (blind + knowing) / 2
 
 
 def test_a_provider_that_skips_a_day_is_asleep_although_its_last_run_reaches(by_provider):

@@ -163,10 +163,10 @@ def test_a_far_lane_goes_with_meters_that_differ_in_latency():
     assert len(issue.paths) == 28 * len(issue.forecasts)
 
 
-def test_a_short_issue_has_no_months():
+def test_a_short_issue_has_no_months_and_says_why(caplog):
     issue = Forecaster.fit(study(schedule={"issue": "00:00"}), until="2017-12-31").issue(WEATHER)
-    with pytest.raises(InputError, match="days_ahead = 61"):
-        _ = issue.monthly
+    assert issue.monthly.empty
+    assert "days_ahead = 61" in caplog.text
 
 
 def test_quantiles_do_not_oscillate_under_a_long_fixed_delay():

@@ -81,10 +81,12 @@ class IssueTables:
         if (periods := self.periods(unit)) is not None:
             return periods
         span, days = ("Monday to Sunday", 13) if unit == "week" else ("first to last day", 61)
-        raise InputError(
+        none = self.required_days()[np.empty(0, np.intp)]
+        notify(
             f"There are no {unit}ly sums or peaks, since no issue here covers a {unit} from its "
             f"{span}. With [schedule] days_ahead = {days} or more, every issue does."
         )
+        return none
 
     def by_period(self, unit: str, observed: bool) -> pd.DataFrame:
         """As `daily`, for each "week" or "month"."""
