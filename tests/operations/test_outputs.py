@@ -102,13 +102,13 @@ def test_a_workbook_has_plain_labels_text_and_both_of_the_repeated_hours(state, 
     times = [pd.Timestamp(f"{row[1].value}{row[2].value}") for row in rows]
     assert times == list(issue.forecasts["ds"])
     assert [row[5].value for row in rows] == list(issue.forecasts["forecast"].round(3))
-    assert "MWh" in set(pd.read_excel(tmp_path / "d.xlsx")["Unit"])
+    assert "MWh" in set(pd.read_excel(tmp_path / "d.xlsx", engine="openpyxl")["Unit"])
 
 
 def test_any_columns_reach_a_wide_workbook(issue, tmp_path):
     table = issue.forecasts.assign(scenario="=A1", **{"p-above": 0.12345})
     write_table(table, tmp_path / "w.xlsx", wide=True)
-    first = pd.read_excel(tmp_path / "w.xlsx").iloc[0]
+    first = pd.read_excel(tmp_path / "w.xlsx", engine="openpyxl").iloc[0]
     assert (first["Scenario"], first["007, chance above limit"]) == ("=A1", 0.123)
 
 

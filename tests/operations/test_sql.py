@@ -117,11 +117,11 @@ def test_a_study_runs_from_a_variable_into_a_table(database, hplug, tmp_path, mo
     assert "no variable SITE" in hplug("fit", "study.toml", "--state", "s.hplug")[2]
     monkeypatch.setenv("SITE", database)
     assert hplug("fit", "study.toml", "--state", "s.hplug")[0] == 0
-    for target in ("f.csv", "${SITE}#issued", f"{database}#issued"):
+    for target in ("f.parquet", "${SITE}#issued", f"{database}#issued"):
         code, out, err = hplug("forecast", "s.hplug", "--out", target)
         assert code == 0, err
         assert "s3cret" not in out + err
-    written = pd.read_csv("f.csv", float_precision="round_trip")
+    written = pd.read_parquet("f.parquet")
     assert sorted(rows_of(database, "issued")["forecast"]) == sorted(written["forecast"])
     assert not any(b"s3cret" in path.read_bytes() for path in tmp_path.rglob("*") if path.is_file())
 

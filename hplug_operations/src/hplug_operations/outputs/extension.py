@@ -70,7 +70,7 @@ class OutputForms(Extension):
         if self._step and issue is None:
             raise InputError("Only an issue's forecasts can be written at another step.")
         if issue and issue.unit and "measure" in table:
-            table = with_energy(table, issue)
+            table = with_energy(table, name, issue)
         if issue and self._step and name == "forecasts":
             table = at_step(table, issue, self._step)
         return labels.wide(table, issue.unit if issue else None) if self._wide else table

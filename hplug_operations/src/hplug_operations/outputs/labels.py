@@ -1,6 +1,9 @@
 """Plain labels, sensible digits, and the wide table that has both."""
 
+import json
 import re
+from collections import Counter
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
@@ -9,6 +12,8 @@ from hplug_core import InputError
 
 SIGNIFICANT, CHANCE_DECIMALS = 5, 3
 _SPREAD = re.compile(r"(.+)-(lo|hi|q)-([\d.]+)")
+_TEXT = r'"(?:[^"\\]|\\.)*"|[^/="]+'
+_PART = re.compile(f"({_TEXT})=({_TEXT})")
 _WORDS = {
     "unique_id": "Node",
     "ds": "Time",
@@ -35,6 +40,28 @@ def label(column: str) -> str:
     if (spread := _SPREAD.fullmatch(column)) and spread[1] == "forecast":
         return f"{ {'lo': 'Low', 'hi': 'High', 'q': 'Quantile'}[spread[2]] } {spread[3]}%"
     return _WORDS.get(column, re.sub("[-_]", " ", column).capitalize())
+
+
+def node_labels(ids: Iterable[str]) -> dict[str, str]:
+    """"North" for ``region=North``. Nodes that would share a label keep their ids."""
+    names = {node: _node_label(node) for node in ids}
+    counts = Counter(names.values())
+    return {node: name if counts[name] == 1 else node for node, name in names.items()}
+
+
+def _node_label(node: str) -> str:
+    parts = _PART.findall(node)
+    if "/".join(map("=".join, parts)) != node:
+        return node
+    try:
+        pairs = [[json.loads(text) if text[0] == '"' else text for text in part] for part in parts]
+    except ValueError:  # A given matrix may name its nodes in any way.
+        return node
+    # A cluster's number, or a blank, says nothing alone.
+    return " / ".join(
+        f"{key} {value or '(blank)'}" if re.fullmatch(r"\d{0,2}", value) else value
+        for key, value in pairs
+    )
 
 
 def unit_suffix(table: pd.DataFrame, column: str, unit: str | None) -> str:
@@ -72,12 +99,12 @@ def wide(table: pd.DataFrame, unit: str | None) -> pd.DataFrame:
     same = [key for key in ("issued", "cutoff") if key in table and table[key].nunique() == 1]
     heads = table[keys].set_index(row).drop(columns=same)
     parts = [heads[~heads.index.duplicated()].rename(columns=label)]
-    nodes = list(table["unique_id"].unique())
+    nodes = node_labels(table["unique_id"].unique())
     for column in values:
         words = "" if column == "forecast" else f", {label(column).lower()}"
-        names = [f"{node}{words}{unit_suffix(table, column, unit)}" for node in nodes]
+        names = [f"{node}{words}{unit_suffix(table, column, unit)}" for node in nodes.values()]
         cells = table.set_index([row, "unique_id"])[column].unstack()
-        parts.append(cells[nodes].set_axis(names, axis=1))
+        parts.append(cells[list(nodes)].set_axis(names, axis=1))
     result = pd.concat(parts, axis=1).reset_index(drop=True)
     if result.columns.has_duplicates:
         twice = result.columns[result.columns.duplicated()][0]

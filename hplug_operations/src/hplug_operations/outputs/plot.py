@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from hplug_core import InputError, Issue, counted
+from hplug_operations.outputs.labels import node_labels
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -20,8 +21,8 @@ def plot_issue(issue: Issue, load: pd.DataFrame | None = None) -> "Figure":
     from matplotlib.figure import Figure
 
     table = issue.forecasts
-    every = list(table["unique_id"].unique())
-    first, *others = every[: 1 + MOST_SMALL]
+    every = node_labels(table["unique_id"].unique())
+    first, *others = list(every)[: 1 + MOST_SMALL]
     rows, across = math.ceil(len(others) / ACROSS), max(min(len(others), ACROSS), 1)
     figure = Figure(figsize=(11, 4.2 + 2.1 * rows), dpi=120, layout="constrained")
     grid = figure.add_gridspec(1 + rows, across, height_ratios=[2] + [1] * rows)
@@ -33,7 +34,7 @@ def plot_issue(issue: Issue, load: pd.DataFrame | None = None) -> "Figure":
         draw_node(axes, forecast, past, is_large=node == first)
         peak = forecast["forecast"].idxmax()
         size = f"{forecast['forecast'].max():,.{0 if forecast['forecast'].max() >= 1000 else 2}f}"
-        title = f"{node[:40]}: peak {size} {issue.unit or ''}".rstrip()
+        title = f"{every[node][:40]}: peak {size} {issue.unit or ''}".rstrip()
         when = f" on {peak:%a %d %b at %H:%M}" if node == first else ""
         axes.set_title(title + when, loc="left", size=12 if node == first else 9, parse_math=False)
         axes.set_ylabel(issue.unit or "", parse_math=False)
@@ -77,9 +78,13 @@ def draw_node(
         axes.fill_between(times, *band, color=BLUE, alpha=0.16, lw=0, label=f"{level}% interval")
     if "bid" in forecast:
         axes.plot(times, forecast["bid"], color=ORANGE, linewidth=1.2, label="Bid")
-    ticks = dates.AutoDateLocator(tz=times.tz, minticks=3, maxticks=16 if is_large else 6)
+    ticks = dates.AutoDateLocator(tz=times.tz, minticks=6 if is_large else 2, maxticks=17 if is_large else 6)
     axes.xaxis.set_major_locator(ticks)
-    axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(ticks, times.tz, show_offset=False))
+    formats = ["%Y", "%b", "%d %b", "%H:%M", "%H:%M", "%S"]
+    at_turns = ["", "%Y", "%d %b", "%a %d", "%H:%M", "%H:%M"]
+    axes.xaxis.set_major_formatter(
+        dates.ConciseDateFormatter(ticks, times.tz, formats, None, at_turns, show_offset=False)
+    )
     axes.ticklabel_format(axis="y", useOffset=False)
     axes.spines[["top", "right", "left"]].set_visible(False)
     axes.tick_params(length=0, labelsize=9 if is_large else 8)

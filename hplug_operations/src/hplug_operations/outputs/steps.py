@@ -1,22 +1,20 @@
 """A forecast at another step, and a period's energy. Both rest on whether the load is a power."""
 
-import re
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from hplug_core import InputError, Issue, counted, energy_unit, listing, notify
+from hplug_core import Duration, InputError, Issue, counted, energy_unit, listing, notify
 from hplug_operations.outputs.labels import is_chance, is_spread
 
-_STEP = re.compile(r"([1-9]\d{0,5}) ?(s|min|h|d|w|mo)")
-_SECONDS = {"s": 1, "min": 60, "h": 3600, "d": 86400, "w": 7 * 86400}
 _HOUR, _DAY = pd.Timedelta(hours=1), pd.Timedelta(days=1)
-_CALENDAR = {"1d": "D", "7d": "W-MON", "1w": "W-MON", "1mo": "MS"}
+_CALENDAR = {Duration(86400): "D", Duration(7 * 86400): "W-MON", Duration(months=1): "MS"}
+_PERIODS = {"daily": "1d", "weekly": "1w", "monthly": "1mo"}
 
 
 def check_step(step: str) -> None:
-    if step not in _CALENDAR and not (0 < _seconds(step) < 86400 and 86400 % _seconds(step) == 0):
+    if Duration.parse(step) not in _CALENDAR and not (0 < _seconds(step) < 86400 and 86400 % _seconds(step) == 0):
         raise InputError(
             f'step = "{step}" must divide a day, as "15min" and "1h" do, or be "1d", "1w" or "1mo".'
         )
@@ -69,7 +67,7 @@ def at_step(table: pd.DataFrame, issue: Issue, step: str) -> pd.DataFrame:
     return result.reset_index()[list(rows.columns)]
 
 
-def with_energy(table: pd.DataFrame, issue: Issue) -> pd.DataFrame:
+def with_energy(table: pd.DataFrame, name: str, issue: Issue) -> pd.DataFrame:
     """A table of sums and peaks with a column ``unit``, and for a power the measure "energy"."""
     energy = energy_unit(issue.unit)
     table = table.reset_index(drop=True).assign(unit=issue.unit)
@@ -77,22 +75,30 @@ def with_energy(table: pd.DataFrame, issue: Issue) -> pd.DataFrame:
         return table
     is_sum = table["measure"] == "sum"
     sums = table[is_sum].assign(measure="energy", unit=energy)
-    loads = [name for name in sums.select_dtypes("float") if not is_chance(name)]
-    sums[loads] *= _seconds(issue.step) / 3600
+    loads = [column for column in sums.select_dtypes("float") if not is_chance(column)]
+    sums[loads] = sums[loads].mul(_mean_hours(pd.DatetimeIndex(sums["ds"]), issue.step, name), axis=0)
     table.loc[is_sum, "unit"] = None  # A sum of powers is in no unit.
     return pd.concat([table, sums]).sort_index(kind="stable").reset_index(drop=True)
 
 
+def _mean_hours(starts: pd.DatetimeIndex, step: str, name: str) -> Any:
+    """Of the steps in each period. A step of a day may last 23 or 25 hours."""
+    if _seconds(step) != 86400:
+        return Duration.parse(step).mean_seconds / 3600
+    ends = _ends(starts, _PERIODS.get(name, "1d"))
+    hours = ((ends - starts) / _HOUR).to_numpy()
+    return hours / (hours / 24).round()
+
+
 def _seconds(step: str) -> int:
-    """Zero for months, and for what is no step."""
-    match = _STEP.fullmatch(step)
-    return int(match[1]) * _SECONDS.get(match[2], 0) if match else 0
+    """Zero for months."""
+    return Duration.parse(step).seconds
 
 
 def _ends(starts: pd.DatetimeIndex, step: str) -> pd.DatetimeIndex:
     if (seconds := _seconds(step)) % 86400:
         return starts + pd.Timedelta(seconds=seconds)
-    months = 0 if seconds else int(step.removesuffix("mo"))
+    months = Duration.parse(step).months
     return _local(
         starts.tz_localize(None) + pd.DateOffset(months=months, seconds=seconds), starts.tz
     )
@@ -100,7 +106,7 @@ def _ends(starts: pd.DatetimeIndex, step: str) -> pd.DatetimeIndex:
 
 def _edges(old: pd.DatetimeIndex, step: str) -> pd.DatetimeIndex:
     """Those within the old ones. Steps of over an hour follow the local clock."""
-    frequency: Any = _CALENDAR.get(step) or pd.Timedelta(seconds=_seconds(step))
+    frequency: Any = _CALENDAR.get(Duration.parse(step)) or pd.Timedelta(seconds=_seconds(step))
     clock = old.tz_localize(None)
     edges = _local(pd.date_range(clock[0].floor("D"), clock[-1] + _DAY, freq=frequency), old.tz)
     if 0 < _seconds(step) <= 3600:

@@ -10,7 +10,7 @@ import pandas as pd
 import xlsxwriter
 
 from hplug_core import InputError, Issue, replacing
-from hplug_operations.outputs.labels import decimals, is_chance, label, rounded, unit_suffix
+from hplug_operations.outputs.labels import decimals, is_chance, label, node_labels, rounded, unit_suffix
 
 MOST_ROWS, MOST_COLUMNS = 1_048_575, 16_383
 _TIME = "yyyy-mm-dd hh:mm"
@@ -67,6 +67,8 @@ def _columns(
 ) -> Iterator[tuple[str, "pd.Series[Any]", list[str]]]:
     """Each column's heading, cells and cells' formats."""
     shown = table if is_wide else rounded(table)
+    if "unique_id" in table and not is_wide:
+        shown["unique_id"] = table["unique_id"].map(node_labels(table["unique_id"].unique()))
     for column in table:
         cells, formats = shown[column], ["General"] * len(table)
         heading = column if is_wide else label(column) + unit_suffix(table, column, unit)
