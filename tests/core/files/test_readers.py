@@ -41,6 +41,18 @@ def test_nem12_keeps_market_time_in_summer(load, site, zone, first):
     assert str(load(text, timezone=f"Australia/{zone}").index[0]) == f"2024-01-01 {first}"
 
 
+def test_nem12_tells_of_an_import_channel_in_no_unit_of_energy(load, notices):
+    load(nem12(channel("E1"), day(1, 1, 2), channel("E1", "", "NMI0000002"), day(1, 3, 4)))
+    assert 'channel E1 of "NMI0000002" is in ""' in " ".join(notices)
+
+
+def test_nem12_does_not_trust_numbers_that_a_spreadsheet_has_rounded(load):
+    with pytest.raises(InputError, match="rounded an NMI"):
+        load(nem12(channel("E1", site="4.1E+09"), day(1, 1, 2)))
+    estimated = day(1, 1, 2, flag="E52", updated="2.02401E+13")
+    assert load(nem12(channel("E1"), estimated, day(2, 3, 4))).sum().item() == 10
+
+
 @pytest.mark.parametrize(("mark", "decimal"), [(";", ","), ("\t", "."), (", ", ".")])
 def test_nem12_may_have_been_saved_from_a_spreadsheet(load, mark, decimal):
     text = nem12(channel("E1"), day(1, 1.5, 2)).replace(",", mark).replace(".", decimal)

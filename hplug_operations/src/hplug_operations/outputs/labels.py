@@ -43,7 +43,7 @@ def label(column: str) -> str:
 
 
 def node_labels(ids: Iterable[str]) -> dict[str, str]:
-    """"North" for ``region=North``. Nodes that would share a label keep their ids."""
+    """ "North" for ``region=North``. Nodes that would share a label keep their ids."""
     names = {node: _node_label(node) for node in ids}
     counts = Counter(names.values())
     return {node: name if counts[name] == 1 else node for node, name in names.items()}

@@ -78,7 +78,9 @@ def draw_node(
         axes.fill_between(times, *band, color=BLUE, alpha=0.16, lw=0, label=f"{level}% interval")
     if "bid" in forecast:
         axes.plot(times, forecast["bid"], color=ORANGE, linewidth=1.2, label="Bid")
-    ticks = dates.AutoDateLocator(tz=times.tz, minticks=6 if is_large else 2, maxticks=17 if is_large else 6)
+    ticks = dates.AutoDateLocator(
+        tz=times.tz, minticks=6 if is_large else 2, maxticks=17 if is_large else 6
+    )
     axes.xaxis.set_major_locator(ticks)
     formats = ["%Y", "%b", "%d %b", "%H:%M", "%H:%M", "%S"]
     at_turns = ["", "%Y", "%d %b", "%a %d", "%H:%M", "%H:%M"]

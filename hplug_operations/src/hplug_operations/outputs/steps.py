@@ -14,7 +14,9 @@ _PERIODS = {"daily": "1d", "weekly": "1w", "monthly": "1mo"}
 
 
 def check_step(step: str) -> None:
-    if Duration.parse(step) not in _CALENDAR and not (0 < _seconds(step) < 86400 and 86400 % _seconds(step) == 0):
+    if Duration.parse(step) not in _CALENDAR and not (
+        0 < _seconds(step) < 86400 and 86400 % _seconds(step) == 0
+    ):
         raise InputError(
             f'step = "{step}" must divide a day, as "15min" and "1h" do, or be "1d", "1w" or "1mo".'
         )
@@ -76,7 +78,9 @@ def with_energy(table: pd.DataFrame, name: str, issue: Issue) -> pd.DataFrame:
     is_sum = table["measure"] == "sum"
     sums = table[is_sum].assign(measure="energy", unit=energy)
     loads = [column for column in sums.select_dtypes("float") if not is_chance(column)]
-    sums[loads] = sums[loads].mul(_mean_hours(pd.DatetimeIndex(sums["ds"]), issue.step, name), axis=0)
+    sums[loads] = sums[loads].mul(
+        _mean_hours(pd.DatetimeIndex(sums["ds"]), issue.step, name), axis=0
+    )
     table.loc[is_sum, "unit"] = None  # A sum of powers is in no unit.
     return pd.concat([table, sums]).sort_index(kind="stable").reset_index(drop=True)
 

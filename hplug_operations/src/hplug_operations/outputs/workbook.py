@@ -10,7 +10,14 @@ import pandas as pd
 import xlsxwriter
 
 from hplug_core import InputError, Issue, replacing
-from hplug_operations.outputs.labels import decimals, is_chance, label, node_labels, rounded, unit_suffix
+from hplug_operations.outputs.labels import (
+    decimals,
+    is_chance,
+    label,
+    node_labels,
+    rounded,
+    unit_suffix,
+)
 
 MOST_ROWS, MOST_COLUMNS = 1_048_575, 16_383
 _TIME = "yyyy-mm-dd hh:mm"

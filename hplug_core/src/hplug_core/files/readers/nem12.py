@@ -25,6 +25,8 @@ _START = re.compile(
 _UNIT = re.compile(r"([km]?)(wh|varh|vah|w|var|va)")
 _IN_KILO = {"": 1e-3, "k": 1.0, "m": 1e3}
 _WESTERN_AUSTRALIA = re.compile(r"WAAA|80[0-2]")
+_ROUNDED = re.compile(r"\d(\.\d+)?E\+\d+")
+"""How a spreadsheet saves a long number, with its last digits lost."""
 _DAY_MINUTES = 1440
 _AHEAD = ">"
 """Our own flag, for an estimate of load that has not been metered yet."""
@@ -47,8 +49,18 @@ class _Channel:
         site, configuration, _, suffix, _, _, unit, minutes = cells[1:9]
         if not (site and suffix and int(minutes) > 0 and _DAY_MINUTES % int(minutes) == 0):
             raise ValueError
+        if _ROUNDED.fullmatch(site):
+            raise InputError(
+                f"a spreadsheet has rounded an NMI to {site}, so sites cannot be told apart. "
+                "Use the file as it was exported."
+            )
         known = _UNIT.fullmatch(unit.lower())
         is_import = suffix.upper().startswith("E") and bool(known and known[2] == "wh")
+        if suffix.upper().startswith("E") and not is_import:
+            notify(
+                f"NEM12: channel {suffix} of {quoted(site)} is in {quoted(unit)}, not in Wh, kWh "
+                "or MWh, so it is no part of the load. Mend the unit in its 200 record."
+            )
         siblings = tuple(re.findall("..", configuration.upper()))
         scale = _IN_KILO[known[1]] if known else 1.0
         return cls(site, suffix.upper(), siblings, scale, is_import, _DAY_MINUTES // int(minutes))
@@ -73,7 +85,7 @@ class _Day:
             raise ValueError
         values = np.array([cell or "nan" for cell in cells[2 : 2 + count]], dtype=np.float64)
         date = dt.date.fromisoformat(cells[1])
-        updated = rest[2] if len(rest) > 2 else ""
+        updated = rest[2] if len(rest) > 2 and not _ROUNDED.fullmatch(rest[2]) else ""
         return cls(channel, date, values * channel.scale, np.full(count, flag[0]), updated)
 
     @property
