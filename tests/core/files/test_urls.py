@@ -90,12 +90,12 @@ def test_no_output_holds_a_secret(serve, hplug, write, tmp_path):
             "--out",
             out / "f.csv",
         ],
-        ["init", url, "--out", tmp_path / "drafted.toml"],
+        ["init", url, "--out", out / "drafted.toml"],
     ):
         code, *printed = hplug(*command)
         assert not code, printed
         assert "MADEUP" not in "".join(printed)
-    assert url in (tmp_path / "drafted.toml").read_text()
+    assert 'load = "${HPLUG_URL}"' in (out / "drafted.toml").read_text()
     with zipfile.ZipFile(out / "state.hplug") as state:
         state.extractall(out / "state")
     assert not [path for path in out.rglob("*.*") if b"MADEUP" in path.read_bytes()]

@@ -75,19 +75,22 @@ class _Commands(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
         try:
             return super().invoke(ctx)
-        except click.ClickException as error:
-            _hide_secrets(error, ctx.meta[_ARGUMENTS])
-            raise
+        except click.UsageError as error:
+            message = _without_secrets_of(ctx.meta[_ARGUMENTS], error.format_message())
+            if message == error.format_message():
+                raise
+            raise click.UsageError(message, error.ctx) from None
         except KeyboardInterrupt:
             ctx.exit(128 + signal.SIGINT)  # As a shell reports it. Click would give 1.
 
 
-def _hide_secrets(error: click.ClickException, arguments: list[str]) -> None:
+def _without_secrets_of(arguments: list[str], message: str) -> str:
     """Click quotes the arguments that it refuses, and one of them may be a URL."""
     for url in filter(is_url, arguments):
         for spelling in (url, repr(url)[1:-1]):
-            error.message = error.message.replace(spelling, shown(url))
-        error.message = without_secrets(error.message, url)
+            message = message.replace(spelling, shown(url))
+        message = without_secrets(message, url)
+    return message
 
 
 def _version(context: click.Context) -> str:

@@ -63,8 +63,9 @@ def check_matplotlib() -> None:
 def draw_node(
     axes: Any, forecast: pd.DataFrame, past: "pd.Series[float] | None", is_large: bool
 ) -> None:
-    from matplotlib import dates
+    import matplotlib.dates
 
+    dates: Any = matplotlib.dates  # It has no annotations.
     times = pd.DatetimeIndex(forecast.index)
     marker = "o" if len(times) < 10 else None
     if past is not None:

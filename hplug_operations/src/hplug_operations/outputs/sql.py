@@ -61,8 +61,8 @@ def _table_for(connection: sa.Connection, name: str, frame: pd.DataFrame, url: s
         return table
 
     present = {column["name"] for column in catalogue.get_columns(name, schema)}
-    own = [label for label in frame if label not in (*_LABELS, *_VERSIONS)]
-    needed = [label for label in frame if label in (*_LABELS, "measure", "path")]
+    own = [label for label in frame.columns if label not in (*_LABELS, *_VERSIONS)]
+    needed = [label for label in frame.columns if label in (*_LABELS, "measure", "path")]
     needed += ["forecast"] if "forecast" in own else own[:1]
     lacking = [label for label in needed if label not in present]
     if lacking or present.intersection(("measure", "path")).difference(frame.columns):
@@ -108,7 +108,7 @@ def _delete_earlier(
         connection.execute(table.delete().where(*same), parameters)
 
 
-def _type_of(cells: "pd.Series[Any]", backend: str) -> "sa.types.TypeEngine[Any]":
+def _type_of(cells: "pd.Series[Any]", backend: str) -> Any:
     if cells.dtype.kind == "M" and backend != "sqlite":
         return sa.DateTime(timezone=cells.dt.tz is not None)
     numbers = {"f": sa.Double(), "i": sa.BigInteger(), "u": sa.BigInteger(), "b": sa.Boolean()}

@@ -25,7 +25,7 @@ def check_step(step: str) -> None:
 def at_step(table: pd.DataFrame, issue: Issue, step: str) -> pd.DataFrame:
     """Each node's energy stays the same. A finer step is flat within each of the forecast's."""
     starts = pd.DatetimeIndex(table["ds"].unique()).sort_values()
-    old = starts.append(_ends(starts[-1:], issue.step))
+    old = pd.DatetimeIndex(starts.append(_ends(starts[-1:], issue.step)))
     new = _edges(old, step)
     if new.equals(old):
         return table
@@ -41,7 +41,7 @@ def at_step(table: pd.DataFrame, issue: Issue, step: str) -> pd.DataFrame:
         raise InputError(f"Steps of {step} do not fit the forecast's, which last {issue.step}.")
     if left_out := len(old) - len(inside):
         notify(f"Left out {counted(left_out, 'step')} of {issue.step} that fill no step of {step}.")
-    numbers = list(table.select_dtypes("float"))
+    numbers = list(table.select_dtypes("float").columns)
     if uncertain := [name for name in numbers if is_spread(name) or is_chance(name)]:
         notify(
             f"Left out {listing(uncertain)}, which hold only for steps of {issue.step}. "
@@ -50,7 +50,7 @@ def at_step(table: pd.DataFrame, issue: Issue, step: str) -> pd.DataFrame:
     loads = [name for name in numbers if name not in uncertain]
 
     # A piece lies within one old step and one new one.
-    cuts = inside.union(new)
+    cuts = pd.DatetimeIndex(inside.union(new))
     pieces = pd.DataFrame(
         {
             "ds": old[old.searchsorted(cuts[:-1], side="right") - 1],
@@ -77,7 +77,7 @@ def with_energy(table: pd.DataFrame, name: str, issue: Issue) -> pd.DataFrame:
         return table
     is_sum = table["measure"] == "sum"
     sums = table[is_sum].assign(measure="energy", unit=energy)
-    loads = [column for column in sums.select_dtypes("float") if not is_chance(column)]
+    loads = [column for column in sums.select_dtypes("float").columns if not is_chance(column)]
     sums[loads] = sums[loads].mul(
         _mean_hours(pd.DatetimeIndex(sums["ds"]), issue.step, name), axis=0
     )

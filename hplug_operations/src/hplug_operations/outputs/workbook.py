@@ -76,7 +76,7 @@ def _columns(
     shown = table if is_wide else rounded(table)
     if "unique_id" in table and not is_wide:
         shown["unique_id"] = table["unique_id"].map(node_labels(table["unique_id"].unique()))
-    for column in table:
+    for column in table.columns:
         cells, formats = shown[column], ["General"] * len(table)
         heading = column if is_wide else label(column) + unit_suffix(table, column, unit)
         if cells.dtype.kind == "M":

@@ -123,17 +123,16 @@ def _observed(client: MeteoClient, start: pd.Timestamp, end: pd.Timestamp) -> pd
 def _by_month(
     client: MeteoClient,
     service: str,
-    variables: Sequence[str],
+    variables: list[str],
     start: pd.Timestamp,
     end: pd.Timestamp,
 ) -> pd.DataFrame:
     """Asked for a month at a time, so that what was fetched before a limit struck is kept."""
     latest = meteo_client.now() + (-_ARCHIVE_LAG if service == ARCHIVE else _AHEAD)
-    parts = [pd.DataFrame(index=pd.DatetimeIndex([], tz="UTC"), columns=variables, dtype=float)]
-    months = (
-        pd.period_range(start.date(), end.date(), freq="M") if start.date() <= end.date() else []
-    )
-    for month in months:
+    if start.date() > end.date():
+        return pd.DataFrame(np.nan, pd.DatetimeIndex([], tz="UTC"), variables)
+    parts: list[pd.DataFrame] = []
+    for month in pd.period_range(start.date(), end.date(), freq="M"):
         first, last = month.start_time.date(), min(month.end_time.date(), latest.date())
         name = f"{service}-{month}-{len(variables)}"
         parts.append(_answer(client, service, variables, first, last, name).hourly[variables])
@@ -202,7 +201,7 @@ def _from_past_runs(client: MeteoClient, issues: pd.DataFrame) -> pd.DataFrame:
     if is_absent.any():
         early = hours[is_absent.any(axis=1)]
         observed = _observed(client, early.min(), early.max()).reindex(hours)
-        runs = runs.mask(is_absent, observed.to_numpy())
+        runs = pd.DataFrame(np.where(is_absent, observed, runs), hours, runs.columns)
         notify(
             f"Open-Meteo has few past runs from before {_ALL_RUNS:%B %Y}, so there the "
             f"{listing(runs.columns[is_absent.any(axis=0)])} that came stand in for their "
@@ -213,7 +212,7 @@ def _from_past_runs(client: MeteoClient, issues: pd.DataFrame) -> pd.DataFrame:
 
 def _newest(client: MeteoClient, hours: pd.DatetimeIndex, issued: pd.DatetimeIndex) -> pd.DataFrame:
     def age_needed(times: pd.DatetimeIndex) -> Any:
-        return np.ceil((times.floor(_CYCLE) + _PUBLISHING - issued) / DAY).to_numpy()
+        return np.ceil(np.asarray((times.floor(_CYCLE) + _PUBLISHING - issued) / DAY))
 
     # One day more than is needed stands in where a run is missing.
     ages = range(min(int(max(age_needed(hours + HOUR).max(), 0)) + 1, _OLDEST_RUN) + 1)
