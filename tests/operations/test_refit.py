@@ -109,18 +109,20 @@ def test_a_fit_over_a_state_keeps_it_and_says_so(desk, hplug):
 
 
 def test_old_states_and_deliveries_go_and_the_rest_still_refits(desk):
-    refit(desk.state, overrides={"ledger.history": "27d", "ledger.rollbacks": 1})
+    with collect_notices() as notices:
+        refit(desk.state, overrides={"ledger.history": "27d", "ledger.rollbacks": 1})
+    assert town.told(notices, "before the kept history")
     desk.update(readings(28, first=1))
-    assert len(list(desk.ledger.glob("tables/*/load.parquet"))) == 2
+    assert not list(desk.ledger.glob("tables/*/load.expired"))
     desk.update(readings(29))
-    assert len(list(desk.ledger.glob("tables/*/load.parquet"))) == 2
     assert len(list(desk.ledger.glob("states/*"))) == 2
     rollback(desk.state)
     with pytest.raises(InputError, match="no longer kept"):
         rollback(desk.state)
-    with collect_notices() as notices:
-        assert refit(desk.state).end == morning(28)
-    assert town.told(notices, "before the kept history")
+    assert refit(desk.state).end == morning(28)
+    desk.update(readings(29))
+    desk.update(readings(30))
+    assert len(list(desk.ledger.glob("tables/*/load.expired"))) == 1
 
 
 @pytest.mark.parametrize(

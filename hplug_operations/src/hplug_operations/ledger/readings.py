@@ -21,23 +21,30 @@ CELLS_AT_ONCE = 2**24
 
 def write_readings(load: MeterLoad, path: Path) -> tuple[pd.Timestamp, pd.Timestamp] | None:
     """Give the first and last step that has a reading. If none has, no file is left."""
-    times = pa.array(load.times.as_unit("us"))
-    labels = pa.dictionary(pa.int32(), pa.string())
-    schema = pa.schema({"unique_id": labels, "ds": times.type, "y": pa.float64()})
-    has_reading = np.zeros(len(times), bool)
-    options = {"use_dictionary": ["unique_id", "ds"], "write_statistics": ["unique_id"]}
-    with replacing(path) as draft, pq.ParquetWriter(draft, schema, **options) as writer:
-        for rows in _blocks(len(load.meters), ROWS_IN_GROUP // max(len(times), 1)):
+    steps = len(load.times)
+    size = min(max(ROWS_IN_GROUP // max(steps, 1), 1), len(load.meters))
+    places = pa.array(np.arange(size, dtype=np.int32).repeat(steps))
+    times = pa.array(load.times.as_unit("us")).take(np.tile(np.arange(steps), size))
+    types = {
+        "unique_id": pa.dictionary(pa.int32(), pa.string()),
+        "ds": times.type,
+        "y": pa.float64(),
+    }
+    schema = pa.schema([pa.field(name, kind, nullable=False) for name, kind in types.items()])
+    has_reading = np.zeros(steps, bool)
+    with (
+        replacing(path) as draft,
+        pq.ParquetWriter(draft, schema, write_statistics=["unique_id"]) as writer,
+    ):
+        for rows in _blocks(len(load.meters), size):
             values = load.read(rows)
-            is_read = ~np.isnan(values)
-            if is_read.any():
-                has_reading |= is_read.any(axis=0)
-                meters, steps = np.nonzero(is_read)
-                names = pa.array(load.meters[rows[0] : rows[-1] + 1], pa.string())
-                ids = pa.DictionaryArray.from_arrays(meters.astype(np.int32), names)
-                writer.write_table(
-                    pa.table([ids, times.take(steps), values[is_read]], schema=schema)
-                )
+            if not (is_read := ~np.isnan(values)).any():
+                continue
+            has_reading |= is_read.any(axis=0)
+            names = pa.array(load.meters[rows[0] : rows[-1] + 1], pa.string())
+            ids = pa.DictionaryArray.from_arrays(places[: values.size], names)
+            table = pa.table([ids, times[: values.size], values.ravel()], schema=schema)
+            writer.write_table(table if is_read.all() else table.filter(is_read.ravel()))
     if not has_reading.any():
         path.unlink()
         return None
@@ -119,12 +126,34 @@ def between(load: MeterLoad, first: pd.Timestamp | None, stop: pd.Timestamp | No
     return MeterLoad(load.meters, load.times[steps], lambda rows: load.read(rows)[:, steps])
 
 
-def count_gaps(load: MeterLoad, meters: Sequence[str], steps: int) -> pd.DataFrame:
-    """``meter, steps``: those of `meters` that have fewer than this many readings in the load."""
-    counts = [(~np.isnan(load.read(rows))).sum(axis=1) for rows in blocks_of(load)]
-    sent = pd.Series(np.concatenate(counts), pd.Index(load.meters))
-    lacking = steps - (sent if load.meters == meters else sent.reindex(meters, fill_value=0))
-    return lacking[lacking > 0].rename_axis("meter").reset_index(name="steps")
+@attrs.frozen(eq=False)
+class GapCounter:
+    """Counts each meter's readings from `start` on as they are read, which spares a pass."""
+
+    source: MeterLoad
+    start: pd.Timestamp
+    counts: NDArray[np.intp] = attrs.field(
+        default=attrs.Factory(lambda self: np.zeros(len(self.source.meters), np.intp), True)
+    )
+
+    @property
+    def load(self) -> MeterLoad:
+        first = self.source.times.searchsorted(self.start)
+
+        def read(rows: Positions) -> Array:
+            values = self.source.read(rows)
+            self.counts[rows] = np.count_nonzero(~np.isnan(values[:, first:]), axis=1)
+            return values
+
+        return attrs.evolve(self.source, read=read)
+
+    def gaps(self, meters: tuple[str, ...], steps: int) -> pd.DataFrame:
+        """``meter, steps``: those that had fewer than this many, once all of `load` was read."""
+        counts = self.counts
+        if meters != self.source.meters:
+            counts = np.r_[counts, 0][pd.Index(self.source.meters).get_indexer(pd.Index(meters))]
+        rows = np.flatnonzero(counts < steps)
+        return pd.DataFrame({"meter": [meters[row] for row in rows], "steps": steps - counts[rows]})
 
 
 def blocks_of(load: MeterLoad) -> Iterator[Positions]:

@@ -6,6 +6,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+import attrs
 import pandas as pd
 
 from hplug_core import Change, Forecaster, HplugError, Issue, WriteError, notify
@@ -110,18 +111,20 @@ def _write_change(
     fields = {"origin": forecaster.origin, "notices": change.notices, "details": details}
     first = change.start if details.get("keep_first") else settings.oldest(change.end)
     inputs = learnable(change.inputs, first, change.end)
+    counter = None
     if change.kind == UPDATE:
         fields |= {"previous_origin": forecaster.origin, "previous_end": details["start"]}
         if inputs.load is not None:
-            new = readings.between(inputs.load, change.start, None)
-            gaps = readings.count_gaps(new, forecaster.meters, details["steps"])
-            write_frame(entry.folder, "gaps", gaps)
+            counter = readings.GapCounter(inputs.load, change.start)
+            inputs = attrs.evolve(inputs, load=counter.load)
         if history is not None:
             with suppress(*FAULTS):  # If an old file is lost, all of the new one is kept.
                 inputs = history.news(inputs, _overruling(change))
     else:
         fields["url"] = settings.url
     details["delivered"] = write_delivery(inputs, entry.folder)
+    if counter is not None:
+        write_frame(entry.folder, "gaps", counter.gaps(forecaster.meters, details["steps"]))
     write_frame(entry.folder, "flagged", change.flagged)
     return fields
 
