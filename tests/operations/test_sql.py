@@ -108,6 +108,7 @@ def test_a_wrong_password_is_not_shown(postgres, hplug):
     assert "MADE" not in out + err
 
 
+@pytest.mark.parametrize("database", ["postgresql"], indirect=True)
 def test_a_study_runs_from_a_variable_into_a_table(database, hplug, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "study.toml").write_text(

@@ -44,7 +44,7 @@ def _unit_in(header: str, must_end: bool) -> str:
     match = _WORD.search(header)
     if not match or _RATIO.match(rest := header[match.end() :]) or (must_end and rest.strip(" )]")):
         return ""
-    prefix, base, hours = re.findall(r"([kmgt]?)(var|va|w)(h?)", match[1].lower())[0]
+    prefix, base, hours = map(str, re.findall(r"([kmgt]?)(var|va|w)(h?)", match[1].lower())[0])
     return (
         (prefix if prefix == "k" else prefix.upper())
         + (base if base == "var" else base.upper())
