@@ -82,7 +82,7 @@ def decimals(table: pd.DataFrame, column: str) -> "pd.Series[int]":
 
 def rounded(table: pd.DataFrame) -> pd.DataFrame:
     result = table.copy()
-    for column in table.select_dtypes("float"):
+    for column in table.select_dtypes("float").columns:
         scale = 10.0 ** decimals(table, column)
         result[column] = (table[column] * scale).round() / scale + 0.0  # No zero has a sign.
     return result
@@ -94,7 +94,7 @@ def wide(table: pd.DataFrame, unit: str | None) -> pd.DataFrame:
         raise InputError("Only a table of nodes and times can be made wide.")
     table = rounded(table)
     keys = [key for key in _OF_ROWS if key in table]
-    values = [column for column in table if column not in (*keys, "unique_id")]
+    values = [column for column in table.columns if column not in (*keys, "unique_id")]
     row = table.groupby(keys, sort=False, dropna=False).ngroup()
     same = [key for key in ("issued", "cutoff") if key in table and table[key].nunique() == 1]
     heads = table[keys].set_index(row).drop(columns=same)
