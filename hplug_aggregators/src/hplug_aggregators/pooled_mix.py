@@ -106,7 +106,9 @@ class PooledMix:
         rows, record = _as_block(row), _standing_record(state)
         mix, carried = self._mix(state, rows, record), _carried(record.sizes)
         state["notes"] = np.concatenate([state["notes"], np.stack([mix, carried], axis=1)])
-        return self._corrected(state, rows, mix, carried, _standing(state["correction"]))[0]
+        return np.asarray(
+            self._corrected(state, rows, mix, carried, _standing(state["correction"]))[0]
+        )
 
     def update(self, state: Fitted, row: Row, y: Array) -> None:
         rows = _as_block(row)
@@ -127,7 +129,7 @@ class PooledMix:
 
     def expert_weights(self, state: Fitted, row: Row) -> Array:
         awake = ~np.isnan(row.experts)[None]
-        return self._weights(state, awake, _standing_record(state))[0]
+        return np.asarray(self._weights(state, awake, _standing_record(state))[0])
 
     def _replay(self, state: Fitted, rows: RowBlock, y: Array, ahead: RowBlock) -> Array:
         """Each step needs only the steps before it, so each can take all the rows at once."""
@@ -176,7 +178,7 @@ class PooledMix:
         best = latest.min(axis=2, keepdims=True, where=awake, initial=np.inf)
         trust = awake * np.interp(latest / best, _DROPPING, (1, 0))
         mass = trust * _least_variance(covariance[lesson], trust > 0)
-        return normalized(mass)[is_new.cumsum() - 1]
+        return np.asarray(normalized(mass)[is_new.cumsum() - 1])
 
     def _mix(self, state: Fitted, rows: RowBlock, record: _Record) -> Array:
         weights = self._weights(state, ~rows.asleep, record)

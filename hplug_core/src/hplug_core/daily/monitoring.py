@@ -60,7 +60,8 @@ class Monitor:
         return attrs.evolve(status, sections=[section for some in added for section in some])
 
     def alarms(self, now: dt.datetime | str | None, max_age: str | None, jump: float) -> list[str]:
-        engine, usual = self.saved.engine, {}
+        engine = self.saved.engine
+        usual: dict[str, float] = {}
         for extension in self.extensions:
             usual |= extension.usual_errors(self.forecaster)
         alarms = stale_feed(engine, now, max_age)

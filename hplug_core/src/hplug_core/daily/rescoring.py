@@ -58,7 +58,7 @@ def rescored(saved: Saved, issued: pd.DataFrame | None, load: Array) -> Scored:
         rows = ages == age
         parts = [*terms(y[rows], forecast[rows]), *terms(y[rows], naive[rows])]
         daily[-1 - age] = [part.sum(axis=0) for part in (*parts, *(hits[rows] for hits in covered))]
-    is_recorded = daily[:, 0].any(axis=1)
+    is_recorded = np.asarray(daily[:, 0].any(axis=1))
     every_day = np.where(is_recorded[:, None, None], daily, scores.nodes.daily)
     if not is_recorded[-RECENT_DAYS:].any():
         return Scored(saved, daily=every_day, is_recorded=is_recorded)

@@ -37,9 +37,13 @@ class Parameter:
         return options <= {int, float}
 
 
-@lru_cache(256)
 def parameters_of(cls: type) -> abc.Mapping[str, Parameter]:
     """The keyword arguments of a class. One with no annotation is typed by its default."""
+    return _read_parameters(cls)
+
+
+@lru_cache(256)
+def _read_parameters(cls: type) -> dict[str, Parameter]:
     try:
         hints = typing.get_type_hints(inspect.getattr_static(cls, "__init__"))
         if attrs.has(cls) and not hasattr(cls, "__attrs_init__"):

@@ -25,7 +25,10 @@ TABLES: dict[Kind, str] = {
     "source": "[data]",
 }
 BUILT_IN: dict[Kind, tuple[str, str]] = {
-    "features": ("hplug_features", "adapted-gam ar boosting chronos gam like-days prior random-forest sklearn"),
+    "features": (
+        "hplug_features",
+        "adapted-gam ar boosting chronos gam like-days prior random-forest sklearn",
+    ),
     "aggregator": (
         "hplug_aggregators",
         "boa by-slot ewa fixed-share ftrl kalman ml-pol ml-prod multi-vaw nl-ridge ogd ridge "

@@ -44,7 +44,8 @@ def position_of(node: str, hierarchy: Hierarchy) -> int:
 def as_shares(weights: Array) -> Array:
     """Weights of (leaves, rows) that sum to one in each row. If all are zero, they are equal."""
     total = weights.sum(axis=0)
-    return np.divide(weights, total, out=np.full(weights.shape, 1 / len(weights)), where=total > 0)
+    equal = np.full(weights.shape, 1 / len(weights))
+    return np.asarray(np.divide(weights, total, out=equal, where=total > 0))
 
 
 def number_in(text: object, what: str) -> float:

@@ -42,7 +42,8 @@ class Usual:
 
         def keys(frame: pd.DataFrame) -> pd.MultiIndex:
             minutes = _time_of_day(pd.DatetimeIndex(frame.index))
-            return pd.MultiIndex.from_arrays([*divmod(minutes, 60), *map(frame.get, stations)])
+            labels = [frame[key].to_numpy() for key in stations]
+            return pd.MultiIndex.from_arrays([minutes // 60, minutes % 60, *labels])
 
         values = past.drop(columns=stations).set_axis(keys(past))
         means = values.groupby(level=list(range(len(stations) + 2))).mean()

@@ -57,7 +57,7 @@ class KeptHistory:
         fitted = [frame for kind, frame in parts if kind != UPDATE] or [parts[-1][1]]
         keys = frames.keys_of(fitted[-1])
         table = frames.overlaid([frame for _, frame in parts if set(keys) <= set(frame)], keys)
-        headers = {}
+        headers: dict[str, object] = {}
         for frame in (*(frame for _, frame in parts), *fitted):
             headers |= frame.attrs.get("headers", {})
         if self.oldest is not None:

@@ -83,7 +83,7 @@ def _enter_issue(rows: db.LedgerRows, event: dict[str, Any], folder: Path) -> in
 
 def _forecast_rows(forecasts: pd.DataFrame) -> pd.DataFrame:
     """The first interval has columns of its own, and any further ones share a column of JSON."""
-    names = {}
+    names: dict[str, str] = {}
     for side, name in (("lo", "lower"), ("hi", "upper")):
         bounds = [each for each in forecasts if re.fullmatch(rf"forecast-{side}-.*", str(each))]
         names |= dict.fromkeys(bounds[:1], name)
@@ -102,7 +102,8 @@ def _input_rows(frame: pd.DataFrame) -> pd.DataFrame:
     values = frame.select_dtypes("float")
     labels = frame.drop(columns=["ds", *values]).to_numpy(str)
     keys = pd.DataFrame({"series": ["/".join(label) for label in labels], "ds": frame["ds"]})
-    return pd.concat([keys.assign(variable=name, value=values[name]) for name in values] or [keys])
+    parts = [keys.assign(variable=name, value=values[name]) for name in values.columns]
+    return pd.concat(parts) if parts else keys
 
 
 def _latest(rows: db.LedgerRows, *conditions: Any) -> Event | None:

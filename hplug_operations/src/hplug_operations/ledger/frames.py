@@ -65,6 +65,7 @@ def _keyed(frame: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
 def _unkeyed(keyed: pd.DataFrame, like: pd.DataFrame) -> pd.DataFrame:
     frame = keyed.reset_index()
     if _INDEX in frame:
-        frame = frame.set_index(_INDEX).rename_axis(like.index.name)
+        frame = frame.set_index(_INDEX)
+        frame.index.name = like.index.name
     frame.attrs = like.attrs
     return frame

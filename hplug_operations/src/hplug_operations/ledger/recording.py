@@ -103,12 +103,13 @@ def _write_change(
     history: KeptHistory | None,
 ) -> dict[str, Any]:
     """Write its tables, and give the fields of its event."""
-    details = {
+    details: dict[str, Any] = {
         name: len(value) if name.endswith("_meters") else value
         for name, value in change.details.items()
     }
     details |= {"start": change.start.isoformat(), "end": change.end.isoformat()}
-    fields = {"origin": forecaster.origin, "notices": change.notices, "details": details}
+    fields: dict[str, Any] = {"origin": forecaster.origin, "notices": change.notices}
+    fields["details"] = details
     first = change.start if details.get("keep_first") else settings.oldest(change.end)
     inputs = learnable(change.inputs, first, change.end)
     counter = None

@@ -163,7 +163,7 @@ def _check_whole(path: Path, forecaster: Forecaster, load: MeterLoad, line: list
         has_reading |= ~np.isnan(load.read(rows)).all(axis=0)
     lacking = load.times[~has_reading]
     recent = forecaster.recent_load().dropna(how="all").index
-    if len(lost := lacking.intersection(recent)):
+    if len(lost := lacking.intersection(pd.DatetimeIndex(recent))):
         first = load.times[has_reading & (load.times < lost[0])].max()
         raise InputError(
             f"The kept history has no readings between {first} and {lost[-1]}, although {path} has "

@@ -177,7 +177,7 @@ def history(
     if issued is not None:
         distances = (issues["issued"] - on_clock_of(issues, issued)).abs()
         if distances.min():
-            nearest = issues["issued"][distances.idxmin()]
+            nearest = issues["issued"].iloc[int(distances.argmin())]
             raise InputError(
                 f"No issue of {issued} is on record. The nearest is that of {nearest}."
             )

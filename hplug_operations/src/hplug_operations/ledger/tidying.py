@@ -23,6 +23,7 @@ def tidy(keeper: Keeper, settings: LedgerSettings, end: pd.Timestamp) -> None:
             path.unlink()
     # An update with a wrong date must not cost the history, so count from where it could be undone.
     starts = [event.details["start"] for event in kept if event.kind == UPDATE]
-    reached = min([end, *map(pd.Timestamp, starts)], key=lambda time: time.value)
+    times: list[pd.Timestamp] = [end, *(pd.Timestamp(start) for start in starts)]
+    reached = min(times, key=lambda time: time.value)
     if (oldest := settings.oldest(reached)) is not None:
         expire(keeper.folder, events, oldest)

@@ -100,7 +100,7 @@ def wide(table: pd.DataFrame, unit: str | None) -> pd.DataFrame:
     heads = table[keys].set_index(row).drop(columns=same)
     parts = [heads[~heads.index.duplicated()].rename(columns=label)]
     nodes = node_labels(table["unique_id"].unique())
-    for column in values:
+    for column in map(str, values):
         words = "" if column == "forecast" else f", {label(column).lower()}"
         names = [f"{node}{words}{unit_suffix(table, column, unit)}" for node in nodes.values()]
         cells = table.set_index([row, "unique_id"])[column].unstack()
