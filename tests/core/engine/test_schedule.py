@@ -68,12 +68,14 @@ def everything():
     rng = np.random.default_rng(3)
     covariates = pd.DataFrame(rng.normal(size=(len(LOAD), 2)), LOAD.index, ["price", "school"])
     outside = RUNS.rename(columns={"timestamp": "ds", "temperature": "theirs"})
+    # The default rule would drop a poor forecast, and then not depend on it.
+    total = LOAD.sum(axis=1)[outside["ds"]].to_numpy()
     return {
         "load": LOAD,
         "weather": WEATHER,
         "weather_forecasts": RUNS,
         "covariates": covariates,
-        "forecasts": outside.assign(unique_id="total", theirs=140 + outside["theirs"]),
+        "forecasts": outside.assign(unique_id="total", theirs=total + rng.normal(0, 3, len(total))),
     }
 
 
