@@ -154,11 +154,14 @@ def short() -> None:
 
 
 def joined() -> None:
-    """Chronos-2's stored forecasts as one more expert, which sleeps on the days that they lack."""
-    for data in ("postcovid", "wpd"):
-        stored = pd.read_parquet(DATA / data / "peers.parquet")[["unique_id", "ds", "chronos2"]]
-        study = study_of(data, **{"features": "default", "data.forecasts": stored})
-        print(data, scored(backtest(study), data), flush=True)
+    """With Chronos-2 as one more expert, which needs the extra "chronos"."""
+    cases = {"alone": {"features": "chronos", "aggregator": "none"}}
+    cases["both"] = {"features": ["default", "chronos"]}
+    with tempfile.TemporaryDirectory() as cache:
+        for data in ("postcovid", "wpd"):
+            for label, keys in cases.items():
+                result = backtest(study_of(data, **keys), cache=cache)
+                print(data, label, scored(result, data), flush=True)
 
 
 if __name__ == "__main__" and has_data():

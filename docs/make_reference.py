@@ -9,7 +9,13 @@ from collections.abc import Iterator
 from importlib import util
 from pathlib import Path
 
-PACKAGES = ("hplug_core", "hplug_core.testing", "hplug_core.report", "hplug_operations", "hplug_bench")
+PACKAGES = (
+    "hplug_core",
+    "hplug_core.testing",
+    "hplug_core.report",
+    "hplug_operations",
+    "hplug_bench",
+)
 PAGE = Path(__file__).with_name("reference.md")
 OPENING = """# API reference
 

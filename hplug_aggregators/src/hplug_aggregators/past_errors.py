@@ -36,7 +36,7 @@ def variables_needed(setting: Setting) -> list[str]:
     """None if the training period is too short to supply one."""
     if setting.training_days * _DAY < setting.delay_seconds + 5 * max(setting.step_seconds, _DAY):
         return []
-    return [_LAST_DAY if setting.step_seconds <= _DAY else "load"]
+    return [_LAST_DAY if setting.step_seconds < _DAY else "load"]
 
 
 def load_on_last_day(rows: RowBlock) -> Array:

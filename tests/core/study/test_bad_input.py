@@ -90,7 +90,7 @@ def early_weather():
         ({"data": {"meters": world.meters().iloc[1:]}}, "no row for 1 meter of the load"),
         ({"data": {"weather": early_weather()}}, r'weather has no "\w+" for .* 2009-11-01 02:30'),
         ({"features": {"use": "ar", "lags": "1h"}}, "shorter than the delay"),
-        ({"periods": {"train": ["2009-10-12", "2009-10-18"]}}, "too short"),
+        ({"features": "gam", "periods": {"train": ["2009-10-12", "2009-10-18"]}}, "too short"),
         ({"periods": {"evaluate": None}}, 'needs the key "evaluate"'),
     ],
 )

@@ -58,9 +58,13 @@ def verdicts(*arguments, **options):
     return {r.name: (r.status, r.reason) for r in check_plugin(*arguments, **options)}
 
 
+# A source has no checks, and chronos downloads a model.
+CHECKED = [e.name for e in REGISTRY.entries if e.kind != "source" and e.name != "chronos"]
+
+
 @pytest.mark.parametrize(
     ("name", "parameters"),
-    [(e.name, PARAMETERS.get(e.name)) for e in REGISTRY.entries if e.name != "chronos"] + VARIANTS,
+    [(name, PARAMETERS.get(name)) for name in CHECKED] + VARIANTS,
 )
 def test_every_built_in_conforms(name, parameters):
     # The search for a broken bound is slow, and the tests of the rules run it on each.

@@ -106,8 +106,12 @@ class LaneStages:
         if isinstance(self.aggregation, JointAggregation) and len(inputs.rows):
             of_experts = self.aggregation.expert_weights(context, block.outputs.choice[-1])
             if of_experts is not None:
-                trace.steps.append(inputs.rows.targets)
                 trace.weights.append(of_experts[node])
+            experts = np.where(inputs.asleep[:, node], np.nan, inputs.base[:, node])
+            trace.steps.append(inputs.rows.targets)
+            trace.raw.append(experts)
+            trace.standardized.append(experts)
+            trace.targets.append(inputs.y[:, [node, node]])
         if not (features and self.features and isinstance(self.aggregation, Aggregation)):
             return
         choice, feature_map = block.outputs.choice[-1], context.recipe.feature_map

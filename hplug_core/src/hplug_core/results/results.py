@@ -362,7 +362,7 @@ class Results:
 
     @property
     def has_features(self) -> bool:
-        """Whether the rule weighs features, and so has a `standardization`. No joint rule does."""
+        """Whether the rule weighs standardized features, which no joint rule does."""
         return not self._loaded.recipe.is_joint
 
     @property
@@ -396,17 +396,11 @@ class Results:
             raise InputError("This joint rule keeps its weights to itself.")
         trace = self._trained.trace
         times = self._loaded.timeline.grid.times_at(np.array([steps[-1] for steps in trace.steps]))
-        names = self._feature_names if self.has_features else self._trained.models
-        return pd.DataFrame(trace.weights, times.rename("ds"), names)
+        return pd.DataFrame(trace.weights, times.rename("ds"), self._feature_names)
 
     @property
     def standardization(self) -> Standardization:
-        """What the rule of the traced node was given."""
-        if not self.has_features:
-            raise InputError(
-                "A joint rule keeps its features to itself. Name one that weighs features, such "
-                'as [aggregator] use = "ridge".'
-            )
+        """What the rule of the traced node was given. A joint rule gets the experts as they are."""
         trace = self._trained.trace
         steps = np.concatenate(trace.steps)
         steps = steps[steps >= self._shown.rows.targets[0]]
@@ -455,6 +449,8 @@ class Results:
 
     @property
     def _feature_names(self) -> list[str]:
+        if not self.has_features:
+            return self._trained.models
         with self._loaded.recipe.feature_map.blamed() as feature_map:
             return list(feature_map.names(self.hierarchy, self._trained.models))
 
