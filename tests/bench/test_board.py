@@ -227,10 +227,12 @@ def test_a_plugin_adds_tasks_and_a_broken_one_stops_nothing(
         monkeypatch.syspath_prepend(path)
     assert installed_tasks()["paper"].data_set == "gefcom2012"
     assert Registry().problems == []
+    town.load().drop(town.TIMES[100:110]).to_parquet(tmp_path / "load.parquet")
     options = "--task", "theirs", "--task", "lost", "--rule", "none", "--quick"
     code, _, errors = hplug("bench", "--out", tmp_path / "out", *options)
     assert code == 0
     assert 'The task "lost" is left out' in errors
+    assert town.told(errors.splitlines(), "theirs: ", "illed")
     assert set(pd.read_csv(tmp_path / "out" / "results.csv")["task"]) == {"theirs"}
     assert (
         "gone.toml" in json.loads((tmp_path / "out" / "board.json").read_text())["skipped"]["lost"]

@@ -46,6 +46,8 @@ class FrozenExperts:
     """For each segmentation, each meter's group."""
     sizes: list[int]
     """Each node's number of meters."""
+    notices: list[str]
+    """What the backtest that made them had to say, as of gaps that it filled."""
 
 
 @attrs.frozen(eq=False)
@@ -135,7 +137,7 @@ def compute_experts(study: Study, registry: Registry) -> FrozenExperts:
         if registry.build("segmenter", spec).capabilities.name == "meter":
             names.insert(position, "meter")
     groups = {name: dict(zip(segments["meter"], segments[name], strict=True)) for name in names}
-    return FrozenExperts(result.experts, groups, result.nodes["size"].tolist())
+    return FrozenExperts(result.experts, groups, result.nodes["size"].tolist(), result.notices)
 
 
 def stored_experts(key: str | None) -> FrozenExperts | None:
@@ -144,14 +146,14 @@ def stored_experts(key: str | None) -> FrozenExperts | None:
         return None
     try:
         table = pd.read_parquet(_path_of(key))
-        return FrozenExperts(table, table.attrs.pop("groups"), table.attrs.pop("sizes"))
+        return FrozenExperts(table, *map(table.attrs.pop, ("groups", "sizes", "notices")))
     except (OSError, ValueError, KeyError):
         return None
 
 
 def store_experts(key: str, experts: FrozenExperts) -> None:
     table = experts.table.copy(deep=False)
-    table.attrs = {"groups": experts.groups, "sizes": experts.sizes}
+    table.attrs = {"groups": experts.groups, "sizes": experts.sizes, "notices": experts.notices}
     with replacing(_path_of(key), durable=False) as draft:
         table.to_parquet(draft)
 

@@ -38,7 +38,10 @@ class Setback:
 
 
 def attempt(job: Callable[[], T]) -> T | Setback:
-    """Run somebody's code, whose faults must stop nothing else. Its notices are not the user's."""
+    """Run somebody's code, whose faults must stop nothing else.
+
+    It is muted, since every entry would repeat the same notices.
+    """
     try:
         with muted():
             return job()

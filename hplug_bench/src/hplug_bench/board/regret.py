@@ -33,7 +33,7 @@ def regret_curves(outcome: TaskOutcome) -> pd.DataFrame:
     """The running loss beyond the last oracle's, in percent of the plain mean's whole loss."""
     losses = outcome.losses
     beyond = losses[outcome.finishers].sub(losses[outcome.oracles[-1]], axis=0)
-    return 100 * beyond.fillna(0).cumsum() / float(losses[MEAN].sum())
+    return beyond.fillna(0).cumsum() * (100 / float(losses[MEAN].sum()))
 
 
 def regret_svg(outcome: TaskOutcome, entries: Sequence[str], marked: Collection[str]) -> Markup:

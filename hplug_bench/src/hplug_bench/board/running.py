@@ -116,6 +116,10 @@ def _play(
     plans: dict[str, TaskPlan] = survivors(planned)
     runner = runner.near(plans)
     frozen = survivors(runner.experts(plans))
+    for name, experts in frozen.items():
+        if plans[name].task.data_set is None:  # A public set's quirks are not the user's to mend.
+            for notice in experts.notices:
+                notify(f"{name}: {notice}")
     arenas: dict[str, Arena] = survivors(
         {name: attempt(partial(arena_of, plans[name], frozen[name])) for name in frozen}
     )

@@ -101,7 +101,7 @@ def _split(forecasts: pd.DataFrame, y: "pd.Series[float] | str") -> tuple[pd.Dat
         raise InputError('Give each row its time, as the index or in a column "ds".')
     if times.inferred_type == "string":
         raise InputError("The times are text, which may sort wrongly. Use pandas.to_datetime.")
-    return table.astype(float).set_axis(times), y.to_numpy(np.float64)
+    return table.astype(float).set_axis(times), np.asarray(y.astype(float), np.float64)
 
 
 def _loss_of(
