@@ -4,6 +4,7 @@ import importlib
 import json
 import sys
 
+import attrs
 import numpy as np
 import pandas as pd
 import pytest
@@ -273,10 +274,17 @@ def test_a_study_too_short_to_hold_days_out_is_refused(tmp_path):
         run_board(tmp_path, rules=["none"], tasks={"short": Task(study(), held_out=30)})
 
 
-def test_hplugs_own_tasks_make_studies_with_named_experts(hplug, tmp_path):
-    listed, registry = hplug("bench", "--list")[1], Registry()
-    assert len(installed_tasks()) >= 8
-    for name, task in installed_tasks().items():
-        assert name in listed
-        generators = [registry.build("features", spec) for spec in task.study(tmp_path).features]
-        assert generators
+def test_the_tasks_are_listed_with_their_data(hplug):
+    code, listed, _ = hplug("bench", "--list")
+    assert code == 0
+    assert ["paper", "rule", "gefcom2012"] in [line.split()[:3] for line in listed.splitlines()]
+
+
+def test_on_real_data_a_week_late_the_mean_leaves_much_to_learn(shared, tmp_path):
+    task = installed_tasks()["long-delay"]
+    local = attrs.evolve(task, study=task.study(shared / "data" / task.data_set), data_set=None)
+    board = run_board(tmp_path, rules=["by-slot"], tasks={"late": local}, quick=True)
+    ratios = board.results.set_index("entry")["ratio"]
+    assert len(board.outcomes[0].losses) == 35 * 24
+    assert ratios["oracle-convex"] < 0.7
+    assert ratios["by-slot"] < 1

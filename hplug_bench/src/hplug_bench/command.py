@@ -37,7 +37,7 @@ ONLY_IN = {
     multiple=True,
     help="Only the tasks of this kind.",
 )
-@option("--quick", is_flag=True, help="Score only the first five weeks of each task.")
+@option("--quick", is_flag=True, help="Score five weeks, and leave out the slowest tasks.")
 @option("--list", "lists", is_flag=True, help="List the tasks, and run nothing.")
 @option(
     "--suite",

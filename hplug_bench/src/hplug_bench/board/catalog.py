@@ -46,9 +46,10 @@ class Venue:
     method: Mapping[str, str] = {}
 
     def __call__(self, folder: Path) -> Study:
-        files = {"load": "load.parquet", "meters": "meters.csv", **self.files}
+        files = {"load": "load.parquet", **self.files}
+        tables = {key: self._in_use(folder / name) for key, name in files.items()}
         return Study(
-            data={key: str(folder / name) for key, name in files.items()} | dict(self.place),
+            data={"meters": str(folder / "meters.csv"), **tables, **self.place},
             periods={"train": self.train, "evaluate": self.evaluate, "delay": self.delay},
             schedule=self.schedule,
             segmentation=[{"use": "qualitative", "by": [name]} for name in self.by],
@@ -59,18 +60,28 @@ class Venue:
             method={"refit": "0d", "stations": "mean", **self.method},
         )
 
+    def _in_use(self, path: Path) -> pd.DataFrame:
+        """Without the other years, which every entry would spend half of its time reading."""
+        table = pd.read_parquet(path)
+        clock = next((table[name] for name in ("ds", "timestamp") if name in table), table.index)
+        times = pd.DatetimeIndex(clock).tz_localize(None)
+        margin = pd.Timedelta(days=3)
+        first, last = pd.Timestamp(self.train[0]) - margin, pd.Timestamp(self.evaluate[1]) + margin
+        return table[(times >= first) & (times <= last)]
+
     def named(self, table: pd.DataFrame) -> pd.DataFrame:
         """The table of experts, with the generators' columns under their names here."""
         columns = table.columns.drop(ROW_KEYS)
         return table.rename(columns=dict(zip(columns, self.experts, strict=False)))
 
-    def task(self, summary: str, kind: Kind = "rule", edit: Any = None) -> Task:
+    def task(self, summary: str, kind: Kind = "rule", edit: Any = None, quick: bool = True) -> Task:
         return Task(
             self,
             summary,
             kind=kind,
             data_set=self.data_set,
             held_out=HELD_OUT,
+            quick=quick,
             edit=lambda table: edit(self.named(table)) if edit else self.named(table),
         )
 
@@ -196,13 +207,17 @@ TASKS = {
     ),
     "long-delay": LONG_DELAY.task("One series, whose load is known a week late"),
     "short-delay": SHORT_DELAY.task("One series, whose load is known an hour later"),
-    "wide": BUILDINGS.task("78 buildings in three groups, with three experts each"),
+    "wide": BUILDINGS.task("78 buildings in three groups, with three experts each", quick=False),
     "reconcile-zones": NEW_ENGLAND.task(
         "Boosted trees for eight zones and their total", "reconciler", only_boosting
     ),
-    "reconcile-wide": BUILDINGS.task("The mean of the experts of 78 buildings", "reconciler"),
+    "reconcile-wide": BUILDINGS.task(
+        "The mean of the experts of 78 buildings", "reconciler", quick=False
+    ),
     "quantiles": NEW_ENGLAND.task(
         "The deciles around three good experts, from spring into summer", "quantiles", only_good
     ),
-    "quantiles-regime": REGIME.task("The deciles through a change of regime", "quantiles"),
+    "quantiles-regime": REGIME.task(
+        "The deciles through a change of regime", "quantiles", quick=False
+    ),
 }

@@ -7,10 +7,9 @@ from pathlib import Path
 from typing import Any
 
 import attrs
-import joblib
 import pandas as pd
 
-from hplug_bench.board.keys import files_digest, key_of
+from hplug_bench.board.keys import files_digest, key_of, study_digest
 from hplug_bench.board.task import Kind, Task
 from hplug_bench.datasets.building import cached_data
 from hplug_bench.datasets.downloads import cache_folder
@@ -102,7 +101,7 @@ def plan_task(
         }
     )
     files = files_digest(study)
-    key = key_of(for_experts, files, *map(code_digest, _makers(study, registry)))
+    key = key_of(study_digest(for_experts), files, *map(code_digest, _makers(study, registry)))
     return TaskPlan(task, study, held_out, for_experts, files, key)
 
 
@@ -185,13 +184,7 @@ def arena_of(plan: TaskPlan, experts: FrozenExperts) -> Arena:
     if task.kind == "quantiles":
         overrides["intervals"] = {"levels": (), "quantiles": study.intervals.quantiles or DECILES}
     overrides["segmentation"] = [FrozenGroups(*pair) for pair in experts.groups.items()]
-    bare = study.with_overrides(overrides | {"data.forecasts": None})
-    # By value, since a table from the cache is pickled differently from a new one.
-    content = joblib.hash((list(table), pd.util.hash_pandas_object(table).to_numpy()))
     forecasts = table if study.schedule else table.drop(columns="issued")
-    return Arena(
-        task.kind,
-        bare.with_overrides({"data.forecasts": forecasts}),
-        experts.sizes,
-        key_of(task.kind, bare, plan.files, content, code_digest(Study)),
-    )
+    replay = study.with_overrides(overrides | {"data.forecasts": forecasts})
+    key = key_of(task.kind, study_digest(replay), plan.files, code_digest(Study))
+    return Arena(task.kind, replay, experts.sizes, key)

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import attrs
 import joblib
+import pandas as pd
 
 from hplug_core import Study
 
@@ -37,6 +38,23 @@ def key_of(*parts: object) -> str | None:
         return str(joblib.hash((parts, library_versions()), hash_name="sha1"))
     except (pickle.PicklingError, TypeError):
         return None
+
+
+def table_digest(table: pd.DataFrame) -> str:
+    """By value, since equal tables may be laid out, and so pickled, differently."""
+    rows = pd.util.hash_pandas_object(table).to_numpy().tobytes()
+    kinds = repr((table.dtypes.astype(str).to_dict(), table.index.names, str(table.index.dtype)))
+    return hashlib.sha256(rows + kinds.encode()).hexdigest()
+
+
+def study_digest(study: Study) -> str | None:
+    """Of what the study says, with its data's tables by value. `files_digest` has the files."""
+    tables = attrs.asdict(study, recurse=False)
+    tables["data"] = {
+        key: table_digest(source) if isinstance(source, pd.DataFrame) else source
+        for key, source in attrs.asdict(study.data, recurse=False).items()
+    }
+    return key_of(tables)
 
 
 def files_digest(study: Study) -> str | None:

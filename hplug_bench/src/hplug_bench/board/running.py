@@ -51,8 +51,8 @@ def run_board(
     Entries are given by name, or as ``{label: what a study would give}``. They join those that
     `out` already has by name. If none is given, all that are installed run. `tasks` are names,
     study files or ``{name: Task}``; by default all that are installed, of these `kinds`.
-    `quick` scores the first five weeks of each. What `out` holds is not run again, unless its
-    code, parameters or data have changed.
+    `quick` leaves out the slowest, and scores the first five weeks of the others. What `out`
+    holds is not run again, unless its code, parameters or data have changed.
     """
     out, registry = Path(out), registry or Registry()
     if out.exists() and not out.is_dir():
@@ -62,7 +62,7 @@ def run_board(
     kinds = _checked(kinds)
     asked = zip(KINDS, (rules, reconcilers, quantile_learners), strict=True)
     named = [entrant for pair in asked for entrant in named_entrants(*pair, registry)]
-    chosen = choose_tasks(tasks, kinds or dict.fromkeys(entrant.kind for entrant in named))
+    chosen = choose_tasks(tasks, kinds or dict.fromkeys(entrant.kind for entrant in named), quick)
     played = {task.kind for task in chosen.values()}
     if idle := [entrant for entrant in named if entrant.kind not in played]:
         raise InputError(
@@ -73,7 +73,7 @@ def run_board(
     with open_workers(workers, scheduler) as pool:
         entrants = with_earlier(entrants, out / KEPT / "entries.json", registry)
         if named and not (tasks or kinds):  # One more rule leaves the reconcilers on the board.
-            chosen = choose_tasks((), {entrant.kind for entrant in entrants})
+            chosen = choose_tasks((), {entrant.kind for entrant in entrants}, quick)
         plans = {
             name: attempt(partial(plan_task, task, quick, registry, mirror))
             for name, task in chosen.items()

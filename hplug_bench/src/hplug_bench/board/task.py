@@ -34,6 +34,8 @@ class Task:
     start from. By default a twelfth of training, and at least 14."""
     edit: Callable[[pd.DataFrame], pd.DataFrame] | None = attrs.field(default=None, kw_only=True)
     """Changes the table of experts, laid out as `Backtest.experts`. NaN puts one to sleep."""
+    quick: bool = attrs.field(default=True, kw_only=True)
+    """False leaves a slow task out of a quick run, unless it is asked for."""
 
     def __attrs_post_init__(self) -> None:
         if callable(self.study) != (self.data_set is not None):
@@ -72,7 +74,7 @@ def _offered_by(point: metadata.EntryPoint) -> dict[str, object]:
     return {name: task for named in manager.hook.hplug_tasks() for name, task in named.items()}
 
 
-def choose_tasks(asked: TaskChoice, kinds: Iterable[Kind]) -> dict[str, Task]:
+def choose_tasks(asked: TaskChoice, kinds: Iterable[Kind], quick: bool) -> dict[str, Task]:
     """The tasks that were asked for, or else all that are installed. No `kinds` means any.
 
     A study file gives a task for each of the `kinds`, or else one for rules.
@@ -83,7 +85,8 @@ def choose_tasks(asked: TaskChoice, kinds: Iterable[Kind]) -> dict[str, Task]:
     else:
         names = [asked] if isinstance(asked, str | os.PathLike) else list(asked)
         installed = installed_tasks()
-        chosen = {} if names else installed
+        usual = {name: task for name, task in installed.items() if task.quick or not quick}
+        chosen = {} if names else usual
         for name in dict.fromkeys(map(str, names)):
             if name in installed:
                 found = {name: installed[name]}
