@@ -66,7 +66,9 @@ def test_every_field_of_every_saved_class_is_saved():
 @pytest.fixture(scope="module")
 def whole(tmp_path_factory):
     path = tmp_path_factory.mktemp("whole") / "state"
-    study = town.study(features=[{"use": "boosting", "trees": 2}], reconciler="mint-shrink")
+    method = {"features": "own-history", "refit": "7d", "warm_start": "7d"}
+    features = [{"use": "boosting", "trees": 2}]
+    study = town.study(features=features, reconciler="mint-shrink", method=method)
     Forecaster.fit(study, until="2021-10-20").save(path)
     return path
 

@@ -64,7 +64,7 @@ def rescored(saved: Saved, issued: pd.DataFrame | None, load: Array) -> Scored:
         return Scored(saved, daily=every_day, is_recorded=is_recorded)
 
     recent = slice(-len(scores.observed), None)
-    has_score = is_scored[recent].any(axis=1)
+    has_score = np.asarray(is_scored[recent].any(axis=1))
     lower, upper = bounds[:2] or (np.full_like(load, np.nan),) * 2
     curves = np.stack([each[recent] for each in (load, forecast, lower, upper, naive)], axis=1)
     errors = np.nansum((forecast - y)[recent] ** 2, axis=1)

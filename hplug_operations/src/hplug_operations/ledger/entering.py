@@ -1,6 +1,5 @@
 """Entering an event in the database, which gives it its number, its model and its revision."""
 
-import re
 import uuid
 from pathlib import Path
 from typing import Any
@@ -85,7 +84,7 @@ def _forecast_rows(forecasts: pd.DataFrame) -> pd.DataFrame:
     """The first interval has columns of its own, and any further ones share a column of JSON."""
     names: dict[str, str] = {}
     for side, name in (("lo", "lower"), ("hi", "upper")):
-        bounds = [each for each in forecasts if re.fullmatch(rf"forecast-{side}-.*", str(each))]
+        bounds = [each for each in forecasts.columns if each.startswith(f"forecast-{side}-")]
         names |= dict.fromkeys(bounds[:1], name)
     plain = ["unique_id", "ds", "forecast", *names]
     table = forecasts[plain].rename(columns=names)
