@@ -94,7 +94,7 @@ def test_no_package_imports_a_plugin_other_than_itself(package):
 @pytest.mark.parametrize("package", PLUGINS)
 def test_a_plugin_imports_only_the_cores_public_names(package):
     used = [entry for entry in imports(package) if entry[1].partition(".")[0] == "hplug_core"]
-    public = {("hplug_core", name) for name in hplug_core.__all__}
+    public = {("hplug_core", name) for name in (*hplug_core.__all__, "__version__")}
     assert used
     assert [entry for entry in used if entry[1:] not in public] == []
 
@@ -102,7 +102,8 @@ def test_a_plugin_imports_only_the_cores_public_names(package):
 def test_help_gives_each_commands_summary_whole():
     listed = " ".join(run_python("-m", "hplug_core", "--help").stdout.split("Commands:")[1].split())
     assert listed.startswith("demo Simulate")
-    assert listed.endswith("check-plugin Check that a plugin keeps to its protocol.")
+    assert "check-plugin Check that a plugin keeps to its protocol. adjust" in listed
+    assert listed.endswith("rollback Undo the last refit, fit or update.")
     assert "..." not in listed
 
 

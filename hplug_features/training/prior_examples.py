@@ -9,7 +9,7 @@ from hplug_core import Array
 from hplug_features.prior.clock import HISTORY_DAYS
 from hplug_features.prior.expert import FILLED_WEIGHT
 from hplug_features.prior.inputs import describe
-from hplug_features.prior.window import HOURS, Days, Weather, Window
+from hplug_features.prior.window import HOURS, Weather, Window, WindowDays
 
 NODES, HOURS_PER_NODE = 12, 16
 KINDS = {"eia": 0.33, "isone": 0.11, "cambridge": 0.1, "overlaid": 0.24, "simulated": 0.22}
@@ -35,7 +35,7 @@ class Examples:
 class _Scene:
     """The days around an issue."""
 
-    days: Days
+    days: WindowDays
     load: Array  # (nodes, hours), with no NaN
     observed: Array
     weather: list[Weather]
@@ -78,7 +78,7 @@ class IssueSampler:
         count = -(-stop // HOURS)
         in_history = (hours >= start) & (hours < cutoff)
         window = Window(
-            days=Days(*(values[:count] for values in attrs.astuple(scene.days))),
+            days=WindowDays(*(values[:count] for values in attrs.astuple(scene.days))),
             load=(load * in_history).reshape(NODES, -1, HOURS)[:, :count].copy(),
             weight=(weight * in_history).reshape(NODES, -1, HOURS)[:, :count].copy(),
             weather=tuple(self._as_shown(one, step, start, count) for one in scene.weather),
@@ -160,7 +160,7 @@ class IssueSampler:
         first = int(self.random.integers(len(family.holiday) - _DAYS))
         return first, slice(first * HOURS, (first + _DAYS) * HOURS)
 
-    def _rest(self, days: Days, holiday: Array | None = None) -> Array:
+    def _rest(self, days: WindowDays, holiday: Array | None = None) -> Array:
         """(nodes, days): how far these holidays, and the days around them, go towards a Sunday."""
         holiday = days.holiday if holiday is None else holiday
         beside = (np.roll(holiday, 1) | np.roll(holiday, -1)) & ~holiday
@@ -169,7 +169,7 @@ class IssueSampler:
         return depth * (holiday + beside * around)
 
     def _add_holidays(self, scene: _Scene, today: int) -> None:
-        """Days off that the real calendar lacks: a run near the issue, and maybe one before."""
+        """WindowDays off that the real calendar lacks: a run near the issue, and maybe one before."""
         added = np.zeros(_DAYS, dtype=bool)
         length = self.random.choice([1, 1, 1, 1, 2, 2, 3, 4, 5, 7])
         first = today + self.random.integers(-length - 1, 3)
@@ -217,9 +217,9 @@ class IssueSampler:
         return self.random.random() < probability
 
 
-def _days(dates: Array, holiday: Array) -> Days:
+def _days(dates: Array, holiday: Array) -> WindowDays:
     off = holiday | ~np.is_busday(dates.astype("M8[D]"))
-    return Days(dates, off, holiday, np.roll(off, 1) & ~off & np.roll(off, -1))
+    return WindowDays(dates, off, holiday, np.roll(off, 1) & ~off & np.roll(off, -1))
 
 
 def _coarse(values: Array, step: int) -> Array:

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.signal import lfilter
 
 from hplug_core import Array
-from hplug_features.prior.window import HOURS, SUNDAY, Days
+from hplug_features.prior.window import HOURS, SUNDAY, WindowDays
 
 _MEMORIES = (0.5, 1.5, 5, 24, 100, 600)
 """The time constants of the noises, in hours."""
@@ -37,7 +37,7 @@ class LoadSimulator:
         stretches = self._noises[memory]
         return stretches[self.random.integers(len(stretches), size=self.nodes)]
 
-    def routine(self, days: Days) -> Array:
+    def routine(self, days: WindowDays) -> Array:
         """A mix of homes and workplaces, with habits that drift. Holidays are not in it."""
         hours = len(days.dates) * HOURS
         weekday = (days.dates + 3) % 7
@@ -67,7 +67,7 @@ class LoadSimulator:
         distance = (np.arange(HOURS) - hour + 12) % HOURS - 12
         return np.exp(-0.5 * (distance / width) ** 2)
 
-    def calmed(self, load: Array, days: Days) -> Array:
+    def calmed(self, load: Array, days: WindowDays) -> Array:
         """Shrink a real load's departures from the mean of its kind of day."""
         by_day = load.reshape(self.nodes, -1, HOURS)
         same = (days.weekday[:, None] == days.weekday) & (days.off[:, None] == days.off)
@@ -113,7 +113,7 @@ class LoadSimulator:
         clouds = np.exp(self.uniform(0.03, 0.3) * self.noise(1.5))
         return self.log_uniform(0.05, 2.5) * self.some(0.55) * seen * clouds
 
-    def days_of_rest(self, load: Array, days: Days, rest: Array) -> Array:
+    def days_of_rest(self, load: Array, days: WindowDays, rest: Array) -> Array:
         """Move each day so far towards a Sunday: `rest` is (nodes, days), and 1 is all the way."""
         by_day = load.reshape(self.nodes, -1, HOURS)
         kind = np.clip((days.dates + 3) % 7 - 4, 0, 2)

@@ -41,7 +41,7 @@ _OWN_PENALTY = 4
 _VALUES_AT_ONCE = 2_000_000
 
 
-class _Record(NamedTuple):
+class _Performance(NamedTuple):
     """How the experts have done."""
 
     errors: Lessons
@@ -140,7 +140,7 @@ class PooledMix:
         state["notes"] = notes[len(y) :].copy()
         return self._corrected(state, ahead, mix, carried, lessons)
 
-    def _learn_experts(self, state: Fitted, rows: RowBlock, y: Array) -> _Record:
+    def _learn_experts(self, state: Fitted, rows: RowBlock, y: Array) -> _Performance:
         mean = mean_of_experts(rows)[:, :, None]
         forecasts = np.concatenate([mean, np.where(rows.asleep, mean, rows.filled)], axis=2)
         sizes = np.nan_to_num((forecasts - y[:, :, None]) / state["scale"][:, None])
@@ -153,13 +153,13 @@ class PooledMix:
 
         day = state["rows_per_day"]
         lesson, memories = max(day // 3, 1), day * np.array([self.fast_days, self.slow_days])
-        return _Record(
+        return _Performance(
             add_products(state["errors"], errors, lesson, memories),
             add_products(state["counts"], seen.astype(float), lesson, memories),
             add_products(state["sizes"], sizes, lesson, memories[0] / np.array([1, 3])),
         )
 
-    def _weights(self, state: Fitted, awake: NDArray[np.bool_], record: _Record) -> Array:
+    def _weights(self, state: Fitted, awake: NDArray[np.bool_], record: _Performance) -> Array:
         """(rows, nodes, experts). A run of rows with one lesson and one waking is solved once."""
         errors, counts, sizes = record
         identity, prior = np.eye(awake.shape[2]), _PRIOR_DAYS * state["rows_per_day"]
@@ -180,7 +180,7 @@ class PooledMix:
         mass = trust * _least_variance(covariance[lesson], trust > 0)
         return np.asarray(normalized(mass)[is_new.cumsum() - 1])
 
-    def _mix(self, state: Fitted, rows: RowBlock, record: _Record) -> Array:
+    def _mix(self, state: Fitted, rows: RowBlock, record: _Performance) -> Array:
         weights = self._weights(state, ~rows.asleep, record)
         mix = (weights * rows.filled).sum(axis=2)
         return np.where(weights.any(axis=2), mix, mean_of_experts(rows))
@@ -253,8 +253,8 @@ def _standing(memory: Fitted) -> Lessons:
     return Lessons(memory["sums"][None], np.zeros(1, np.intp))
 
 
-def _standing_record(state: Fitted) -> _Record:
-    return _Record(*(_standing(state[key]) for key in _Record._fields))
+def _standing_record(state: Fitted) -> _Performance:
+    return _Performance(*(_standing(state[key]) for key in _Performance._fields))
 
 
 def _as_block(row: Row) -> RowBlock:

@@ -9,7 +9,6 @@ from typing import Any
 
 import pandas as pd
 
-import hplug_core
 from hplug_bench.board.entrants import (
     Entrant,
     EntryChoice,
@@ -25,7 +24,7 @@ from hplug_bench.board.scoring import StepLosses
 from hplug_bench.board.standings import TaskOutcome
 from hplug_bench.board.task import KINDS, Kind, Task, TaskChoice, choose_tasks
 from hplug_bench.board.writing import write_board
-from hplug_core import InputError, Registry, notify, open_workers, suggestion
+from hplug_core import InputError, Registry, __version__, notify, open_workers, suggestion
 
 KEPT = ".results"
 """The folder in a board from which a later run goes on."""
@@ -157,7 +156,7 @@ def _versions(registry: Registry, entrants: list[Entrant]) -> dict[str, str]:
     plugins = {entry.distribution: entry.version for entry in registry.entries}
     plugins |= {entrant.distribution: entrant.version for entrant in entrants}
     return {
-        "hplug": hplug_core.__version__,
+        "hplug": __version__,
         **plugins,
         **library_versions(),
         "Python": platform.python_version(),

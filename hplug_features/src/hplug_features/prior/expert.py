@@ -11,7 +11,7 @@ from hplug_core import Array, History, InputError, Setting
 from hplug_features.prior.clock import DAY, HISTORY_DAYS, HOUR, HourlyClock
 from hplug_features.prior.inputs import describe
 from hplug_features.prior.network import VERSIONS, Layers, predict, read_layers
-from hplug_features.prior.window import HOURS, SUNDAY, Days, Weather, Window, profile
+from hplug_features.prior.window import HOURS, SUNDAY, Weather, Window, WindowDays, profile
 from hplug_features.terms import SUN_AND_WIND, known_ahead
 
 FILLED_WEIGHT = 0.05
@@ -87,7 +87,9 @@ def _holiday_ceiling(window: Window, layers: Layers) -> Array | float:
     coming = is_coming & days.holiday & np.is_busday(days.dates.astype("M8[D]"))
     if not coming.any():
         return np.inf
-    worked = Days(days.dates, days.off & ~coming, days.holiday & ~coming, days.bridge & ~is_coming)
+    worked = WindowDays(
+        days.dates, days.off & ~coming, days.holiday & ~coming, days.bridge & ~is_coming
+    )
     as_workday = predict(layers, describe(attrs.evolve(window, days=worked)))
     kinds = np.array([days.off * np.where(days.weekday == SUNDAY, 1, 0.01), ~days.off])
     sunday, workday = profile(kinds, window.load, window.weight).swapaxes(0, 1)
@@ -104,14 +106,14 @@ def _plausible(forecasts: Array, load: Array) -> Array:
     return np.asarray(np.clip(forecasts, floor, ceiling))
 
 
-def _days(history: History, node: int, clock: HourlyClock) -> Days:
+def _days(history: History, node: int, clock: HourlyClock) -> WindowDays:
     off, holiday, bridge = (
         clock.of_days(_series(history, flag, node)) > 0
         if flag in history.future
         else np.zeros(len(clock.dates), dtype=bool)
         for flag in _FLAGS
     )
-    return Days(clock.dates, off, holiday, bridge)
+    return WindowDays(clock.dates, off, holiday, bridge)
 
 
 def _weather(history: History, nodes: np.ndarray, clock: HourlyClock) -> tuple[Weather, ...]:

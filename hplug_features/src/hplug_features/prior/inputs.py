@@ -18,7 +18,7 @@ _WEEK = 7 * HOURS
 
 
 @attrs.frozen(eq=False)
-class Inputs:
+class NetworkInputs:
     """The forecast is `base + scale * (a weighted sum of the signals)`."""
 
     base: Array  # (nodes, hours ahead)
@@ -27,7 +27,7 @@ class Inputs:
     circumstances: Array  # (circumstances, nodes, hours ahead)
 
 
-def describe(window: Window) -> Inputs:
+def describe(window: Window) -> NetworkInputs:
     return _Description(window).inputs()
 
 
@@ -65,12 +65,12 @@ class _Description:
         self.scale = 0.8 * self.error + 0.2 * self.raw_error + 0.01 * self.spread
         self.scale += 1e-9 * np.abs(self.level) + 1e-100
 
-    def inputs(self) -> Inputs:
+    def inputs(self) -> NetworkInputs:
         base = self.level + self._ahead(self.usual + self.response.effect)
         signals = self._stack([*self._profiles(), *self._latest(), *self._weather_effects()])
         signals /= self.scale
         circumstances = self._stack([*self._calendar(), *self._habits(), *self._weather()])
-        return Inputs(base, self.scale, signals, circumstances)
+        return NetworkInputs(base, self.scale, signals, circumstances)
 
     def _profiles(self) -> list[Array]:
         """Other profiles than the usual one, as differences from it."""

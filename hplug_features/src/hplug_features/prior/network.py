@@ -6,7 +6,7 @@ from importlib.resources import files
 import numpy as np
 
 from hplug_core import Array
-from hplug_features.prior.inputs import Inputs
+from hplug_features.prior.inputs import NetworkInputs
 
 VERSIONS = ("v1",)
 """The weights that ship, oldest first. A saved state names one, so none may change or go."""
@@ -27,7 +27,7 @@ def read_layers(version: str) -> Layers:
         )
 
 
-def predict(layers: Layers, inputs: Inputs) -> Array:
+def predict(layers: Layers, inputs: NetworkInputs) -> Array:
     """(nodes, hours ahead)."""
     signals = inputs.signals.reshape(len(inputs.signals), -1)
     circumstances = inputs.circumstances.reshape(len(inputs.circumstances), -1)

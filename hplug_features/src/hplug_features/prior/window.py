@@ -14,7 +14,7 @@ _THURSDAY = 3
 
 
 @attrs.frozen(eq=False, slots=False)
-class Days:
+class WindowDays:
     """The calendar of a window. Each array has one value for each day."""
 
     dates: np.ndarray
@@ -73,7 +73,7 @@ class Weather:
 class Window:
     """One issue, for nodes that share a calendar. Hours are counted from the first midnight."""
 
-    days: Days
+    days: WindowDays
     load: Array  # (nodes, days, 24): finite, also where it has no weight
     weight: Array  # (nodes, days, 24): 1 where observed, and 0 outside the history
     weather: tuple[Weather, ...]

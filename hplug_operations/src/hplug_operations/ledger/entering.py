@@ -8,13 +8,13 @@ import pandas as pd
 
 from hplug_operations.ledger import database as db
 from hplug_operations.ledger.events import FIT, FOUND, ISSUE, OF_THE_STATE, REFIT, Event
-from hplug_operations.ledger.folder import Entry
+from hplug_operations.ledger.folder import PendingEntry
 from hplug_operations.ledger.frames import USED, read_frame
 
 _FIELDS = ("kind", "notices", "details", "job", "origin", "state", "previous_state")
 
 
-def enter(rows: db.LedgerRows, entry: Entry) -> None:
+def enter(rows: db.LedgerRows, entry: PendingEntry) -> None:
     """Entering it a second time, as after a kill, adds nothing."""
     if rows.highest(db.EVENTS.c.number, db.EVENTS.c.key == entry.key):
         return

@@ -33,7 +33,7 @@ def check_format(version: int) -> None:
 
 
 @attrs.frozen
-class Entry:
+class PendingEntry:
     """An event that is not yet in the database, in a folder with its tables."""
 
     folder: Path
@@ -127,16 +127,16 @@ class LedgerFolder:
     def tables(self, key: str) -> Path:
         return self.path / "tables" / key
 
-    def entries(self) -> list[Entry]:
-        return [Entry(folder) for folder in sorted(self.path.glob("pending/*-*"))]
+    def entries(self) -> list[PendingEntry]:
+        return [PendingEntry(folder) for folder in sorted(self.path.glob("pending/*-*"))]
 
-    def new_entry(self) -> Entry:
+    def new_entry(self) -> PendingEntry:
         places = (int(entry.folder.name.partition("-")[0]) for entry in self.entries())
         folder = self.path / "pending" / f"{max(places, default=0) + 1:09}-{uuid.uuid4().hex}"
         folder.mkdir(parents=True)
-        return Entry(folder)
+        return PendingEntry(folder)
 
-    def resolve_entries(self) -> list[Entry]:
+    def resolve_entries(self) -> list[PendingEntry]:
         """Confirm or discard what dead jobs left. Only for the holder of the lock."""
         for entry in self.entries():
             if not (entry.folder / "event.json").exists():
@@ -145,7 +145,7 @@ class LedgerFolder:
                 self._resolve(entry)
         return self.entries()
 
-    def _resolve(self, entry: Entry) -> None:
+    def _resolve(self, entry: PendingEntry) -> None:
         event = entry.read()
         if event["kind"] in OF_THE_STATE:
             state = fingerprint(self.state)
@@ -158,7 +158,7 @@ class LedgerFolder:
         else:  # Of a database or a pipe it cannot be told, and a forecast may well be out.
             entry.confirm()
 
-    def file_away(self, entry: Entry) -> None:
+    def file_away(self, entry: PendingEntry) -> None:
         """Move the tables of an entry that is now in the database to their lasting place."""
         target = self.tables(entry.key)
         target.parent.mkdir(exist_ok=True)

@@ -12,7 +12,7 @@ from hplug_core import BusyError, WriteError, notify
 from hplug_operations.ledger import database as db
 from hplug_operations.ledger.entering import enter
 from hplug_operations.ledger.events import OF_THE_STATE, Event
-from hplug_operations.ledger.folder import Entry, LedgerFolder
+from hplug_operations.ledger.folder import LedgerFolder, PendingEntry
 from hplug_operations.ledger.settings import expanded
 
 READERS_WAIT = 2.0
@@ -73,7 +73,7 @@ class Keeper:
                 self._move(event["url"])
             self.enter(entry)
 
-    def enter(self, entry: Entry) -> None:
+    def enter(self, entry: PendingEntry) -> None:
         with self.transaction() as rows:
             enter(rows, entry)
         self.folder.file_away(entry)

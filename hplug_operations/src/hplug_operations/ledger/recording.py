@@ -15,7 +15,7 @@ from hplug_operations.ledger import readings
 from hplug_operations.ledger.alarms import USUAL, usual_errors_now
 from hplug_operations.ledger.deliveries import KeptHistory, learnable, write_delivery
 from hplug_operations.ledger.events import ISSUE, UPDATE, Event, fingerprint, learned_from
-from hplug_operations.ledger.folder import Entry, look_of
+from hplug_operations.ledger.folder import PendingEntry, look_of
 from hplug_operations.ledger.frames import USED, write_frame
 from hplug_operations.ledger.keeper import Keeper
 from hplug_operations.ledger.settings import LedgerSettings
@@ -32,7 +32,7 @@ def recording_changes(
     keeper, settings = Keeper.of(path), LedgerSettings(**forecaster.table("ledger"))
     before = fingerprint(path)
     replaces_model = before is not None and changes[0].kind != UPDATE
-    entries: list[Entry] = []
+    entries: list[PendingEntry] = []
     with ExitStack() as stack:
         try:
             line = _line_of(keeper, before, forecaster.origin, changes)
@@ -96,7 +96,7 @@ def _line_of(
 
 
 def _write_change(
-    entry: Entry,
+    entry: PendingEntry,
     change: Change,
     forecaster: Forecaster,
     settings: LedgerSettings,
@@ -137,7 +137,7 @@ def _overruling(change: Change) -> set[str]:
     return {"load", "weather", "weather_forecasts", "covariates", *["forecasts"] * is_dated}
 
 
-def _write_nodes(entry: Entry, forecaster: Forecaster, changes: Sequence[Change]) -> None:
+def _write_nodes(entry: PendingEntry, forecaster: Forecaster, changes: Sequence[Change]) -> None:
     """The nodes' load at the steps that these changes learned or corrected."""
     load = forecaster.recent_load()
     load = load[load.index >= min(change.revised_from for change in changes)]
@@ -155,7 +155,7 @@ def recording_issue(
     tables = {"issue": issue.forecasts, "flagged": issue.flagged}
     tables |= {name: getattr(issue.used, name) for name in USED}
     digest = _digest(forecaster.origin, tables)
-    entries: list[Entry] = []
+    entries: list[PendingEntry] = []
     with ExitStack() as stack:
         try:
             stack.enter_context(keeper.writing(forecaster.table("ledger").get("url")))
@@ -221,7 +221,7 @@ def leaving_pending(keeper: Keeper, subject: str) -> Iterator[None]:
         )
 
 
-def _discard(entries: list[Entry]) -> None:
+def _discard(entries: list[PendingEntry]) -> None:
     """The last goes first, and what cannot go now is left to the next job."""
     while entries:
         with suppress(OSError):
