@@ -19,9 +19,9 @@ PACKAGES = (
 PAGE = Path(__file__).with_name("reference.md")
 OPENING = """# API reference
 
-Every public name, with the first paragraph of its docstring. `help(name)` has the rest, and
-[Python API](python.md) has examples. `make reference` writes this page, so edit the docstrings and
-not the page. `hplug plugins` lists the components."""
+Every public name, with the first paragraph of its docstring. `help(name)` has the rest, with
+the arguments and members. [Python API](python.md) has examples. `make reference` writes this page,
+so edit the docstrings and not the page. `hplug plugins` lists the components."""
 
 
 def reference() -> str:
@@ -46,11 +46,7 @@ def entry(module: str, name: str) -> str:
     value = getattr(importlib.import_module(module), name)
     if (docstring := assignment_docstring(module, name)) is not None:
         return f"- **`{name}`** {summary(docstring)}".rstrip()
-    if not inspect.isclass(value):
-        return f"- **`{name}`**`{signature(value)}` {summary(value.__doc__)}".rstrip()
-    line = f"- **`{name}`** (class) {summary(value.__doc__)}"
-    members = ", ".join(f"`{member}`" for member in members_of(value))
-    return f"{line}<br>{members}" if members else line
+    return f"- **`{name}`** {summary(value.__doc__)}".rstrip()
 
 
 def assignment_docstring(module: str, name: str) -> str | None:
@@ -61,31 +57,6 @@ def assignment_docstring(module: str, name: str) -> str | None:
         if any(isinstance(target, ast.Name) and target.id == name for target in targets):
             return ast.literal_eval(following.value) if isinstance(following, ast.Expr) else ""
     return None
-
-
-def members_of(cls: type) -> list[str]:
-    """The public fields, properties and methods that hplug gives a class."""
-    members = {}
-    for base in reversed(cls.__mro__):
-        if base.__module__.startswith("hplug"):
-            for name in (*inspect.get_annotations(base), *sorted(vars(base))):
-                member = getattr(cls, name, None)
-                if not name.startswith("_"):
-                    is_method = inspect.isfunction(member) or inspect.ismethod(member)
-                    members[name] = name + signature(member) if is_method else name
-    return list(members.values())
-
-
-def signature(function: object) -> str:
-    """The arguments, with those defaults that are plain values."""
-    arguments = []
-    for argument in inspect.signature(function).parameters.values():
-        default = argument.default
-        if default is not argument.empty and not isinstance(default, str | float | int | None):
-            default = default if default == () else ...
-        if argument.name != "self":
-            arguments.append(argument.replace(annotation=argument.empty, default=default))
-    return str(inspect.Signature(arguments)).replace("Ellipsis", "...")
 
 
 def summary(docstring: str | None) -> str:

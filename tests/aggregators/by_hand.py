@@ -1,4 +1,4 @@
-"""A few steps of every form of every rule, worked out from the formulas in docs/rules.md."""
+"""A few steps of every form of every rule, worked out from the formulas in their docstrings."""
 
 import numpy as np
 from numpy import array, exp, log, sqrt

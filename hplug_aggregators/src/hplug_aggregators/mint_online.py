@@ -22,6 +22,8 @@ class MinTOnline:
     correlations multiplied by ``1 - shrinkage``. A node's errors age only when it is observed, so a
     gap keeps its variance and weakens its correlations.
 
+    A node with no known error gets the largest variance of any, with a notice.
+
     >>> hierarchy, _ = Hierarchy.from_labels({"region": ["North", "South"]})
     >>> mint, load = MinTOnline(forgetting=0.5, shrinkage=1), np.array([[2.0, 1.0, 1.0]])
     >>> fitted = mint.fit(hierarchy, load, load + 1)

@@ -17,6 +17,10 @@ class MLPol(ConvexRule):
 
     B is ``bound**2``, or without a bound, the largest squared regret so far.
 
+    Without a bound, no regret bound is claimed. The rule does satisfy the inequality from which
+    such bounds are proved: ``Σ max(R, 0)² / (B + V)`` is at most the sum over the steps of ``Σ r² /
+    (B + V)``, with B + V as they stood before each step.
+
     >>> rule, x = MLPol(), np.array([[1.0, 2.0, 6.0]])
     >>> state = rule.start(nodes=1, features=3)
     >>> rule.update(state, x, np.array([1.5]))

@@ -29,6 +29,16 @@ class MultiVAW:
     The forecast so far stands in for an expert that sleeps. An unobserved node is taken to have
     made no error, because leaving its row out of X would break the Kronecker product.
 
+    - A row costs the square of the length of x: once under `"nodes"`, and once for each distinct
+      singular value of S under `"leaves"`. More than 2,000 features, or 20 million cells in those
+      matrices, are refused. With 135 features, each candidate takes about 0.3 ms a row under
+      `"nodes"`, and 1.5 ms with 19 singular values, on one core.
+
+    - Against any constant weights θ, the regret summed over the nodes is at most θᵀΛθ + Σ max ‖y‖²
+      · ln det(I + Σ x xᵀ/μ). The sum is over the distinct singular values σ, with y's part along
+      their vectors and μ = λ/σ². Under `"nodes"` it has one term, with μ = λ. The bound assumes no
+      delay, one `penalty`, and no row that is partly observed.
+
     >>> hierarchy, _ = Hierarchy.from_labels({"region": ["North", "South"]})
     >>> rule, row = MultiVAW(penalty=4), Row(experts=np.array([[2.0], [1.0], [1.0]]))
     >>> state = rule.start(hierarchy, ["model"], scale=np.ones(3))

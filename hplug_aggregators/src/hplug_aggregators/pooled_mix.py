@@ -64,6 +64,10 @@ class PooledMix:
 
     For steps longer than a day, read steps for days.
 
+    An expert fades out as its squared error over about the last day goes from 12 to 24 times the
+    best one's. A followed shift moves the mix no further than the last day's load. Shifts and past
+    errors are those of the experts' mean, so they count for less while one expert spoils that mean.
+
     References:
         Bates and Granger (1969), The combination of forecasts. No regret bound is claimed.
     """

@@ -18,7 +18,12 @@ _KMEANS_STARTS = 10
 
 @attrs.frozen
 class NMF:
-    """Writes each meter's load, over its mean, as a mix of `rank` profiles; clusters the mixes."""
+    """Writes each meter's load, over its mean, as a mix of `rank` profiles; clusters the mixes.
+
+    The load is factorized as W H, through a randomized compression that reads it twice, 500 meters
+    at a time. Each column of W is divided by its sum, and its rows go to k-means. Negative readings
+    count as 0. With too few distinct shapes for `rank` or `clusters`, it uses fewer and says so.
+    """
 
     clusters: int = attrs.field(validator=attrs.validators.ge(1))
     rank: int = attrs.field(default=10, validator=attrs.validators.ge(1))

@@ -134,6 +134,11 @@ def mix(
     `parameters` go to the rule: a list of numbers is calibrated online, `prior` may be keyed by
     expert, and there is no lift without a `radius`. The rule's own grid grows wherever the best
     value is on its edge, and with `extend`, so do such lists.
+
+    A grid grows by at most one value a step and 40 in all, by the ratio of the two values at that
+    end, and each new value is run over the past rows. The ridges' default penalties are multiplied
+    by the mean square of the first row of experts that is not all zero. A value that is given is
+    used as it is.
     """
     if isinstance(delay, bool) or not isinstance(delay, numbers.Integral) or delay < 1:
         raise InputError(f"delay must be a whole number of rows, at least 1, not {delay!r}.")

@@ -66,6 +66,17 @@ def oracle(
     A NaN expert sleeps, and `awake` gives confidences from 0 to 1. The signed kinds keep only the
     steps at which none sleeps.
 
+    While an expert sleeps, by kind:
+
+    - `expert`: the mean of those that are awake stands in for it.
+    - `convex`: the weights are multiplied by `awake`, and scaled to sum to 1.
+    - `shifting`: it cannot be chosen.
+    - `l1-ball`, `linear`: the step is left out, with a notice.
+
+    The solvers are exact, except in two cases. Under a loss of your own, constant mixtures come
+    from a numerical search, which suits a convex loss. Over sleeping experts the convex oracle's
+    problem is not convex, and it gives the best of up to ten local searches.
+
     >>> experts = pd.DataFrame({"low": [0.0, 4.0], "high": [4.0, 8.0]})
     >>> oracle(experts, pd.Series([1.0, 5.0])).weights.round(2).to_dict()
     {'low': 0.75, 'high': 0.25}

@@ -1,4 +1,18 @@
-"""The search for a counter-example to a rule's declared regret bound."""
+"""The search for a counter-example to a rule's declared regret bound.
+
+The games, with their features in brackets, and their steps:
+
+- Found by hypothesis (1 to 5): up to 60.
+- Against each adversary (2 that are opposed, and 24 of noise): 4,000, and 251.
+- Each feature is the best in a short trial, and the rule's worst trial is played on (24): 2,000.
+- The same with a prior that falls from 1 to 1e-12, if the rule takes a `prior` and has none (4):
+  500.
+
+A rule that is given a `prior` plays with that many features. A long game is also judged at a half
+of its length, a quarter, and so on. Only a game with a state of its own can refute a bound for one
+node. The regret is measured against the best expert, and the best convex, L1-ball, linear and ridge
+weights, with the rule's `radius` and `penalty` if it has them.
+"""
 
 import inspect
 from collections.abc import Callable, Iterator, Sequence
