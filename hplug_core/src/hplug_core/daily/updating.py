@@ -1,4 +1,10 @@
-"""Taking new files into a running forecaster: new readings, corrections, and a table of meters."""
+"""Taking new files into a running forecaster: new readings, corrections, and a table of meters.
+
+Unless `accept_gap` is set, a file is refused if it jumps more than three weeks past the last
+reading (three years, for steps longer than a day), or over two days and more than ten times as long
+as the readings after the jump. Half of the meters for a day count as half a day. A file with a few
+stray readings long after all its others is refused too.
+"""
 
 import attrs
 import numpy as np

@@ -1,4 +1,14 @@
-"""Recognized weather in its usual unit and on the load's clock, with what was assumed."""
+"""Recognized weather in its usual unit and on the load's clock, with what was assumed.
+
+A state remembers each column's name and unit. Stated units can be mixed freely. If only one of two
+files states a unit, the wind is refused, and so is humidity, cloud or radiation that was converted;
+otherwise a notice says that they are assumed to agree. This holds between a state and its new
+files, between weather and its forecasts, and within a glob.
+
+With no stated unit, only kelvins are recognized from the values. A temperature that is too high for
+°F and could be in tenths of a degree is refused. An `RH` that looks like rainfall is not taken for
+humidity. Of NOAA's flagged values, `61s` is 61, `T` is 0, and `M` and `VRB` are missing.
+"""
 
 from collections.abc import Mapping
 

@@ -4,6 +4,15 @@ A series has three habits: its `high`, its `low`, and its longest run of one val
 extreme that it has reached on five of those days. Its `size` is the larger of |high| and |low|. It
 is steady if it stays positive and its high is under eight times its low, as a substation does and
 a home does not.
+
+A day that looks like a change of unit does not count towards the habits. It is set aside when:
+
+- high and low both rise, the high over 30 times: for as long as it lasts.
+- a steady meter's high and low both rise, the high over 6 times: for 40 days.
+- a steady meter falls to under 1/70, and is neither flat nor zero: for as long as it lasts.
+
+A rise to under three times the meter's largest size ever is exempt, so that a plant can reopen. A
+notice names a jump near a power of ten as a likely change of unit. Nothing is converted.
 """
 
 from typing import Any, Self

@@ -4,6 +4,14 @@ A meter that was set aside for days and is then believed has a new *scale*: so m
 Its past is kept at the first scale, and `gains.py` passes the change to the nodes, so that no model
 has to learn it. If the meter goes back to its former scale, so do the forecasts, and nothing is
 left to forget.
+
+A change that was set aside for three days or more on end, and is then believed, gives its meter a
+new *scale*: the sum of those readings over the sum of their stand-ins. Models, rules and intervals
+go on learning each node at its old level, and the final forecasts are multiplied by the node's
+*gain*, which follows from its meters' scales and their shares of its load at each time of day. For
+35 days, or for as long as the meter reads zero, a reading that is two thirds of the way back by
+ratio is set aside. After six hours of those, the change is taken back. A change that you trust at
+once, or that is too small to be set aside, is learned as any other load is.
 """
 
 from typing import NamedTuple

@@ -7,6 +7,10 @@ Candès and Tibshirani (2023), "Conformal PID control for time series prediction
 
 A quantile's multiple moves by addition instead, so that it can take either sign: the median of a
 home's load lies under its mean. It has a part that all leads share, and one for each lead.
+
+The spread is never under 1% of the node's usual error, so a load that varies always has an interval
+with width. After a long gap it starts from the errors before the gap. Only a node in which no meter
+counts has the interval [0, 0].
 """
 
 from collections.abc import Sequence

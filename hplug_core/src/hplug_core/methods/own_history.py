@@ -1,4 +1,19 @@
-"""A rule's default features: what each node's own past says of its next error."""
+"""A rule's default features: what each node's own past says of its next error.
+
+Each node has:
+
+- each model's forecast minus the mean of the models;
+- the gap between the node's forecast and the sum of its leaves' forecasts;
+- its error at this time of day: on the last known day, and averaged over one week and over three;
+- its error at this time of the week, averaged over four weeks;
+- its error at the cutoff, with a weight that depends on the lead;
+- its mean error over the last hours, the last day and the last week;
+- the gap between its forecast and its load on the last known day.
+
+Features and target are divided by the node's root mean squared training error. Each row is then
+divided by its own size, and the target is clipped at 1.5, so that one extreme day cannot dominate
+the weights.
+"""
 
 from collections.abc import Sequence
 

@@ -1,4 +1,9 @@
-"""A few features for each node, so that the cost grows only in proportion to the nodes."""
+"""A few features for each node, so that the cost grows only in proportion to the nodes.
+
+These are fewer than `own-history`'s, and unclipped. They are the gaps between the models; the
+node's error one lag ago, over the last day and over the last week; and its gap to the sum of its
+leaves. For each of the node's parents, they add that gap and the last day's error.
+"""
 
 from collections.abc import Sequence
 

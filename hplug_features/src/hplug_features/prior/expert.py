@@ -1,4 +1,19 @@
-"""The prior as a sequence generator."""
+"""The prior as a sequence generator.
+
+- Read: The last 56 days of each node, as hours of the local clock; days off, holidays and bridge
+  days; and those of `temperature`, `radiation`, `cloud`, `wind` and the covariates that are known
+  ahead.
+- Infer: Small ridge regressions find how this node has followed the weather in those days. Units do
+  not matter.
+- Start: The base is the profile of recent like days, moved to the expected weather. A holiday
+  counts as a Sunday.
+- Correct: The network, of 24,000 weights, weighs 48 signals, such as the latest errors and other
+  profiles.
+- Bound: At hours when the node's Sundays are below its working days, a coming holiday is never
+  above the forecast for a working day. A load that kept one sign keeps it.
+- Resample: Longer steps are means of hours. Shorter steps add the pattern that like days had within
+  each hour.
+"""
 
 from collections.abc import Iterable
 from typing import ClassVar, Self

@@ -1,4 +1,10 @@
-"""Wider intervals for forecasts that lacked readings which their issue counted on."""
+"""Wider intervals for forecasts that lacked readings which their issue counted on.
+
+When a fresh series is overdue by *s* steps, its news at a lead of *h* is weighed by *h* / (*h* +
+*s*), and the variance that it no longer explains is added back. When a late one is, the variance
+grows by (*h* + *s*) / *h*. With one latency for all, a late feed's intervals are those of leads
+that are *s* longer, read from how the issue's own intervals grow.
+"""
 
 import attrs
 import numpy as np

@@ -1,4 +1,13 @@
-"""Which forecasts are kept from going below zero, under ``nonnegative = "auto"``."""
+"""Which forecasts are kept from going below zero, under ``nonnegative = "auto"``.
+
+A node that has never been negative has no negative forecast, bound, quantile, day or path. A
+negative leaf is raised to zero and its sums rise with it. Other leaves move only if there are
+`fixed` nodes, which prevail, or groups side by side. hplug judges by the screened load of the node
+and of its leaves, since the start of training, and not by each meter. So a leaf that sums several
+meters is freed once its net load is negative, and with it every node above, from the first issue
+that knows of that reading. When each meter is forecast under its groups, it is judged by its own
+readings.
+"""
 
 from typing import Self
 

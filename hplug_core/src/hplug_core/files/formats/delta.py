@@ -1,4 +1,7 @@
-"""Delta Lake tables, whose folders keep the Parquet files that their logs have removed."""
+"""Delta Lake tables, whose folders keep the Parquet files that their logs have removed.
+
+Deletion vectors, mapped columns and a log that starts at a split or V2 checkpoint are refused.
+"""
 
 import json
 import re

@@ -1,4 +1,11 @@
-"""Registers that are logged at uneven times, read off at the ends of steps."""
+"""Registers that are logged at uneven times, read off at the ends of steps.
+
+A register that is logged at uneven times, as in Home Assistant's history, needs `cumulative = true`
+and a `step`. Each step then ends at the last register logged by that time, so no later reading
+leaks into it. If that register is over half a step old, and has since moved by more than half a
+usual step's load, the steps on both sides are missing. Each update's file must overlap the one
+before by a step, or the steps at the join are missing.
+"""
 
 from functools import partial
 

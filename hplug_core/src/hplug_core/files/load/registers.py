@@ -1,4 +1,13 @@
-"""Cumulative registers: telling them from load, and taking their differences."""
+"""Cumulative registers: telling them from load, and taking their differences.
+
+If the register:
+
+- turns over, as from 99,999 to 0: the load is counted across the turn.
+- is reset, or is replaced by one that stands far higher: that step is missing.
+- dips or leaps, and comes back: those readings are missing.
+- has a gap: the steps across it are missing. A coarser `step` needs only the registers at its two
+  ends.
+"""
 
 from collections import Counter
 

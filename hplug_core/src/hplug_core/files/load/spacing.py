@@ -1,4 +1,7 @@
-"""Finding the grid on which a set of times lies."""
+"""Finding the grid on which a set of times lies.
+
+The step is taken to have changed when twelve gaps in a row have the same new length.
+"""
 
 from typing import Any
 

@@ -1,4 +1,26 @@
-"""Telling the user of meters whose names or values suggest that they are something else."""
+"""Telling the user of meters whose names or values suggest that they are something else.
+
+In a wide table each column of numbers is a meter, except as below. Set `drop` or `value` to leave a
+column out, or `layout = "wide"` to say that all columns are meters.
+
+- Text, row numbers, or a blank column of remarks: left out.
+- The same long or zero-padded number in every row, such as `000123`: read as the meter's id.
+- Named like a price, a temperature or another quantity; or named `load`, beside other columns of
+  numbers: the file is refused.
+- Named like export, generation, gas, water or heat, beside columns that are not: the file is
+  refused; a notice if the name could be a place's, as `Gas Street`.
+- Named like a total, or equal to a sum of other columns: a notice.
+- One of two or three demands, and always a little above another: a notice.
+- Blank, constant, of a few values, often negative, or far smoother, smaller or larger than the
+  rest: a notice.
+
+A column that is negative only by day, and is about as large as the others, is taken for a meter
+with solar panels. These checks look at the first 1,000 steps, and a subtotal must also add up
+through the whole record. With more than 64 meters, hplug looks only for a grand total. In a long or
+daily table, a grand total or an id that is named like a total, export or gas gets a notice, unless
+`layout` is set or the ids are in `unique_id`. If the load's file also holds weather, a notice says
+so: set `weather` to the same file.
+"""
 
 from collections.abc import Sequence
 from itertools import permutations

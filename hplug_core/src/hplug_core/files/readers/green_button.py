@@ -1,4 +1,10 @@
-"""Green Button XML: an Atom feed of the resources of NAESB's ESPI standard."""
+"""Green Button XML: an Atom feed of the resources of NAESB's ESPI standard.
+
+A file with no imported electricity is left out with a notice, or refused if no file has any.
+Totals, such as days beside hours, are left out, also where the shorter readings have a gap. If the
+addresses of two usage points end in the same id, all go by their whole addresses. With `meter =
+"address"`, a later file of one customer does too.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterator

@@ -1,4 +1,8 @@
-"""NEM12, from AEMO's Meter Data File Format Specification."""
+"""NEM12, from AEMO's Meter Data File Format Specification.
+
+A file with no imported electricity is left out with a notice, or refused if no file has any. If a
+site's 200 record lists an import channel that the file lacks, its load is missing on those days.
+"""
 
 import csv
 import datetime as dt
