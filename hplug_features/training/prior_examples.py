@@ -169,7 +169,7 @@ class IssueSampler:
         return depth * (holiday + beside * around)
 
     def _add_holidays(self, scene: _Scene, today: int) -> None:
-        """WindowDays off that the real calendar lacks: a run near the issue, and maybe one before."""
+        """Days off that the real calendar lacks: a run near the issue, and maybe one before."""
         added = np.zeros(_DAYS, dtype=bool)
         length = self.random.choice([1, 1, 1, 1, 2, 2, 3, 4, 5, 7])
         first = today + self.random.integers(-length - 1, 3)
