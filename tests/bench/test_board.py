@@ -207,7 +207,8 @@ def test_a_rule_joins_the_board_and_is_run_again_when_its_code_or_the_data_chang
     write_rule([1.0, 0.0])
     before = run("--rule", "my_rule:Fixed")
     assert before["my_rule:Fixed"] != pytest.approx(before["mean"])
-    write_rule([0.50, 0.50])
+    # Of another length, or Python would reuse the bytecode that it compiled within this second.
+    write_rule([[0.5, 0.5]])
     after = run("--rule", "none")
     assert after[["my_rule:Fixed", "none"]].tolist() == pytest.approx([before["mean"]] * 2)
     (2 * town.load()).to_parquet(tmp_path / "load.parquet")

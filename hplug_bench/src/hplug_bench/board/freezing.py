@@ -136,7 +136,9 @@ def compute_experts(study: Study, registry: Registry) -> FrozenExperts:
         if registry.build("segmenter", spec).capabilities.name == "meter":
             names.insert(position, "meter")
     groups = {name: dict(zip(segments["meter"], segments[name], strict=True)) for name in names}
-    return FrozenExperts(result.experts, groups, result.nodes["size"].tolist(), result.notices)
+    # When this backtest's own scores start is of no concern to the board.
+    notices = [notice for notice in result.notices if not notice.startswith("Scores ")]
+    return FrozenExperts(result.experts, groups, result.nodes["size"].tolist(), notices)
 
 
 def stored_experts(key: str | None) -> FrozenExperts | None:
