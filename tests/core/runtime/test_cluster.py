@@ -7,6 +7,7 @@ import subprocess
 import sys
 
 import attrs
+import numpy as np
 import pytest
 
 import estate
@@ -32,7 +33,8 @@ def test_the_cluster_gives_the_local_numbers_and_each_task_holds_only_its_own(
     tasks = [call.arguments[0] for _, call in sent]
     shards = [task for task in tasks if isinstance(task, learners.ShardTask)]
     fits = [task for task in tasks if not isinstance(task, learners.ShardTask)]
-    assert len(fits) == 2 * remote.hierarchy.size
+    # Nodes that hold the same meters are fitted once.
+    assert len(fits) == 2 * len(np.unique(remote.hierarchy.summing.toarray(), axis=0))
     assert {task.x.shape[1] for task in shards} == {4, remote.hierarchy.size % 4 or 4}
     for task in fits:
         assert len(pickle.dumps(task)) < (len(task.views[0].columns) + 5) * task.load.nbytes
