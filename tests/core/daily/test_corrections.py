@@ -16,6 +16,7 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, precondition,
 import town
 from hplug_core import Forecaster
 from hplug_core.engine.engine import Engine
+from hplug_core.forecasts import precedents
 from town import told
 
 LOAD, WEATHER, RUNS = town.load(), town.weather(), town.runs()
@@ -80,7 +81,8 @@ def test_runs_of_the_weather_that_come_late_are_learned_from_as_issued():
     town.assert_same(late.forecast(), prompt.forecast())
 
 
-def test_the_state_stays_bounded(tmp_path):
+def test_the_state_stays_bounded(tmp_path, monkeypatch):
+    monkeypatch.setattr(precedents, "MOST", 28)  # So that their window is full from the start.
     forecaster, sizes = fitted({"weather_forecasts": RUNS}, cleaning={"revise": "3d"}), []
     for first in range(1200, 1200 + 4 * 168, 168):
         forecaster.update(LOAD.iloc[first : first + 168], WEATHER)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from hplug_core.errors import InputError, listing, suggestion
+from hplug_core.errors import REFIT, InputError, listing, suggestion
 from hplug_core.protocols import Indices
 from hplug_core.runtime.notices import notify
 from hplug_core.time.duration import DAY, Duration
@@ -44,7 +44,7 @@ class Latencies:
         if len(too_late := table.index[declared > longest]):
             raise InputError(
                 f"The latency of {listing(too_late)} is longer than any that the state was fitted "
-                f"with, {Duration(longest)}. Run `hplug fit` again."
+                f"with, {Duration(longest)}. Run {REFIT}."
             )
         known = np.array([*self.shorter, longest])
         of_meters = self.of_meters.copy()
