@@ -44,7 +44,7 @@ class Latencies:
         if len(too_late := table.index[declared > longest]):
             raise InputError(
                 f"The latency of {listing(too_late)} is longer than any that the state was fitted "
-                f"with, {Duration(longest)}. Run {REFIT}."
+                f"with, {Duration(longest)}. {REFIT} takes a longer one."
             )
         known = np.array([*self.shorter, longest])
         of_meters = self.of_meters.copy()
