@@ -24,6 +24,7 @@ from hplug_bench.board.scoring import StepLosses
 from hplug_bench.board.standings import TaskOutcome
 from hplug_bench.board.task import KINDS, Kind, Task, TaskChoice, choose_tasks
 from hplug_bench.board.writing import write_board
+from hplug_bench.datasets.downloads import Originals
 from hplug_core import InputError, Registry, __version__, notify, open_workers, suggestion
 
 KEPT = ".results"
@@ -56,6 +57,7 @@ def run_board(
     out, registry = Path(out), registry or Registry()
     if out.exists() and not out.is_dir():
         raise InputError(f"{out} is a file, so the board cannot go there. Name a folder.")
+    Originals.open(mirror)  # Refuses a wrong one once, and not for each task.
     for problem in registry.problems:
         notify(problem)
     kinds = _checked(kinds)
