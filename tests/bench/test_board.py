@@ -266,7 +266,7 @@ def test_a_cluster_gives_the_same_errors(played, tasks, tmp_path):
 )
 def test_a_mistake_gets_one_message(hplug, tmp_path, options, words):
     code, _, errors = hplug("bench", "--out", tmp_path / "out", *options)
-    assert (code, errors.count("\n")) == (2, 1)
+    assert (code, errors.count("\n")) == (2, 1), errors
     assert words in errors
 
 

@@ -114,11 +114,11 @@ class JobRunner:
 
     def _run(self, jobs: Sequence[Callable[[], T]], label: str) -> Iterator[T | Setback]:
         console = Console(stderr=True)
-        is_shown = self.progress and console.is_terminal and bool(jobs)
         results = self.workers.map(attempt, jobs)
-        yield from track(
-            results, label, len(jobs), console=console, transient=True, disable=not is_shown
-        )
+        if self.progress and console.is_terminal and jobs:
+            yield from track(results, label, len(jobs), console=console, transient=True)
+        else:
+            yield from results
 
 
 def _sizes(paths: list[Path]) -> list[int | None]:
