@@ -45,7 +45,7 @@ def test_the_change_since_the_last_issue_is_put_down_to_colder_weather(state):
     assert len(change) == 15
     np.testing.assert_allclose(parts.sum(axis=1), change)
     assert parts["temperature"].mean() == pytest.approx(12, rel=0.2)
-    assert parts[["usual load", "price"]].abs().max().max() < 0.1 * 12
+    assert parts[["usual load", "calendar", "price"]].abs().max().max() < 1e-9
 
 
 def test_the_command_writes_the_parts_and_needs_a_record_to_compare(state, hplug, tmp_path):

@@ -23,6 +23,9 @@ USUAL, CALENDAR, RECENT, OUTSIDE = "usual load", "calendar", "recent load", "out
 RULE, RECONCILIATION, ADJUSTMENTS = "rule", "reconciliation", "adjustments"
 Parts = dict[str, pd.DataFrame]
 """Each has a row per node and a column per step."""
+StandIns = dict[str, tuple[str, dict[str, Array]]]
+"""For each group of variables, its table among the inputs, and the columns that it is held at."""
+ROLES = ("weather", "covariates")
 
 
 def explain(
@@ -45,9 +48,10 @@ def explain(
     if against not in (None, "previous"):
         raise InputError(f'against = "{against}" must be "previous".')
     issue = forecaster.preview(weather, forecasts, **options)
-    parts = parts_of(forecaster, issue.forecasts, issue.used)
     if against:
-        parts = changes_of(forecaster, issue.time, parts)[1]
+        parts = changes_of(forecaster, issue.time, issue.forecasts, issue.used)[1]
+    else:
+        parts = parts_of(forecaster, issue.forecasts, issue.used)
     table = _long(parts)
     return table if node is None else table[table["unique_id"] == node].reset_index(drop=True)
 
@@ -59,15 +63,58 @@ def _long(parts: Parts) -> pd.DataFrame:
     return pd.Series(values.ravel(), index, name="value").reset_index()
 
 
-def parts_of(
-    forecaster: Forecaster, table: pd.DataFrame, used: Inputs, usual: Usual | None = None
-) -> Parts:
-    """Those of an issue's `table`. What the engine does not give again counts as recent load."""
-    hierarchy, usual = forecaster.hierarchy, usual or Usual(forecaster.remembered())
-    times = pd.DatetimeIndex(first_node(table, hierarchy)["ds"])
-    issued = table["issued"].iloc[0] if "issued" in table else None
+def parts_of(forecaster: Forecaster, table: pd.DataFrame, used: Inputs) -> Parts:
+    """Those of an issue's `table`, against what is usual."""
+    usual, like = Usual(forecaster.remembered()), _wide(forecaster, table)
+    times = pd.DatetimeIndex(like.columns)
     by_day, by_week = usual.by_day(times), usual.by_week(times)
-    stand_ins = _stand_ins(usual, used, pd.DataFrame(by_week, list(hierarchy.ids), times))
+    stand_ins = _as_usual(usual, used, like * 0 + by_week)
+    parts = _split(forecaster, table, used, stand_ins, holds_calendar=True)
+    parts[CALENDAR] = parts[CALENDAR] + by_week - by_day
+    parts[RECENT] = parts[RECENT] - by_week
+    return {USUAL: like * 0 + by_day, **parts}
+
+
+def changes_of(
+    forecaster: Forecaster, time: pd.Timestamp, table: pd.DataFrame, used: Inputs
+) -> tuple[pd.Timestamp, Parts]:
+    """When the issue before this time was made, and the parts of the change since then.
+
+    Each variable is held at what that issue expected, so one that has not changed has no part.
+    """
+    before = Ledger(forecaster.path).issue(before=time) if forecaster.path else None
+    if before is None:
+        raise InputError(f"No issue before that of {time} is on record. Explain without --against.")
+    if tuple(before.forecasts["unique_id"].unique()) != forecaster.hierarchy.ids:
+        raise InputError("The issue before had other nodes. Explain without --against.")
+    times = _wide(forecaster, table).columns
+    if (shared := times[times.isin(before.forecasts["ds"])]).empty:
+        raise InputError(
+            f"The issue before, of {before.issued}, has none of this one's steps. "
+            "Explain without --against."
+        )
+    maker = Forecaster.load(before.state, record=False) if before.state else forecaster
+    if maker is forecaster and "issued" not in before.forecasts:
+        raise InputError("The state that made the issue before is no longer kept.")
+    if maker.origin != forecaster.origin:
+        notify("The model has changed since the issue before. That counts as recent load and rule.")
+    old = _split(maker, before.forecasts, before.used, {}, holds_calendar=False)
+    new = _split(forecaster, table, used, _as_before(before.used, used), holds_calendar=False)
+    changes = {name: (part - old.get(name, 0))[shared] for name, part in new.items()}
+    return before.issued, {USUAL: changes[CALENDAR] * 0, **changes}
+
+
+def _split(
+    forecaster: Forecaster,
+    table: pd.DataFrame,
+    used: Inputs,
+    stand_ins: StandIns,
+    *,
+    holds_calendar: bool,
+) -> Parts:
+    """The effect of each group, and the rest of the forecast as it is with all of them held."""
+    hierarchy = forecaster.hierarchy
+    issued = table["issued"].iloc[0] if "issued" in table else None
     players = frozenset([CALENDAR, *stand_ins])
 
     @cache
@@ -82,34 +129,41 @@ def parts_of(
 
     # With no holiday in the issue, half of the runs can be spared.
     as_it_is = ask(players)
-    is_ordinary = np.array_equal(ask(players - {CALENDAR})["aggregation"], as_it_is["aggregation"])
-    always = frozenset([CALENDAR] if is_ordinary else [])
+    has_holiday = holds_calendar and not np.array_equal(
+        ask(players - {CALENDAR})["aggregation"], as_it_is["aggregation"]
+    )
+    always = frozenset([] if has_holiday else [CALENDAR])
     varied = [name for name in (CALENDAR, *stand_ins) if name not in always]
     effects = shapley_values(varied, lambda real: ask(real | always)["aggregation"])
 
-    zero = np.zeros(by_day.shape)
-    parts = {USUAL: by_day, CALENDAR: by_week - by_day + effects.pop(CALENDAR, zero), **effects}
+    forecast = _wide(forecaster, table)
+    zero = np.zeros(forecast.shape)
+    parts = {CALENDAR: zero} | effects
     last = {
         RULE: ask(always)["aggregation"] - ask(always)["benchmark"],
         RECONCILIATION: as_it_is["forecast"] - as_it_is["aggregation"],
         ADJUSTMENTS: by_node(table, "adjustment", hierarchy) if "adjustment" in table else zero,
     }
-    recent = by_node(table, "forecast", hierarchy) - sum([*parts.values(), *last.values()])
+    # What the engine does not give again, as after a correction, counts as recent load.
+    recent = forecast.to_numpy() - sum([*parts.values(), *last.values()])
     # A covariate may have the name of one of these parts, and is then counted in it.
     for name, values in {RECENT: recent, **last}.items():
         parts[name] = parts.get(name, zero) + values
-    return {name: pd.DataFrame(part, list(hierarchy.ids), times) for name, part in parts.items()}
+    ids, times = forecast.axes
+    return {name: pd.DataFrame(part, ids, times) for name, part in parts.items()}
 
 
-def _stand_ins(
-    usual: Usual, used: Inputs, load: pd.DataFrame
-) -> dict[str, tuple[str, dict[str, Array]]]:
-    """For each group of variables, its table among the inputs, and its columns as they usually are.
+def _wide(forecaster: Forecaster, table: pd.DataFrame) -> pd.DataFrame:
+    """The forecast, with a row per node and a column per step."""
+    hierarchy = forecaster.hierarchy
+    times = pd.DatetimeIndex(first_node(table, hierarchy)["ds"])
+    return pd.DataFrame(by_node(table, "forecast", hierarchy), list(hierarchy.ids), times)
 
-    An outside forecast is held at the usual `load`.
-    """
-    groups = {}
-    for role in ("weather", "covariates"):
+
+def _as_usual(usual: Usual, used: Inputs, load: pd.DataFrame) -> StandIns:
+    """An outside forecast is held at the usual `load`."""
+    groups: StandIns = {}
+    for role in ROLES:
         if (expected := getattr(used, role)) is not None:
             for column, values in usual.conditions(role, expected).items():
                 groups[str(column)] = role, {str(column): values.to_numpy()}
@@ -123,30 +177,24 @@ def _stand_ins(
     return groups
 
 
-def changes_of(
-    forecaster: Forecaster, time: pd.Timestamp, parts: Parts
-) -> tuple[pd.Timestamp, Parts]:
-    """When the issue before this time was made, and these parts less its own, as recorded."""
-    ledger = Ledger(forecaster.path) if forecaster.path else None
-    before = ledger.issue(before=time) if ledger else None
-    if ledger is None or before is None:
-        raise InputError(f"No issue before that of {time} is on record. Explain without --against.")
-    ids, times = parts[USUAL].axes
-    old = before.forecasts.pivot(index="unique_id", columns="ds", values="forecast")
-    if (shared := times[times.isin(old.columns)]).empty:
-        raise InputError(
-            f"The issue before, of {before.issued}, has none of this one's steps. "
-            "Explain without --against."
-        )
-    if list(before.forecasts["unique_id"].unique()) != list(ids):
-        raise InputError("The issue before had other nodes. Explain without --against.")
-    maker = Forecaster.load(before.state, record=False) if before.state else forecaster
-    if maker is forecaster and "issued" not in before.forecasts:
-        raise InputError("The state that made the issue before is no longer kept.")
-    old_parts = parts_of(maker, before.forecasts, before.used, Usual(forecaster.remembered()))
-    if maker.origin != forecaster.origin:
-        notify("The model has changed since the issue before, and each part includes that.")
-    zero = parts[USUAL][shared] * 0
-    names = dict.fromkeys([*parts, *old_parts])
-    changes = {name: parts.get(name, zero) - old_parts.get(name, zero) for name in names}
-    return before.issued, {name: change[shared] for name, change in changes.items()}
+def _as_before(before: Inputs, used: Inputs) -> StandIns:
+    """Where the issue before had no value, this one's stays."""
+
+    def keyed(frame: pd.DataFrame) -> pd.DataFrame:
+        rows = frame if "ds" in frame else frame.rename_axis("ds").reset_index()
+        return rows.set_index(list(rows.select_dtypes(exclude="float").columns))
+
+    groups: StandIns = {}
+    for role in (*ROLES, "forecasts"):
+        old, new = getattr(before, role), getattr(used, role)
+        if new is None:
+            continue
+        held = keyed(new)
+        if old is not None and keyed(old).index.names == held.index.names:
+            held = keyed(old).reindex_like(held).fillna(held)
+        columns = {str(name): values.to_numpy() for name, values in held.items()}
+        if role in ROLES:
+            groups |= {name: (role, {name: values}) for name, values in columns.items()}
+        else:
+            groups[OUTSIDE] = role, columns
+    return groups

@@ -105,7 +105,7 @@ class Coming:
         try:
             parts = parts_of(self.forecaster, self.forecasts, self.used)
             reasons["parts"] = listed(parts, [peak["ds"]])
-            before, changes = changes_of(self.forecaster, self.time, parts)
+            before, changes = changes_of(self.forecaster, self.time, self.forecasts, self.used)
         except InputError as error:
             return reasons | {"no_change": str(error).removesuffix(" Explain without --against.")}
         steps = changes[USUAL].columns
