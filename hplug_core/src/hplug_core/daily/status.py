@@ -60,7 +60,8 @@ class Status:
     """What extensions add."""
 
     @classmethod
-    def of(cls, scored: Scored) -> Self:
+    def of(cls, saved: Saved | Scored) -> Self:
+        scored = saved if isinstance(saved, Scored) else Scored(saved)
         saved = scored.saved
         engine, recipe = saved.engine, saved.recipe
         meters, scores, schedule = engine.meters, engine.scores, engine.timeline.schedule
