@@ -115,12 +115,14 @@ def scored_adjustments(forecaster: Forecaster) -> list[tuple[Adjustment, dict[st
     nodes = {adjustment.node for adjustment in adjustments}
     tables = ledger.forecasts(ledger.issues(load.index[0]))
     adjusted = [table[table["unique_id"].isin(nodes)] for table in tables if "adjustment" in table]
+    if not adjusted:
+        return [(adjustment, {}) for adjustment in adjustments]
+    latest = pd.concat(adjusted).drop_duplicates(["unique_id", "ds"], keep="last")
     scored = []
     for adjustment in adjustments:
         errors: dict[str, Any] = {}
-        if adjusted and adjustment.node in load:
-            rows = pd.concat(adjusted).drop_duplicates(["unique_id", "ds"], keep="last")
-            rows = rows[rows["unique_id"] == adjustment.node].set_index("ds")
+        if adjustment.node in load:
+            rows = latest[latest["unique_id"] == adjustment.node].set_index("ds")
             rows = rows[adjustment.covers(pd.DatetimeIndex(rows.index))]
             if len(error := (rows["forecast"] - load[adjustment.node]).dropna()):
                 size, without = error.abs().mean(), (error - rows["adjustment"]).abs().mean()

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from hplug_core import Array, Backtest, Hierarchy, InputError, read_by_time, suggestion
-from hplug_operations.decisions.tables import as_shares, by_node, first_node, number_in
+from hplug_operations.decisions.tables import as_shares, by_node, first_node, local_days, number_in
 from hplug_operations.decisions.uncertainty import Uncertainty
 
 SIDES = ["over", "under"]
@@ -94,8 +94,8 @@ def score_bids(result: Backtest, costs: Costs, level: str | None = None) -> pd.D
     over, under = costs.at(pd.DatetimeIndex(table["ds"]))
     scores = table[["unique_id"]]
     if "issued" in table:
-        days = [table[column].dt.tz_localize(None).dt.normalize() for column in ("ds", "issued")]
-        scores = scores.assign(days_ahead=(days[0] - days[1]).dt.days)
+        ahead = local_days(table["ds"]) - local_days(table["issued"])
+        scores = scores.assign(days_ahead=ahead.days)
     keys = list(scores)
     for column in ("forecast", "bid"):
         excess = table[column] - table["y"]
