@@ -1,35 +1,54 @@
-"""Write docs/reference.md from the docstrings of the public names. `make reference` runs it."""
+"""Write docs/reference.md, the index of the public names. `make reference` runs it."""
 
 import ast
 import importlib
-import inspect
-import itertools
-import re
 from collections.abc import Iterator
 from importlib import util
 from pathlib import Path
 
-PACKAGES = (
-    "hplug_core",
-    "hplug_core.testing",
-    "hplug_core.report",
-    "hplug_operations",
-    "hplug_bench",
-)
 PAGE = Path(__file__).with_name("reference.md")
-OPENING = """# API reference
+OPENING = """# Index of public names
 
-Every public name, with the first paragraph of its docstring. `help(name)` has the rest, with
-the arguments and members. [Python API](python.md) has examples. `make reference` writes this page,
-so edit the docstrings and not the page. `hplug plugins` lists the components."""
+`help(name)` gives a name's meaning, arguments and members, and the linked page gives its context.
+`make reference` writes this index."""
+
+# For each package: its topics, and the parts of the package whose names belong to each.
+TOPICS = {
+    "hplug_core": {
+        "[Studies and backtests](python.md#a-backtest)": "study drafting backtesting results",
+        "[Comparisons](outputs.md#comparing-variants)": "comparing scores",
+        "[Daily running](python.md#a-daily-job)": "daily state",
+        "[Files](data.md)": "files urls",
+        "[Hierarchies](hierarchies.md)": "hierarchy",
+        "[Simulated data](guide.md)": "simulation",
+        "[Rules and oracles](rules.md)": "rules",
+        "[Protocols, and what they are handed](plugins.md#the-protocols)": "protocols rows",
+        "[Registering and extending](plugins.md#registering)": "plugins scaffold",
+        "[Errors and their wording](python.md)": "errors",
+        "[Tools for commands](plugins.md#commands)": "cli engine runtime time",
+    },
+    "hplug_core.testing": {"[Conformance checks](plugins.md#conformance-checks)": "*"},
+    "hplug_core.report": {"[Figures](python.md#a-backtest)": "*"},
+    "hplug_operations": {
+        "[The ledger](daily.md#the-ledger)": "ledger",
+        "[Explanations and adjustments](decisions.md)": "decisions adjustments",
+        "[Outputs](outputs.md#a-forecast)": "outputs",
+    },
+    "hplug_bench": {
+        "[The leaderboard](bench.md)": "board recipes",
+        "[Public data](bench.md#public-data)": "datasets",
+    },
+}
 
 
 def reference() -> str:
     parts = [OPENING]
-    for package in PACKAGES:
+    for package, topics in TOPICS.items():
+        names: dict[str, list[str]] = {topic: [] for topic in topics}
+        for name, module in sorted(public_names(package)):
+            names[topic_of(package, module)].append(f"`{name}`")
         parts.append(f"## `{package}`")
-        entries = (entry(module, name) for name, module in sorted(public_names(package)))
-        parts.append("\n".join(entries))
+        parts.append("\n".join(f"- {topic}: {', '.join(names[topic])}" for topic in topics))
     return "\n\n".join(parts) + "\n"
 
 
@@ -42,26 +61,12 @@ def public_names(package: str) -> Iterator[tuple[str, str]]:
             yield from ((alias.name, module) for alias in node.names)
 
 
-def entry(module: str, name: str) -> str:
-    value = getattr(importlib.import_module(module), name)
-    if (docstring := assignment_docstring(module, name)) is not None:
-        return f"- **`{name}`** {summary(docstring)}".rstrip()
-    return f"- **`{name}`** {summary(value.__doc__)}".rstrip()
-
-
-def assignment_docstring(module: str, name: str) -> str | None:
-    """The text under a constant or an alias, which Python does not keep. None for other names."""
-    body = ast.parse(inspect.getsource(importlib.import_module(module))).body
-    for node, following in itertools.pairwise([*body, None]):
-        targets = node.targets if isinstance(node, ast.Assign) else [getattr(node, "target", None)]
-        if any(isinstance(target, ast.Name) and target.id == name for target in targets):
-            return ast.literal_eval(following.value) if isinstance(following, ast.Expr) else ""
-    return None
-
-
-def summary(docstring: str | None) -> str:
-    paragraph = inspect.cleandoc(docstring or "").partition("\n\n")[0]
-    return re.sub(r"\s+", " ", paragraph).replace("``", "`")
+def topic_of(package: str, module: str) -> str:
+    part = module.removeprefix(f"{package}.").partition(".")[0]
+    for topic, parts in TOPICS[package].items():
+        if parts == "*" or part in parts.split():
+            return topic
+    raise LookupError(f"{module} has public names. Add {part} to a topic in TOPICS.")
 
 
 if __name__ == "__main__":

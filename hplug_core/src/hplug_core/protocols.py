@@ -275,6 +275,15 @@ class Reader(Protocol):
 
         Raises `InputError` if the file is faulty. If the format fixes the clock of stamps that
         have no zone, the frame's ``attrs["utc_offset"]`` is its seconds ahead of UTC.
+
+        A format with several channels can say more in ``attrs``:
+
+        - ``value``: the column that is the load, unless the study sets `value`. A file that lacks
+          it is left out, with a notice.
+        - ``register``: the column that takes its place with ``cumulative = true``.
+        - ``units``: the unit of each column whose name does not state it, as ``{"y": "kWh"}``.
+        - ``ids``: two columns, of short ids and of long ones. The long ones are used if different
+          meters share a short one.
         """
 
 

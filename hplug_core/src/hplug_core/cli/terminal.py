@@ -40,6 +40,7 @@ def guarded_output() -> Iterator[None]:
 
 
 def say(text: object = "") -> None:
+    """Print a line of a command's result."""
     print(plain(text))
 
 

@@ -19,6 +19,7 @@ def parse_value(text: str) -> Any:
 
 
 def parse_overrides(settings: Iterable[str]) -> dict[str, Any]:
+    """Turn the ``KEY=VALUE`` texts of ``--set`` into overrides for `Study.from_file`."""
     overrides = {}
     for setting in settings:
         key, equals, text = setting.partition("=")

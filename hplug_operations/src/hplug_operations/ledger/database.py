@@ -1,4 +1,4 @@
-"""The ledger's tables, which docs/ledger.md describes. Rows are only ever added."""
+"""The ledger's tables, which docs/daily.md describes. Rows are only ever added."""
 
 import datetime as dt
 from collections.abc import Iterator
