@@ -9,6 +9,8 @@ from urllib.parse import quote, unquote
 _HIDDEN = "***"
 _SHORTEST_SECRET = 6
 """Shorter values, such as the "1" of ``?page=1``, would match all over a message."""
+_SHORTEST_KEY = 12
+"""Shorter values of the environment, such as the user's name, are often in a path by chance."""
 _URL = re.compile(
     r"""
     (?P<scheme> [a-z0-9] (?: :// | (?<=[a-z]{2}) :[/\\] ) )  # A Path drops the second slash.
@@ -37,7 +39,7 @@ def is_url(text: object) -> bool:
 
 
 def without_secrets(text: str, url: str = "") -> str:
-    """Hide the user, the password and the query of each URL in a text.
+    """Hide the user, the password and the query of each URL in a text, and any key in its path.
 
     A library's message may quote those of `url` on their own, so they are hidden anywhere.
     """
@@ -70,7 +72,12 @@ def _hide(url: re.Match[str]) -> str:
     is_wildcard = not re.search(r"=|\w{12}", query) and re.search(r"\.\w+$|^.?$", query)
     if query and not is_wildcard:  # As in s3://bucket/part-?.parquet.
         query = query[0] + _HIDDEN
-    return url["scheme"] + user + url["place"] + query
+    host, slash, path = url["place"].partition("/")
+    # A key in a path looks like any other name. It is told by its being in the environment.
+    for value in sorted(os.environ.values(), key=len, reverse=True):
+        if len(value) >= _SHORTEST_KEY and "/" not in value:
+            path = path.replace(value, _HIDDEN)
+    return url["scheme"] + user + host + slash + path + query
 
 
 def with_variables(source: str) -> str:
