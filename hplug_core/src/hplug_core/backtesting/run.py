@@ -14,7 +14,7 @@ from hplug_core.drafting.opening import Subject, open_study
 from hplug_core.engine.cache import ForecastCache
 from hplug_core.engine.recipe import Recipe
 from hplug_core.errors import InputError
-from hplug_core.plugins.extensions import Section, build_extensions, installed_extensions
+from hplug_core.plugins.extensions import Section, build_extensions
 from hplug_core.plugins.registry import Registry
 from hplug_core.protocols import Indices
 from hplug_core.results.issue_tables import weigh_paths
@@ -42,8 +42,12 @@ class Backtest(Results):
         `options` are those of extensions. What these have added is given back.
         """
         check_output(self._loaded.study, Path(folder))
-        extensions = build_extensions(installed_extensions(), options)
-        sections = [section for each in extensions for section in each.backtest_sections(self)]
+        extensions = build_extensions(options)
+        try:
+            sections = [section for each in extensions for section in each.backtest_sections(self)]
+        except InputError as error:  # A slip in an option must not cost the whole run.
+            write_backtest(self, Path(folder), report, ())
+            raise InputError(f"{error} The backtest's own results are in {folder}.") from None
         write_backtest(self, Path(folder), report, sections)
         return sections
 

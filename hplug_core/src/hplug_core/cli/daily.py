@@ -241,18 +241,18 @@ def forecast(
 
 def _offered_outputs() -> list[Path]:
     """The files that extensions were asked to write beside the tables, such as a plot."""
-    from hplug_core.plugins.extensions import build_extensions, installed_extensions
+    from hplug_core.plugins.extensions import build_extensions
 
-    extensions = build_extensions(installed_extensions(), offered_options())
+    extensions = build_extensions(offered_options())
     return [path for extension in extensions for path in extension.outputs]
 
 
 def _checked_targets(places: list[Any], inputs: list[Any]) -> dict[str, Any]:
     """Refuse them before any work, and give them as the arguments of `Forecaster.issue`."""
     from hplug_core.daily.outputs import checked_targets
-    from hplug_core.plugins.extensions import build_extensions, installed_extensions
+    from hplug_core.plugins.extensions import build_extensions
 
-    extensions = build_extensions(installed_extensions(), offered_options())
+    extensions = build_extensions(offered_options())
     names = "out", "daily", "weekly", "monthly", "paths"
     return checked_targets(extensions, dict(zip(names, places, strict=True)), inputs)
 

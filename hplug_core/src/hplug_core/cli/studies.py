@@ -159,9 +159,9 @@ def compare(
 
 
 def _compare_states(states: list[Path], out: Path) -> None:
-    from hplug_core.plugins.extensions import build_extensions, installed_extensions
+    from hplug_core.plugins.extensions import build_extensions
 
-    for extension in build_extensions(installed_extensions(), offered_options()):
+    for extension in build_extensions(offered_options()):
         if (lines := extension.compare(states, out)) is not None:
             say("\n".join([*lines, f"The results are in {out}."]))
             return

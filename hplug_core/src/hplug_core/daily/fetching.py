@@ -6,6 +6,7 @@ import pandas as pd
 
 from hplug_core.conditions.intake import HEADERS, Tables
 from hplug_core.conditions.stations import WEATHER
+from hplug_core.daily.inputs import by_station
 from hplug_core.engine.issuing import first_unknown
 from hplug_core.errors import InputError
 from hplug_core.files import Readings, Source
@@ -97,13 +98,9 @@ def _as_last_expected(saved: Saved, start: pd.Timestamp, end: pd.Timestamp) -> p
     steps = saved.engine.timeline.grid.locate(hours)[0]
     end_of_time = np.array([np.iinfo(np.intp).max])
     values = {
-        column: runs.latest(steps, end_of_time).ravel()
+        column: runs.latest(steps, end_of_time)
         for column, runs in saved.intake.weather_runs.items()
     }
-    labels = {
-        key: [label[position] for label in stations.labels] * len(hours)
-        for position, key in enumerate(stations.keys)
-    }
-    frame = pd.DataFrame(labels | values, hours.repeat(len(stations.labels)))
+    frame = by_station(stations, values, hours)
     frame.attrs[HEADERS] = {}
     return frame.dropna(how="all", subset=list(values))

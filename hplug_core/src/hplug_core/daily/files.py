@@ -25,12 +25,11 @@ from hplug_core.state.file import Saved
 
 def read_tables(
     saved: Saved,
-    read_as: Mapping[str, Any] | None,
-    *,
     weather: Source | None,
+    forecasts: Source | None,
     weather_forecasts: Source | None,
     covariates: Source | None,
-    forecasts: Source | None,
+    read_as: Mapping[str, Any] | None,
 ) -> Tables:
     """Read each file that is given as the study's were read, but for the keys in `read_as`."""
     zone = saved.engine.timeline.grid.timezone

@@ -1,9 +1,8 @@
 """Daily operation: fit once, then update and forecast."""
 
 import datetime as dt
-import inspect
 import os
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
@@ -11,31 +10,28 @@ from typing import Any, Self
 
 import attrs
 import pandas as pd
-from scipy import sparse
 
 from hplug_core.daily.alarms import JUMP
 from hplug_core.daily.changes import update_change
-from hplug_core.daily.fetching import with_expected_weather, with_past_weather
+from hplug_core.daily.fetching import with_past_weather
 from hplug_core.daily.files import read_tables
 from hplug_core.daily.fitting import fit_change, fit_study
 from hplug_core.daily.inputs import Change, Inputs, MeterLoad, inputs_of, tables_of
 from hplug_core.daily.issue import Issue
 from hplug_core.daily.learning import horizon_of, renewed
-from hplug_core.daily.making import make_issue, without_holidays
+from hplug_core.daily.making import IssueRequest, issue_for
 from hplug_core.daily.monitoring import Monitor
 from hplug_core.daily.outputs import checked_targets, deliver
-from hplug_core.daily.refitting import read_files, refit_study
-from hplug_core.daily.remembering import Remembered, remembered_by
+from hplug_core.daily.refitting import refit_study
 from hplug_core.daily.status import Status
 from hplug_core.daily.updating import Arrival, Update, take
+from hplug_core.daily.view import StateView
 from hplug_core.drafting.opening import Subject
-from hplug_core.engine.issuing import rows_of_issue
 from hplug_core.files import Source, read_meters
 from hplug_core.files.formats.offered import readers_of
-from hplug_core.hierarchy import Hierarchy
-from hplug_core.plugins.extensions import Extension, build_extensions, installed_extensions
+from hplug_core.plugins.extensions import Extension, build_extensions
 from hplug_core.plugins.registry import Registry
-from hplug_core.runtime.notices import collect_notices, muted, notify
+from hplug_core.runtime.notices import collect_notices
 from hplug_core.runtime.progress import watching
 from hplug_core.runtime.workers import open_workers
 from hplug_core.state.file import Saved, check_state_path, load_state, save_state
@@ -46,16 +42,15 @@ from hplug_core.study.study import Study
 LOCK_WAIT = 60.0
 
 
-class Forecaster:
+class Forecaster(StateView):
     """A running forecaster. Get one from `fit` or `load`.
 
     It is the backtest's engine, so fed the same data it gives the same forecasts.
     """
 
     def __init__(self, saved: Saved, registry: Registry | None = None, **options: Any) -> None:
-        self._saved, self._registry, self._options = saved, registry, options
-        self._offers = installed_extensions()
-        self._path: Path | None = None
+        super().__init__(saved, registry)
+        self._options, self._extensions = options, build_extensions(options)
         self._changes: list[Change] = []
 
     @classmethod
@@ -74,7 +69,7 @@ class Forecaster:
 
         `options` are those of extensions, such as ``record=False``, and hold for all its jobs.
         """
-        keeps_inputs = _keep_inputs(build_extensions(installed_extensions(), options))
+        keeps_inputs = _keep_inputs(build_extensions(options))
         with watching(progress), collect_notices() as notices, open_workers(workers, scheduler):
             saved, change = fit_study(study, until, registry, keeps_inputs)
         forecaster = cls(saved, registry, **options)
@@ -119,75 +114,21 @@ class Forecaster:
 
     def _write(self, path: Path, is_new: bool) -> None:
         with ExitStack() as stack:
-            for extension in reversed(self._extensions()):
+            for extension in reversed(self._extensions):
                 stack.enter_context(extension.saving(self, path, tuple(self._changes)))
             if is_new:
                 save_state(self._saved, path)
         self._path, self._changes = path.absolute(), []
 
-    def _extensions(self, **options: Any) -> list[Extension]:
-        return build_extensions(self._offers, self._options | options)
-
-    @property
-    def path(self) -> Path | None:
-        """The state file that it was last loaded from or saved to."""
-        return self._path
-
-    @property
-    def origin(self) -> str:
-        """A digest of the fit that it stems from. It is empty in a state of format 1 or 2."""
-        return self._saved.origin
-
-    def table(self, name: str) -> dict[str, Any]:
-        """The study's table that the extension of this name owns, as the study gave it."""
-        return dict(self._saved.extensions.get(name, {}))
-
-    @property
-    def meters(self) -> tuple[str, ...]:
-        return self._saved.engine.meters.ids
-
-    @property
-    def membership(self) -> sparse.csr_array:
-        """(nodes, meters): each meter's weight in each node."""
-        return self._saved.engine.meters.membership
-
-    @property
-    def hierarchy(self) -> Hierarchy:
-        return self._saved.engine.hierarchy
-
-    @property
-    def last_observation(self) -> pd.Timestamp:
-        engine = self._saved.engine
-        return engine.timeline.grid.time(engine.received - 1)
-
-    @property
-    def end(self) -> pd.Timestamp:
-        """When the last step with a reading ends."""
-        engine = self._saved.engine
-        return engine.timeline.grid.time(engine.received)
-
-    @property
-    def step(self) -> str:
-        """The length of its steps, such as "30min", "1d" or "1mo"."""
-        return str(self._saved.engine.timeline.grid.step)
-
-    def steps_since(self, time: pd.Timestamp) -> pd.DatetimeIndex:
-        """The starts of its steps from `time` on, up to the last one with a reading."""
-        grid = self._saved.engine.timeline.grid
-        positions, is_exact = grid.locate(pd.DatetimeIndex([time]))
-        return grid.times(int(positions[0]) + (not is_exact[0]), self._saved.engine.received)
-
-    @property
-    def unit(self) -> str | None:
-        """The load's unit, from ``[data] unit`` or the header of the training load."""
-        return self._saved.feed.options.unit
+    def _extensions_with(self, options: Mapping[str, Any]) -> list[Extension]:
+        return build_extensions(self._options | dict(options)) if options else self._extensions
 
     def recent_load(self) -> pd.DataFrame:
         """Each node's load in the last 28 days, as it now stands, with NaN where unobserved."""
-        return self._monitor().load
+        return Monitor(self, self._saved, self._extensions).load
 
     def status(self, **options: Any) -> Status:
-        return self._monitor(**options).status()
+        return Monitor(self, self._saved, self._extensions_with(options)).status()
 
     def check(
         self,
@@ -203,10 +144,7 @@ class Forecaster:
         issues. Errors have jumped when the last two days' are `jump` times the usual ones.
         Extensions add their own alarms.
         """
-        return self._monitor(**options).alarms(now, max_age, jump)
-
-    def _monitor(self, **options: Any) -> Monitor:
-        return Monitor(self, self._saved, self._extensions(**options))
+        return Monitor(self, self._saved, self._extensions_with(options)).alarms(now, max_age, jump)
 
     def report(
         self,
@@ -222,15 +160,11 @@ class Forecaster:
         `now` is as for `check`, and the rest as for `forecast`. If none of those is given and the
         forecast needs one, the page says so in its place.
         """
-        own = inspect.signature(self.preview).parameters
-        monitor = self._monitor(**{name: options[name] for name in options if name not in own})
-        files = [weather, forecasts, *(options[name] for name in options if name in own)]
-        monitor.write_page(
-            Path(path),
-            partial(self.preview, weather, forecasts, **options),
-            has_files=any(file is not None for file in files),
-            alarms=monitor.alarms(now, None, JUMP),
-        )
+        request, options = IssueRequest.among(weather, forecasts, options)
+        extensions = self._extensions_with(options)
+        preview = partial(self._preview, request, extensions)
+        has_files = request.issued is not None or bool(request.files)
+        Monitor(self, self._saved, extensions).write_page(Path(path), preview, has_files, now)
 
     def update(
         self,
@@ -269,14 +203,7 @@ class Forecaster:
             meter_table = (
                 None if meters is None else feed.read(partial(read_meters, meters), read_as)
             )
-            tables = read_tables(
-                saved,
-                read_as,
-                weather=weather,
-                weather_forecasts=weather_forecasts,
-                covariates=covariates,
-                forecasts=forecasts,
-            )
+            tables = read_tables(saved, weather, forecasts, weather_forecasts, covariates, read_as)
             readings = feed.at_study_step(native)
             tables = with_past_weather(saved, tables, readings)
             delivered = inputs_of(tables, load=MeterLoad.of(readings), meters=meter_table)
@@ -296,16 +223,11 @@ class Forecaster:
             saved, update = take(renewed(saved), arrival)
             held = feed.holding(native, *horizon_of(saved.engine))
         update = attrs.evolve(update, notices=notices)
-        if extensions := self._extensions():
-            kept = delivered if _keep_inputs(extensions) else Inputs()
+        if self._extensions:
+            kept = delivered if _keep_inputs(self._extensions) else Inputs()
             self._changes.append(update_change(before, saved, arrival, update, kept))
         self._saved = saved if held is feed else attrs.evolve(saved, feed=held)
         return update
-
-    def read(self, study: Study, keys: Collection[str]) -> Inputs:
-        """A study's files under these keys, such as "load" and "weather", read for `refit`."""
-        with readers_of(self._registry):
-            return read_files(self._saved, study, keys)
 
     def refit(
         self,
@@ -329,7 +251,7 @@ class Forecaster:
         self._changes.append(attrs.evolve(change, notices=notices))
 
     def _amended(self, inputs: Inputs) -> Inputs:
-        for extension in reversed(self._extensions()):
+        for extension in reversed(self._extensions):
             inputs = extension.amended(self, inputs)
         return inputs
 
@@ -385,105 +307,37 @@ class Forecaster:
 
         Its tables are written to whichever of `out`, `daily` and the rest are given.
         """
-        extensions = self._extensions(**options)
-        files = [self._path, weather, forecasts, weather_forecasts, covariates]
-        given = {"forecasts": out, "daily": daily, "paths": paths}
-        given |= {"weekly": weekly, "monthly": monthly}
-        targets = checked_targets(extensions, given, files)
-        issue = self.preview(
+        request = IssueRequest(
             weather,
             forecasts,
-            issued=issued,
-            weather_forecasts=weather_forecasts,
-            covariates=covariates,
-            trust_weather=trust_weather,
-            read_as=read_as,
-            workers=workers,
-            **options,
+            issued,
+            weather_forecasts,
+            covariates,
+            trust_weather,
+            read_as,
+            workers,
         )
+        extensions = self._extensions_with(options)
+        given = {"forecasts": out, "daily": daily, "paths": paths}
+        given |= {"weekly": weekly, "monthly": monthly}
+        targets = checked_targets(extensions, given, [self._path, *request.files])
+        issue = self._preview(request, extensions)
         with collect_notices() as notices:
             deliver(self, issue, targets, extensions)
         issue.notices.extend(notices)
         return issue
 
     def preview(
-        self,
-        weather: Source | None = None,
-        forecasts: Source | None = None,
-        *,
-        issued: dt.datetime | str | None = None,
-        weather_forecasts: Source | None = None,
-        covariates: Source | None = None,
-        trust_weather: bool = False,
-        read_as: Mapping[str, Any] | None = None,
-        workers: int | None = None,
-        **options: Any,
+        self, weather: Source | None = None, forecasts: Source | None = None, **options: Any
     ) -> Issue:
-        """What `issue` would give, without its counting as issued."""
-        with collect_notices() as notices, readers_of(self._registry), open_workers(workers):
-            rows = rows_of_issue(self._saved.engine, issued)
-            saved = renewed(self._saved)
-            inputs = self.read_conditions(
-                weather,
-                forecasts,
-                weather_forecasts=weather_forecasts,
-                covariates=covariates,
-                read_as=read_as,
-            )
-            tables = with_expected_weather(
-                saved, tables_of(inputs), rows, is_named=issued is not None
-            )
-            if unit := (read_as or {}).get("unit"):
-                saved = attrs.evolve(saved, feed=saved.feed.with_unit(str(unit)))
-            make: Callable[[Inputs], Issue] = partial(
-                make_issue, saved, rows, named=issued is not None, screens=not trust_weather
-            )
-            for extension in self._extensions(**options):
-                make = partial(extension.issue, self, make=make)
-            issue = make(inputs_of(tables))
-            if issue.is_recomputed:
-                notify(
-                    f"This is a recomputation of the issue of {issue.time}, and may differ from "
-                    "what was issued then: the state has since reached the next issue's cutoff."
-                )
-        return attrs.evolve(issue, notices=notices)
+        """What `issue` would give for the arguments of `forecast`. It does not count as issued."""
+        request, options = IssueRequest.among(weather, forecasts, options)
+        return self._preview(request, self._extensions_with(options))
 
-    def read_conditions(
-        self,
-        weather: Source | None = None,
-        forecasts: Source | None = None,
-        *,
-        weather_forecasts: Source | None = None,
-        covariates: Source | None = None,
-        read_as: Mapping[str, Any] | None = None,
-    ) -> Inputs:
-        """An issue's files, read as the study's were."""
+    def _preview(self, request: IssueRequest, extensions: list[Extension]) -> Issue:
+        surrounders = [partial(extension.issue, self) for extension in extensions]
         with readers_of(self._registry):
-            tables = read_tables(
-                self._saved,
-                read_as,
-                weather=weather,
-                weather_forecasts=weather_forecasts,
-                covariates=covariates,
-                forecasts=forecasts,
-            )
-        return inputs_of(tables)
-
-    def what_if(
-        self, inputs: Inputs, *, issued: dt.datetime | str | None = None, holidays: bool = True
-    ) -> Issue:
-        """The engine's own answer to these inputs, with no screen, extension or notice.
-
-        Without `holidays`, every day that is forecast is an ordinary one.
-        """
-        with muted(), open_workers(None):
-            rows, saved = rows_of_issue(self._saved.engine, issued), renewed(self._saved)
-            saved = saved if holidays else without_holidays(saved, rows)
-            issue = make_issue(saved, rows, inputs, named=True, screens=False)
-        return issue.edited(hypothetical=True)
-
-    def remembered(self) -> Remembered:
-        return remembered_by(self._saved)
+            return issue_for(self._saved, request, surrounders)
 
 
 def _keep_inputs(extensions: list[Extension]) -> bool:

@@ -7,6 +7,7 @@ import attrs
 import pandas as pd
 
 from hplug_core.conditions.intake import Tables
+from hplug_core.conditions.stations import Stations
 from hplug_core.files import Readings
 from hplug_core.protocols import Array, Indices
 
@@ -73,3 +74,15 @@ def tables_of(inputs: Inputs) -> Tables:
 
 def inputs_of(tables: Tables, **others: Any) -> Inputs:
     return Inputs(**attrs.asdict(tables, recurse=False), **others)
+
+
+def by_station(
+    stations: Stations, series: dict[str, Array], times: pd.DatetimeIndex
+) -> pd.DataFrame:
+    """As a table of weather is once it has been read: a row for each time and station."""
+    labels = {
+        key: [label[position] for label in stations.labels] * len(times)
+        for position, key in enumerate(stations.keys)
+    }
+    values = {column: series[column].ravel() for column in stations.anchors if column in series}
+    return pd.DataFrame(labels | values, times.repeat(len(stations.labels)))

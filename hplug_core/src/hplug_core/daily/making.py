@@ -1,44 +1,115 @@
-"""Making an issue from a state and the tables that were read for it."""
+"""Making an issue from a state and its files."""
 
+import datetime as dt
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
 from functools import partial
+from typing import Any, Self
 
 import attrs
 import numpy as np
 import pandas as pd
 
 from hplug_core.conditions.intake import Tables
-from hplug_core.conditions.stations import COVARIATES, WEATHER, Stations
-from hplug_core.daily.inputs import Inputs, tables_of
+from hplug_core.conditions.stations import COVARIATES, WEATHER
+from hplug_core.daily.fetching import with_expected_weather
+from hplug_core.daily.files import read_tables
+from hplug_core.daily.inputs import Inputs, by_station, inputs_of, tables_of
 from hplug_core.daily.issue import Issue
-from hplug_core.daily.learning import context_of, journal_of
+from hplug_core.daily.learning import context_of, journal_of, renewed
 from hplug_core.engine.engine import Engine
 from hplug_core.engine.issuing import (
     expected_conditions,
     first_unknown,
     forecast_issue,
     naming_the_issue,
+    rows_of_issue,
 )
+from hplug_core.files import Source
 from hplug_core.meters.suspects import announce, join_flagged
-from hplug_core.protocols import Array
 from hplug_core.results.issue_tables import IssueTables
-from hplug_core.runtime.notices import muted
+from hplug_core.runtime.notices import collect_notices, muted, notify
+from hplug_core.runtime.workers import open_workers
 from hplug_core.state.file import Saved
 from hplug_core.time.calendar import OrdinaryCalendar
 from hplug_core.time.lanes import Rows
 
 
-def make_issue(saved: Saved, rows: Rows, inputs: Inputs, *, named: bool, screens: bool) -> Issue:
-    """`named` says that the user chose the issue, and `screens` that the weather is screened."""
+@attrs.frozen(eq=False)
+class IssueRequest:
+    """The arguments of `Forecaster.forecast`."""
+
+    weather: Source | None
+    forecasts: Source | None
+    issued: dt.datetime | str | None = None
+    weather_forecasts: Source | None = None
+    covariates: Source | None = None
+    trust_weather: bool = False
+    read_as: Mapping[str, Any] | None = None
+    workers: int | None = None
+
+    @classmethod
+    def among(
+        cls, weather: Source | None, forecasts: Source | None, options: Mapping[str, Any]
+    ) -> tuple[Self, dict[str, Any]]:
+        """Also gives the other options, which are for extensions."""
+        others = dict(options)
+        own = {name: others.pop(name) for name in attrs.fields_dict(cls) if name in others}
+        return cls(weather, forecasts, **own), others
+
+    @property
+    def files(self) -> list[Source]:
+        sources = self.weather, self.forecasts, self.weather_forecasts, self.covariates
+        return [source for source in sources if source is not None]
+
+
+def issue_for(
+    saved: Saved, request: IssueRequest, surrounders: Sequence[Callable[..., Issue]]
+) -> Issue:
+    """Read and screen the files, and make the issue within each extension's `Extension.issue`.
+
+    The screen comes first, so that it never takes an extension's change for a fault of the feed.
+    """
+    with collect_notices() as notices, open_workers(request.workers):
+        rows, saved = rows_of_issue(saved.engine, request.issued), renewed(saved)
+        grid, is_named = saved.engine.timeline.grid, request.issued is not None
+        files = request.weather, request.forecasts, request.weather_forecasts, request.covariates
+        tables = read_tables(saved, *files, request.read_as)
+        tables = with_expected_weather(saved, tables, rows, is_named)
+        if unit := (request.read_as or {}).get("unit"):
+            saved = attrs.evolve(saved, feed=saved.feed.with_unit(str(unit)))
+        flagged = None
+        if not request.trust_weather:
+            steps = range(rows.targets[0], rows.targets[-1] + 1)
+            tables, flagged = saved.intake.screened(tables, grid, steps)
+            announce(flagged)
+        make: Callable[[Inputs], Issue] = partial(
+            make_issue, saved, rows, is_named=is_named, flagged=flagged
+        )
+        for surround in surrounders:
+            make = partial(surround, make=make)
+        issue = make(inputs_of(tables))
+        if issue.is_recomputed:
+            notify(
+                f"This is a recomputation of the issue of {issue.time}, and may differ from "
+                "what was issued then: the state has since reached the next issue's cutoff."
+            )
+    return attrs.evolve(issue, notices=notices)
+
+
+def make_issue(
+    saved: Saved,
+    rows: Rows,
+    inputs: Inputs,
+    *,
+    is_named: bool = True,
+    flagged: pd.DataFrame | None = None,
+) -> Issue:
+    """`is_named` says that the issue was chosen, and `flagged` is what the screen set aside."""
     engine, grid = saved.engine, saved.engine.timeline.grid
-    intake, tables = saved.intake.copy(), tables_of(inputs)
-    flagged = join_flagged([], grid)
-    if screens:
-        steps = range(rows.targets[0], rows.targets[-1] + 1)
-        tables, flagged = intake.screened(tables, grid, steps)
-        announce(flagged)
-    with nullcontext() if named else naming_the_issue(engine, rows):
-        result = forecast_issue(engine, journal_of(saved), context_of(saved, intake), tables, rows)
+    context, tables = context_of(saved, saved.intake.copy()), tables_of(inputs)
+    with nullcontext() if is_named else naming_the_issue(engine, rows):
+        result = forecast_issue(engine, journal_of(saved), context, tables, rows)
     engine.meters.report_silence(engine.position)
     has_schedule = bool(engine.timeline.schedule)
     return Issue(
@@ -46,7 +117,7 @@ def make_issue(saved: Saved, rows: Rows, inputs: Inputs, *, named: bool, screens
         partial(_used, saved, tables, rows),
         time=grid.clock(rows.issued[-1:])[0] if has_schedule else grid.time(engine.position),
         is_recomputed=has_schedule and _has_reached_next_cutoff(engine, rows),
-        flagged=flagged,
+        flagged=join_flagged([], grid) if flagged is None else flagged,
         unit=saved.feed.options.unit,
     )
 
@@ -89,15 +160,3 @@ def _used(saved: Saved, tables: Tables, rows: Rows) -> Inputs:
     return Inputs(
         weather=frames.get(WEATHER), covariates=frames.get(COVARIATES), forecasts=forecasts
     )
-
-
-def by_station(
-    stations: Stations, series: dict[str, Array], times: pd.DatetimeIndex
-) -> pd.DataFrame:
-    """As a table of weather is once it has been read: a row for each time and station."""
-    labels = {
-        key: [label[position] for label in stations.labels] * len(times)
-        for position, key in enumerate(stations.keys)
-    }
-    values = {column: series[column].ravel() for column in stations.anchors if column in series}
-    return pd.DataFrame(labels | values, times.repeat(len(stations.labels)))

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import attrs
 import pandas as pd
 
-from hplug_core.daily.alarms import doubted_meters, jumped_errors, stale_feed
+from hplug_core.daily.alarms import JUMP, doubted_meters, jumped_errors, stale_feed
 from hplug_core.daily.issue import Issue
 from hplug_core.daily.live import check_page, write_live
 from hplug_core.daily.rescoring import Scored, rescored
@@ -72,10 +72,15 @@ class Monitor:
         return alarms
 
     def write_page(
-        self, path: Path, preview: Callable[[], Issue], has_files: bool, alarms: list[str]
+        self,
+        path: Path,
+        preview: Callable[[], Issue],
+        has_files: bool,
+        now: dt.datetime | str | None,
     ) -> None:
         """With no files, the page shows the forecast on record, or else says why it has none."""
         check_page(path)
+        alarms = self.alarms(now, None, JUMP)
         issue: Issue | None = None
         latest: pd.DataFrame | str
         with collect_notices() as notices:

@@ -11,7 +11,7 @@ import pandas as pd
 from hplug_core.daily.issue import Issue
 from hplug_core.errors import InputError
 from hplug_core.files import writing
-from hplug_core.plugins.extensions import Extension, Target, build_extensions, installed_extensions
+from hplug_core.plugins.extensions import Extension, Target, build_extensions
 from hplug_core.runtime.atomic import check_file
 from hplug_core.urls import is_url
 
@@ -23,7 +23,7 @@ Given = str | os.PathLike[str]
 
 def write_table(table: pd.DataFrame, target: Given, name: str = "table", **options: Any) -> None:
     """Write a table as ``--out`` does: CSV, Parquet, or whatever an extension writes."""
-    extensions = build_extensions(installed_extensions(), options)
+    extensions = build_extensions(options)
     (place,) = checked_targets(extensions, {name: target}).values()
     _write(extensions, _presented(extensions, table, name, None), place, name, None)
 

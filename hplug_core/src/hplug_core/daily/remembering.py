@@ -4,8 +4,7 @@ import attrs
 import pandas as pd
 
 from hplug_core.conditions.stations import COVARIATES, WEATHER
-from hplug_core.daily.inputs import MeterLoad
-from hplug_core.daily.making import by_station
+from hplug_core.daily.inputs import MeterLoad, by_station
 from hplug_core.state.file import Saved
 
 

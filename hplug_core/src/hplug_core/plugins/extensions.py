@@ -46,7 +46,8 @@ class Section:
 class Extension:
     """A part in the core's jobs. Override what you need; docs/plugins.md gives the order.
 
-    One is built for each job, and the arguments of its constructor are its options.
+    The arguments of its constructor are its options. A forecaster builds its own, and others for
+    any call that has further options.
     """
 
     order: ClassVar[int] = 0
@@ -130,10 +131,10 @@ class Extension:
         return None
 
 
-def build_extensions(offers: Mapping[str, object], options: Mapping[str, Any]) -> list[Extension]:
-    """The extensions in their order, each with the options that its constructor names."""
+def build_extensions(options: Mapping[str, Any]) -> list[Extension]:
+    """The installed extensions in their order, each with the options that its constructor names."""
     extensions, known = [], set()
-    for cls in extension_classes(offers).values():
+    for cls in extension_classes().values():
         names = inspect.signature(cls).parameters
         known |= set(names)
         extensions.append(cls(**{name: options[name] for name in names if name in options}))
@@ -143,10 +144,10 @@ def build_extensions(offers: Mapping[str, object], options: Mapping[str, Any]) -
     return sorted(extensions, key=lambda extension: extension.order)
 
 
-def extension_classes(offers: Mapping[str, object]) -> dict[str, type[Extension]]:
+def extension_classes() -> dict[str, type[Extension]]:
     """By name. One that cannot be imported gets a notice, and the job goes on without it."""
     classes = {}
-    for name, offer in sorted(offers.items()):
+    for name, offer in sorted(_offers().items()):
         try:
             cls = pkgutil.resolve_name(offer) if isinstance(offer, str) else offer
             if not (isinstance(cls, type) and issubclass(cls, Extension)):
@@ -157,7 +158,7 @@ def extension_classes(offers: Mapping[str, object]) -> dict[str, type[Extension]
     return classes
 
 
-def installed_extensions() -> dict[str, object]:
+def _offers() -> dict[str, object]:
     """What the installed plugins offer, found without importing those that offer none."""
     offers: dict[str, object] = {}
     for point in points_that_extend():

@@ -14,7 +14,7 @@ from hplug_core.errors import InputError, suggestion
 from hplug_core.files import read_text
 from hplug_core.files.services import names_service
 from hplug_core.frames import is_frame, rereadable
-from hplug_core.plugins.extensions import extension_classes, installed_extensions
+from hplug_core.plugins.extensions import extension_classes
 from hplug_core.plugins.parameters import construct, parameters_of
 from hplug_core.study.kinds import check_kind
 from hplug_core.study.overrides import apply_override
@@ -205,7 +205,7 @@ def _owned_tables(given: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
     """Check each table against the class that its extension has for it."""
     if not given:
         return {}
-    extensions = extension_classes(installed_extensions())
+    extensions = extension_classes()
     classes = {name: cls.table for name, cls in extensions.items() if cls.table}
     for name, table in given.items():
         if name not in classes:

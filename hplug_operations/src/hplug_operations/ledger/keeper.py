@@ -8,12 +8,11 @@ from typing import Any, Self
 
 import attrs
 
-from hplug_core import BusyError, WriteError, notify
+from hplug_core import BusyError, InputError, WriteError, expand_variables, notify
 from hplug_operations.ledger import database as db
 from hplug_operations.ledger.entering import enter
 from hplug_operations.ledger.events import OF_THE_STATE, Event
 from hplug_operations.ledger.folder import LedgerFolder, PendingEntry
-from hplug_operations.ledger.settings import expanded
 
 READERS_WAIT = 2.0
 
@@ -108,4 +107,9 @@ class Keeper:
         notify(f"The ledger's tables were copied to {url or 'its own folder'}, and go on there.")
 
     def _database(self, url: str | None) -> Any:
-        return expanded(url) if url else db.sqlite_url(self.folder.path / "ledger.sqlite")
+        try:
+            return (
+                expand_variables(url) if url else db.sqlite_url(self.folder.path / "ledger.sqlite")
+            )
+        except InputError as error:
+            raise InputError(f"[ledger] url: {error}") from None

@@ -148,7 +148,7 @@ def _whole_load(forecaster: Forecaster, history: KeptHistory, added: MeterLoad |
     if not starts:
         raise InputError("There are no readings to fit: name their file with --set data.load=FILE.")
     first = min(starts) if history.oldest is None else max(min(starts), history.oldest)
-    times = forecaster.steps_since(first)
+    times = forecaster.steps_between(first, forecaster.end)
     kept = readings.kept_readings(paths, tuple(sorted(meters)), times)
     return kept if added is None else readings.laid_over(kept, added)
 

@@ -1,12 +1,11 @@
 """The study's table ``[ledger]``."""
 
-import os
 import re
 
 import attrs
 import pandas as pd
 
-from hplug_core import Duration, InputError
+from hplug_core import Duration
 
 _VARIABLE = re.compile(r"\$\{(\w+)\}")
 _PASSWORD = re.compile(r"://[^/:@]*:(?!\$\{\w+\}@)[^@]+@|password=(?!\$\{)", re.IGNORECASE)
@@ -42,9 +41,3 @@ class LedgerSettings:
             return None
         seconds = Duration.parse(self.history).mean_seconds
         return end - pd.Timedelta(seconds=min(seconds, 200 * 365 * 86400))
-
-
-def expanded(url: str) -> str:
-    if unset := [name for name in _VARIABLE.findall(url) if name not in os.environ]:
-        raise InputError(f"[ledger] url needs the variable {unset[0]}, which is not set.")
-    return _VARIABLE.sub(lambda match: os.environ[match[1]], url)
