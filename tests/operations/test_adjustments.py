@@ -8,7 +8,7 @@ import desk
 import town
 from desk import FILES, LOAD, NORTH, SOUTH, WEATHER, assert_adds_up, wide
 from hplug_core import Forecaster, InputError
-from hplug_operations import Ledger, adjust, list_adjustments
+from hplug_operations import Ledger, adjust, list_adjustments, remove_adjustment
 from town import at
 
 
@@ -111,6 +111,52 @@ def test_where_each_node_has_its_own_readings_the_parents_are_kept_clean_too(tmp
     np.testing.assert_allclose(learned["both"], (LOAD["m0"] + LOAD["m1"])[START:END])
 
 
+def test_a_leaf_that_is_subtracted_is_switched_off_and_kept_clean(tmp_path):
+    load = LOAD[["m0", "m1"]].assign(m0=3 * LOAD["m0"], net=3 * LOAD["m0"] - LOAD["m1"])
+    summing = pd.DataFrame({"unique_id": ["net", "m0", "m1"], "m0": [1, 1, 0], "m1": [-1, 0, 1]})
+    data = {"load": town.before(load, desk.NOW), "meters": None}
+    study = town.study(data, segmentation=(), hierarchy={"summing": summing})
+    Forecaster.fit(study).save(state := tmp_path / "net.hplug")
+    adjust(state, "m1", at("2021-10-21 20:00"), at("2021-10-21 21:00"), scale=0, reason="off")
+    adjust(state, "net", START, END, add=20, reason="less is generated")
+    table = Forecaster.load(state).preview(WEATHER).forecasts
+    np.testing.assert_allclose(wide(table, "adjustment")["net"][START:END][:-1], 20)
+    assert wide(table, "forecast-hi-90")["m1"][at("2021-10-21 20:00")] == pytest.approx(0)
+
+    sent = town.between(load, desk.NOW, at("2021-10-21 19:00")).copy()
+    sent.loc[(sent.index >= START) & (sent.index < END), ["m1", "net"]] += [-20, 20]
+    with Forecaster.editing(state) as forecaster:
+        forecaster.update(sent, WEATHER)
+    learned = forecaster.remembered().nodes[START:END]
+    np.testing.assert_allclose(learned["net"], load["net"][START:END])
+
+
+def test_the_real_load_is_scored_whatever_is_sent_again(state):
+    made = adjust(state, NORTH, START, END, add=-20, reason="outage")
+    load = town.between(LOAD, desk.NOW, at("2021-10-22 09:00")).copy()
+    load.loc[(load.index >= START) & (load.index < END), "m0"] -= 20
+
+    def send(readings):
+        with Forecaster.editing(state) as forecaster:
+            forecaster.update(readings, **FILES)
+        north = forecaster.recent_load()[NORTH][START:END]
+        np.testing.assert_allclose(north, (load["m0"] + load["m1"])[START:END])
+
+    send(load)
+    send(load[["m3"]] + 1)
+    remove_adjustment(state, made.number)
+    send(load)
+
+
+def test_an_adjustment_that_no_issue_had_gets_no_verdict(state):
+    adjust(state, SOUTH, START, END, add=-1, reason="in the issue")
+    Forecaster.load(state).forecast(**FILES)
+    adjust(state, NORTH, START, END, add=-1, reason="too late for it")
+    desk.morning(state, 22)
+    (section,) = (s for s in Forecaster.load(state).status().sections if s.title == "Adjustments")
+    assert [facts["reason"] for facts in section.facts["adjustments"]] == ["in the issue"]
+
+
 def test_the_command_enters_lists_and_removes(state, hplug):
     times = "--from", "2021-10-21 06:00", "--to", "2021-10-21 07:00"
     assert hplug("adjust", state, "--node", NORTH, *times, "--add", -5, "--reason", "a; b")[0] == 0
@@ -128,6 +174,7 @@ def test_the_command_enters_lists_and_removes(state, hplug):
         ({"end": START}, "must be after"),
         ({"start": "tomorrow"}, "not a time"),
         ({"end": "2021-10-31 01:30"}, "clock change"),
+        ({"start": "2021-10-21 06:10", "end": "2021-10-21 06:50"}, "would change nothing"),
         ({"scale": 2}, "either"),
         ({"add": float("nan")}, "number"),
         ({"reason": " "}, "reason"),

@@ -85,6 +85,13 @@ def test_a_scenario_is_the_forecast_with_those_inputs_and_is_not_recorded(state,
     assert Ledger(state).issues().empty
 
 
+def test_a_scenario_is_not_screened_and_says_if_it_changes_nothing(state):
+    forecaster = Forecaster.load(state)
+    issue = forecaster.preview(**FILES, scenario="temperature:=-99")
+    assert (issue.used.weather["temperature"] == -99).all()
+    assert "changes nothing" in forecaster.preview(**FILES, scenario="price=0").notices[-1]
+
+
 @pytest.mark.parametrize(
     ("scenario", "message"),
     [("temprature=-3", 'mean "temperature"'), ("temperature", "a shift"), ("price=low", "number")],

@@ -52,6 +52,14 @@ def test_status_alarms_on_a_likely_limit(state, hplug, write):
     assert (code, "upper limit" in error) == (5, True)
 
 
+def test_limits_are_never_left_unchecked_in_silence(state, hplug, write):
+    limits = "--limits", write("unique_id,upper\ntotal,1\n")
+    assert "goes with --check" in hplug("status", state, *limits)[2]
+    assert "goes with --out" in hplug("update", state, "--load", "load.csv", *limits)[2]
+    code, _, error = hplug("status", state, "--check", *limits)
+    assert (code, "is stale" in error, "no alarm can watch" in error) == (5, True, True)
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [
@@ -73,11 +81,11 @@ def test_a_backtest_scores_the_chances_and_the_bids(result, tmp_path):
         {"unique_id": ["total"], "lower": y.quantile(0.05), "upper": y.quantile(0.9)}
     )
     result.write(tmp_path, report=False, limits=limits, costs="over=1,under=4")
-    scores = pd.read_csv(tmp_path / "limits.csv").set_index(["side", "period"])
+    scores = pd.read_csv(tmp_path / "limits.csv").set_index(["side", "period", "days_ahead"])
     rows = result.forecasts.query("unique_id == 'total' and ds >= @result.scored_times[0]")
-    steps = scores.loc["upper", "step"]
+    steps = scores.loc["upper", "step"].sum()
     assert steps["hits"] + steps["misses"] == (rows["y"] > y.quantile(0.9)).sum()
-    assert len(scores) == 4
+    assert len(scores) == 6
     assert (scores["skill"] > 0.2).all()
     reliability = pd.read_csv(tmp_path / "limit_reliability.csv").query("cases > 100")
     np.testing.assert_allclose(reliability["chance"], reliability["observed"], atol=0.08)
@@ -88,6 +96,20 @@ def test_a_backtest_scores_the_chances_and_the_bids(result, tmp_path):
     assert (bids["saved"] > 0).all()
     result.write(tmp_path, report=False)
     assert not (tmp_path / "bids.csv").exists()
+    with pytest.raises(InputError, match="own results are in"):
+        result.write(tmp_path / "slip", report=False, costs="over=1")
+    assert (tmp_path / "slip/scores.csv").exists()
+
+
+def test_a_reading_that_was_set_aside_passes_no_limit_and_costs_nothing(tmp_path):
+    load = desk.LOAD.copy()
+    load.loc[at("2021-10-20 12:00"), "m0"] = 1e6
+    result = backtest(desk.study(load, periods={"evaluate": ["2021-10-19", "2021-10-21"]}))
+    limits = pd.DataFrame({"unique_id": ["total"], "upper": [1e4]})
+    result.write(tmp_path, report=False, limits=limits, costs="over=1,under=1")
+    assert len(result.flagged) == 1
+    assert pd.read_csv(tmp_path / "limits.csv")["passed"].sum() == 0
+    assert pd.read_csv(tmp_path / "bids.csv")["cost_of_bid"].max() < 1e4
 
 
 @pytest.mark.parametrize(("level", "best"), [(None, ["total"]), ("region", [NORTH, SOUTH])])
@@ -106,6 +128,13 @@ def test_costs_may_be_a_series_that_covers_the_issue(state):
     np.testing.assert_allclose(total["bid"], expected)
     with pytest.raises(InputError, match="no value for 2021-10-21"):
         forecaster.forecast(**FILES, costs=costs.shift(-1, "D"))
+
+
+def test_costs_at_a_finer_step_are_averaged(state):
+    times = pd.date_range(desk.NOW, periods=2 * 39, freq="30min", name="time")
+    costs = pd.DataFrame({"over": 1, "under": [1, 37] * 39}, times)
+    total = Forecaster.load(state).forecast(**FILES, costs=costs).query("unique_id == 'total'")
+    np.testing.assert_allclose(total["bid"], total["forecast-hi-90"])
 
 
 @pytest.mark.parametrize("costs", ["over=1", "over=1,under=x", "over=-1,under=2"])

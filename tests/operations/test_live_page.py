@@ -45,6 +45,13 @@ def test_it_opens_on_tomorrow_as_it_was_issued(morning, width):
         assert page.evaluate("document.documentElement.scrollWidth") <= width
 
 
+def test_it_says_that_a_later_adjustment_is_not_in_the_issue_shown(morning, tmp_path):
+    state = shutil.copytree(morning[0].parent, tmp_path / "copy") / morning[0].name
+    adjust(state, NORTH, "2021-10-22 15:00", "2021-10-22 16:00", add=-1, reason="late news")
+    Forecaster.load(state).report(tmp_path / "live.html")
+    assert (tmp_path / "live.html").read_text().count("entered after this issue") == 1
+
+
 def test_status_speaks_a_forecasters_language(morning, hplug):
     code, text, _ = hplug("status", morning[0])
     assert (code, REASON in text) == (0, True)

@@ -56,9 +56,11 @@ def test_another_step_keeps_the_energy_and_any_column(issue, unit, step, hours):
     ratio = 0.5 / hours if unit == "MW" else 1
     np.testing.assert_allclose(totals(table), totals(issue.forecasts) * ratio)
     assert table["ds"].nunique() == 40 / hours
-    assert list(table) == ["unique_id", "ds", "issued", "cutoff", "forecast", "bid", "scenario"]
+    bounds = ["forecast-lo-90", "forecast-hi-90"] if step == "1h" else []
+    assert list(table)[:4] == ["unique_id", "ds", "issued", "cutoff"]
+    assert list(table)[4:] == ["forecast", *bounds, "bid", "scenario"]
     assert table["bid"].equals(table["forecast"])
-    assert town.told(notices, "forecast-lo-90", "hold only for steps of 30min")
+    assert town.told(notices, "forecast-lo-90", "hold only for steps of 30min") == (not bounds)
 
 
 def test_a_day_of_25_hours_is_one_step_and_a_part_of_a_day_is_none(issue):
@@ -67,6 +69,19 @@ def test_a_day_of_25_hours_is_one_step_and_a_part_of_a_day_is_none(issue):
     assert set(table["ds"]) == {town.at("2021-10-31")}
     np.testing.assert_allclose(totals(table) * 50, totals(issue.daily.query("measure == 'sum'")))
     assert town.told(notices, "Left out 30 steps")
+
+
+def test_a_coarser_steps_interval_allows_for_errors_that_cancel(issue):
+    def widths(table):
+        return (
+            (table["forecast-hi-90"] - table["forecast-lo-90"]).groupby(table["unique_id"]).mean()
+        )
+
+    of_day = widths(output_table(issue, step="1d"))
+    assert (
+        of_day < 0.95 * widths(issue.forecasts[issue.forecasts["ds"] >= town.at("2021-10-31")])
+    ).all()
+    np.testing.assert_allclose(of_day * 50, widths(issue.daily.query("measure == 'sum'")), rtol=0.3)
 
 
 @pytest.mark.parametrize(
@@ -128,4 +143,4 @@ def test_an_update_takes_the_same_options(hplug, state, write, tmp_path):
     assert "goes with --out" in hplug("update", copy, "--load", news, "--wide")[2]
     code, out, err = hplug("update", copy, "--load", news, "--out", "-", "--wide", "--step", "1h")
     assert code == 0, err
-    assert pd.read_csv(io.StringIO(out)).shape == (40, 4)
+    assert pd.read_csv(io.StringIO(out)).shape == (40, 10)

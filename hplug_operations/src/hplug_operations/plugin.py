@@ -2,29 +2,8 @@
 
 from collections.abc import Mapping
 
-import click
-
 from hplug_core import hookimpl
-from hplug_operations.outputs.options import OUTPUT_OPTIONS
-
-NO_RECORD = click.Option(
-    ["--no-record", "record"],
-    flag_value=False,
-    default=True,
-    show_default=False,
-    help="Leave the ledger alone.",
-)
-SCENARIO = click.Option(
-    ["--scenario"],
-    multiple=True,
-    metavar="CHANGE",
-    help="What if: temperature=-3 shifts, price:=40 replaces, weather=FILE replaces it all.",
-)
-LIMITS = click.Option(["--limits"], metavar="FILE", help="Limits: unique_id, lower, upper.")
-RISK = click.Option(["--risk"], type=float, help="The chance that is a warning; 0.2 if unset.")
-COSTS = click.Option(["--costs"], help="For bids: over=1,under=3, or a file of those by time.")
-BID_LEVEL = click.Option(["--bid-level"], metavar="LEVEL", help="Bid best here, not at the top.")
-DECISIONS = [LIMITS, COSTS, BID_LEVEL]
+from hplug_operations.options import OPTIONS
 
 
 @hookimpl
@@ -54,14 +33,7 @@ def hplug_extensions() -> Mapping[str, object]:
 
 @hookimpl
 def hplug_options() -> Mapping[str, object]:
-    return {
-        "fit": [NO_RECORD],
-        "update": [*OUTPUT_OPTIONS, NO_RECORD, *DECISIONS],
-        "forecast": [*OUTPUT_OPTIONS, NO_RECORD, SCENARIO, *DECISIONS],
-        "backtest": [*DECISIONS, RISK],
-        "status": [LIMITS, RISK],
-        "report": [LIMITS, RISK],
-    }
+    return OPTIONS
 
 
 @hookimpl

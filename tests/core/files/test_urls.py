@@ -117,6 +117,13 @@ def test_a_url_is_shown_without_its_secrets(url, expected):
     assert shown({"load": [url]}) == {"load": [expected]}
 
 
+def test_a_key_from_the_environment_is_hidden_in_a_path(serve, load, monkeypatch):
+    monkeypatch.setenv("API_KEY", "MADEUP-0123456789")
+    with pytest.raises(InputError, match=r"/\*\*\*/absent") as failure:
+        load(serve("/private", b"").replace("private", "${API_KEY}/absent"))
+    assert "MADEUP" not in str(failure.value)
+
+
 def test_a_message_keeps_its_words():
     text = 'http://me:pw@host/a?k=v: is "http:/host/b?k=v" wrong? See C:/a@b.'
     assert (

@@ -10,12 +10,7 @@ import pandas as pd
 
 from hplug_core import Array, Forecaster, Hierarchy, Issue, listing, notify
 from hplug_operations.adjustments.records import Adjustment
-from hplug_operations.decisions.tables import (
-    as_shares,
-    by_node,
-    first_node,
-    shares_of,
-)
+from hplug_operations.tables import as_shares, by_node, first_node, rows_overlap, shares_of
 
 
 @attrs.frozen(eq=False)
@@ -36,11 +31,12 @@ class Effects:
         forecast = by_node(issue.forecasts, "forecast", hierarchy)
         leaves = forecast[-hierarchy.leaves :]
         factor, shift = np.ones(leaves.shape), np.zeros(leaves.shape)
+        leaves_overlap = rows_overlap(forecaster.membership[-hierarchy.leaves :])
         for adjustment in adjustments:
             node, steps = hierarchy.ids.index(adjustment.node), adjustment.covers(times)
             so_far = (factor * leaves + shift)[:, steps]
             own = hierarchy.summing[[node]]
-            if hierarchy.summing.min() < 0:
+            if leaves_overlap:
                 change = (adjustment.scale - 1) * np.asarray(own @ so_far) + adjustment.add
                 shift[:, steps] += _shares_by_meters(forecaster, node)[:, None] * change
                 continue

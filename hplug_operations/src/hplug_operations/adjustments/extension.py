@@ -1,12 +1,15 @@
 """Adjustments in the core's jobs: issues, updates and `status`."""
 
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import attrs
+import numpy as np
 import pandas as pd
 
 from hplug_core import (
+    Array,
     Extension,
     Forecaster,
     HplugError,
@@ -14,15 +17,13 @@ from hplug_core import (
     Issue,
     Section,
     Status,
-    counted,
     notify,
 )
 from hplug_operations.adjustments.effects import Effects
 from hplug_operations.adjustments.records import (
     Adjustment,
     ledger_of,
-    list_adjustments,
-    was_adjusted,
+    recorded_adjustments,
 )
 from hplug_operations.adjustments.undoing import undone
 
@@ -52,31 +53,42 @@ class Adjusting(Extension):
         return Effects.of(in_force, forecaster, issue).applied()
 
     def amended(self, forecaster: Forecaster, inputs: Inputs) -> Inputs:
-        if inputs.load is None or forecaster.path is None:
+        if (load := inputs.load) is None or forecaster.path is None:
             return inputs
-        if not (in_force := _covering(standing(forecaster), inputs.load.times, forecaster)):
+        recorded = _recorded(forecaster)
+        if not (covering := _covering(list(recorded), load.times, forecaster)):
             return inputs
-        load, added = undone(inputs.load, in_force, forecaster)
-        recent = added[added.index >= forecaster.recent_load().index[0]]
-        if len(recent) and self.record:
-            changed = recent.loc[:, recent.any()].to_dict("list")
-            details = {"times": [time.isoformat() for time in recent.index], "nodes": changed}
-            ledger_of(forecaster.path).append(TAKEN_OUT, details)
-        notify(f"Took {counted(len(in_force), 'adjustment')} out of the load that is learned.")
+        recent_load = forecaster.recent_load()
+        for adjustment in reversed(covering):
+            # Readings that are sent again after a removal are learned as they are.
+            change = (
+                adjustment if recorded[adjustment] else attrs.evolve(adjustment, add=0, scale=1)
+            )
+            load, added = undone(load, change, forecaster, recent_load)
+            if recorded[adjustment] and added.any(axis=None):
+                notify(f"Took adjustment {adjustment.number} out of the load that is learned.")
+            if len(recent := added[added.index >= recent_load.index[0]]) and self.record:
+                details = {
+                    "number": adjustment.number,
+                    "times": [time.isoformat() for time in recent.index],
+                    "nodes": recent.loc[:, recent.any()].to_dict("list"),
+                }
+                ledger_of(forecaster.path).append(TAKEN_OUT, details)
         return attrs.evolve(inputs, load=load)
 
     def restored(self, forecaster: Forecaster, load: pd.DataFrame) -> pd.DataFrame:
-        if forecaster.path is None or not was_adjusted(forecaster.path):
+        if forecaster.path is None or not _recorded(forecaster):
             return load
-        added = pd.DataFrame(0.0, load.index, load.columns)
+        # For each adjustment and step, the latest delivery counts.
+        added: dict[int | None, Array] = defaultdict(lambda: np.zeros(load.shape))
         for event in ledger_of(forecaster.path).events(TAKEN_OUT):
             has_zone = forecaster.last_observation.tz is not None
             times = pd.to_datetime(event.details["times"], utc=has_zone)
-            values = pd.DataFrame(event.details["nodes"], times, dtype=float)
-            values = values.reindex(columns=load.columns, fill_value=0.0)
-            rows = load.index.get_indexer(times)
-            added.iloc[rows[rows >= 0]] = values.to_numpy()[rows >= 0]
-        return load - added
+            if (is_recent := (rows := load.index.get_indexer(times)) >= 0).any():
+                values = pd.DataFrame(event.details["nodes"], times, dtype=float)
+                values = values.reindex(columns=load.columns, fill_value=0.0)
+                added[event.details.get("number")][rows[is_recent]] = values[is_recent]
+        return load - sum(added.values())
 
     def status_sections(self, forecaster: Forecaster, status: Status) -> Sequence[Section]:
         lines, facts = [], []
@@ -97,14 +109,16 @@ class Adjusting(Extension):
 
 
 def standing(forecaster: Forecaster) -> list[Adjustment]:
-    """A forecast is still made while the ledger's database is down."""
-    if forecaster.path is None or not was_adjusted(forecaster.path):
-        return []
+    return [each for each, stands in _recorded(forecaster).items() if stands]
+
+
+def _recorded(forecaster: Forecaster) -> dict[Adjustment, bool]:
+    """Every job goes on while the ledger's database is down."""
     try:
-        return list_adjustments(forecaster.path)
+        return recorded_adjustments(forecaster.path) if forecaster.path else {}
     except (HplugError, OSError) as error:
         notify(f"The adjustments cannot be read, so none is applied. {error}")
-        return []
+        return {}
 
 
 def scored_adjustments(forecaster: Forecaster) -> list[tuple[Adjustment, dict[str, Any]]]:
@@ -113,22 +127,28 @@ def scored_adjustments(forecaster: Forecaster) -> list[tuple[Adjustment, dict[st
         return []
     ledger, load = ledger_of(forecaster.path), forecaster.recent_load()
     nodes = {adjustment.node for adjustment in adjustments}
-    tables = ledger.forecasts(ledger.issues(load.index[0]))
-    adjusted = [table[table["unique_id"].isin(nodes)] for table in tables if "adjustment" in table]
-    if not adjusted:
+    issues = ledger.issues(load.index[0])
+    tables = [
+        table[table["unique_id"].isin(nodes)].assign(event=event)
+        for event, table in zip(issues["event"], ledger.forecasts(issues), strict=True)
+        if "adjustment" in table
+    ]
+    if not tables:
         return [(adjustment, {}) for adjustment in adjustments]
-    latest = pd.concat(adjusted).drop_duplicates(["unique_id", "ds"], keep="last")
-    scored = []
-    for adjustment in adjustments:
-        errors: dict[str, Any] = {}
-        if adjustment.node in load:
-            rows = latest[latest["unique_id"] == adjustment.node].set_index("ds")
-            rows = rows[adjustment.covers(pd.DatetimeIndex(rows.index))]
-            if len(error := (rows["forecast"] - load[adjustment.node]).dropna()):
-                size, without = error.abs().mean(), (error - rows["adjustment"]).abs().mean()
-                errors = {"error": size, "error_without": without, "helped": bool(size < without)}
-        scored.append((adjustment, errors))
-    return scored
+    latest = pd.concat(tables).drop_duplicates(["unique_id", "ds"], keep="last")
+    return [(adjustment, _errors(adjustment, latest, load)) for adjustment in adjustments]
+
+
+def _errors(adjustment: Adjustment, issued: pd.DataFrame, load: pd.DataFrame) -> dict[str, Any]:
+    """Its number is that of its event, so an issue with a lower one was made without it."""
+    is_own = (issued["unique_id"] == adjustment.node) & (issued["event"] > adjustment.number)
+    rows = issued[is_own & adjustment.covers(pd.DatetimeIndex(issued["ds"]))].set_index("ds")
+    if adjustment.node not in load:
+        return {}
+    if (error := (rows["forecast"] - load[adjustment.node]).dropna()).empty:
+        return {}
+    size, without = error.abs().mean(), (error - rows["adjustment"]).abs().mean()
+    return {"error": size, "error_without": without, "helped": bool(size < without)}
 
 
 def _covering(

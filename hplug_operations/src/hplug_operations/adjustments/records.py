@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from hplug_core import Forecaster, InputError, WriteError, notify
-from hplug_operations.decisions.tables import number_in, position_of
 from hplug_operations.ledger.folder import LedgerFolder
+from hplug_operations.tables import number_in, position_of
 
 if TYPE_CHECKING:
     from hplug_operations.ledger.store import Ledger
@@ -72,6 +72,7 @@ def adjust(
     first, stop = _time(start, "--from", last), _time(end, "--to", last)
     if first >= stop:
         raise InputError(f"--to, {stop}, must be after --from, {first}. It is exclusive.")
+    _check_steps(forecaster, first, stop)
     if first <= last:
         notify(
             f"The readings up to {last} are already learned. To keep this change out of those, "
@@ -92,18 +93,23 @@ def list_adjustments(state: State) -> list[Adjustment]:
     """Those that have not been removed, oldest first."""
     if not Path(state).is_file():
         Forecaster.load(state)  # Says what is wrong.
-    standing: dict[int, Adjustment] = {}
-    for event in ledger_of(state).events(ADDED, REMOVED) if was_adjusted(state) else ():
+    return [each for each, stands in recorded_adjustments(state).items() if stands]
+
+
+def recorded_adjustments(state: State) -> dict[Adjustment, bool]:
+    """All that were ever made, each with whether it still stands."""
+    made, removed = [], set()
+    for event in ledger_of(state).events(ADDED, REMOVED) if _mark(state).exists() else ():
         details = dict(event.details)
         if event.kind == REMOVED:
-            standing.pop(details["number"], None)
+            removed.add(details["number"])
             continue
         zone = details.pop("zone")
         for key in ("start", "end"):
             time = pd.Timestamp(details[key])
             details[key] = time.tz_convert(zone) if zone else time
-        standing[event.number] = Adjustment(number=event.number, **details)
-    return list(standing.values())
+        made.append(Adjustment(number=event.number, **details))
+    return {each: each.number not in removed for each in made}
 
 
 def remove_adjustment(state: State, number: int) -> Adjustment:
@@ -115,11 +121,6 @@ def remove_adjustment(state: State, number: int) -> Adjustment:
     return standing[number]
 
 
-def was_adjusted(state: State) -> bool:
-    """Told without the ledger's database, which most jobs then need not open for this."""
-    return _mark(state).exists()
-
-
 def ledger_of(state: State) -> "Ledger":
     from hplug_operations.ledger.store import Ledger
 
@@ -127,7 +128,21 @@ def ledger_of(state: State) -> "Ledger":
 
 
 def _mark(state: State) -> Path:
+    """A file that spares most jobs from opening the database to find that there are none."""
     return LedgerFolder.beside(Path(state)).path / "has-adjustments"
+
+
+def _check_steps(forecaster: Forecaster, start: pd.Timestamp, end: pd.Timestamp) -> None:
+    """A step is adjusted whole or not at all."""
+    second, step = pd.Timedelta(seconds=1), forecaster.step
+    if forecaster.steps_between(start, min(end, start + pd.Timedelta(days=400))).empty:
+        raise InputError(
+            f"No step of {step} starts from {start} to {end}, so this would change nothing. "
+            "Give the change for the whole step that holds it."
+        )
+    for time in (start, end):
+        if forecaster.steps_between(time, time + second).empty:
+            notify(f"{time} is within a step of {step}, so the next step's start counts for it.")
 
 
 def _time(given: dt.datetime | str, flag: str, last: pd.Timestamp) -> pd.Timestamp:
@@ -136,6 +151,8 @@ def _time(given: dt.datetime | str, flag: str, last: pd.Timestamp) -> pd.Timesta
         time = pd.Timestamp(dt.datetime.fromisoformat(str(given)))
     except ValueError:
         raise InputError(f'{flag} "{given}" is not a time such as "2024-01-31 09:00".') from None
+    if not 1700 < time.year < 2200:
+        raise InputError(f'{flag} "{given}" is too far off. Give a year from 1701 to 2199.')
     if last.tz is None:
         if time.tz:
             raise InputError(f'{flag} "{given}" has a zone, but the readings have none.')

@@ -1,17 +1,16 @@
 """Taking adjustments out of the readings, so that none is learned as a habit or seen as a fault."""
 
-from collections.abc import Sequence
-
 import attrs
 import numpy as np
 import pandas as pd
 
 from hplug_core import Array, Forecaster, MeterLoad
 from hplug_operations.adjustments.records import Adjustment
-from hplug_operations.decisions.tables import as_shares
+from hplug_operations.tables import as_shares
 
-LEAST_SEEN = 1 / 3
-"""If the load moved by under this share of an adjustment, the change did not come about."""
+LEAST_SEEN, MOST_NOISE = 1 / 3, 2
+"""A change did not come about if the load moved by under this share of it, and fell short of it by
+over so many standard deviations of the node's changes from week to week."""
 
 
 @attrs.frozen(eq=False)
@@ -32,34 +31,39 @@ class Undoing:
 
 
 def undone(
-    load: MeterLoad, adjustments: Sequence[Adjustment], forecaster: Forecaster
+    load: MeterLoad, adjustment: Adjustment, forecaster: Forecaster, recent: pd.DataFrame
 ) -> tuple[MeterLoad, pd.DataFrame]:
-    """The load as it would have been, and what that adds to each node: a row per adjusted step."""
+    """The load as it would have been, and what that adds to each node.
+
+    That table has a row for each adjusted step at which any of the node's meters has a reading.
+    `recent` is the nodes' recent load.
+    """
     hierarchy, members = forecaster.hierarchy, forecaster.membership
     in_file = pd.Index(load.meters).get_indexer(pd.Index(forecaster.meters))
-    to_nodes = np.zeros((hierarchy.size, len(load.times)))
+    steps = np.flatnonzero(adjustment.covers(load.times))
+    # Where every node is a series of its own, these are the series of its leaves.
+    node = hierarchy.ids.index(adjustment.node)
+    weights = (hierarchy.summing[[node]] @ members[-hierarchy.leaves :]).toarray()[0]
+    meters = np.flatnonzero(weights)
+    weights, is_sent = weights[meters, None], in_file[meters] >= 0
+
+    readings = np.full((len(meters), len(load.times)), np.nan)
+    if is_sent.any():
+        readings[is_sent] = load.read(in_file[meters][is_sent])
     week = forecaster.remembered().meters
-    for adjustment in reversed(adjustments):
-        steps = np.flatnonzero(adjustment.covers(load.times))
-        meters = _meters_under(forecaster, hierarchy.ids.index(adjustment.node))
-        if not len(meters := meters[in_file[meters] >= 0]):
-            continue
-        readings = load.read(in_file[meters])
-        usual = _week_before(readings, load.times, steps, week.read(meters), week.times)
-        added = _given_back(adjustment, readings[:, steps], usual)
-        meters, added = _with_parents(forecaster, meters, added)
-        is_sent = in_file[meters] >= 0
-        load = Undoing(in_file[meters][is_sent], steps, added[is_sent]).applied(load)
-        to_nodes[:, steps] += members[:, meters] @ added
-    covered = np.any([each.covers(load.times) for each in adjustments], axis=0)
-    return load, pd.DataFrame(to_nodes.T, load.times, list(hierarchy.ids))[covered]
+    usual = _week_before(readings, load.times, steps, week.read(meters), week.times)
+    # The median tells the standard deviation without counting earlier outages.
+    changes = recent[adjustment.node].diff(len(week.times)).abs().dropna()
+    noise = 1.48 * changes.median() if len(changes) else 0.0
+    added = _given_back(adjustment, readings[:, steps] * weights, usual * weights, noise)
+    meters, added = _with_parents(forecaster, meters, added / weights)
 
-
-def _meters_under(forecaster: Forecaster, node: int) -> np.ndarray:
-    """Where every node is a series of its own, these are the series of its leaves."""
-    hierarchy, members = forecaster.hierarchy, forecaster.membership
-    of_leaves = hierarchy.summing[[node]] @ members[-hierarchy.leaves :]
-    return np.flatnonzero(of_leaves.toarray()[0])
+    is_sent = in_file[meters] >= 0
+    to_nodes = pd.DataFrame((members[:, meters] @ added).T, load.times[steps], list(hierarchy.ids))
+    return (
+        Undoing(in_file[meters][is_sent], steps, added[is_sent]).applied(load),
+        to_nodes[~np.isnan(readings[:, steps]).all(axis=0)],
+    )
 
 
 def _with_parents(
@@ -90,14 +94,17 @@ def _week_before(
     return np.where(np.isnan(sent), remembered, sent)
 
 
-def _given_back(adjustment: Adjustment, readings: Array, usual: Array) -> Array:
+def _given_back(adjustment: Adjustment, readings: Array, usual: Array, noise: float) -> Array:
     """What the adjustment took from the node, shared among the meters that show the change."""
     is_read = ~np.isnan(readings)
+    # Meters with no reading keep their share: they come in another file, or are filled.
+    add = adjustment.add * (as_shares(abs(np.nan_to_num(usual))) * is_read).sum(axis=0)
     usual, readings = np.where(is_read, usual, 0), np.where(is_read, readings, 0)
     total, moved = readings.sum(axis=0), (usual - readings).sum(axis=0)
-    back = (total - adjustment.add) / adjustment.scale - total if adjustment.scale else moved
+    back = (total - add) / adjustment.scale - total if adjustment.scale else moved
     # A node that is switched off shows nothing of its own course, so its last week stands in.
     back = np.where(total == 0, np.where(moved * back > 0, moved, 0), back)
-    back = np.where(abs(moved) < LEAST_SEEN * abs(back), 0, back)
+    is_absent = (abs(moved) < LEAST_SEEN * abs(back)) & (abs(back - moved) > MOST_NOISE * noise)
+    back = np.where(is_absent, 0, back)
     shown = np.maximum(np.sign(back) * (usual - readings), 0)
     return np.asarray(as_shares(np.where(shown.any(axis=0), shown, is_read)) * back)

@@ -12,8 +12,9 @@ import numpy as np
 import pandas as pd
 
 from hplug_core import Array, Backtest, Hierarchy, InputError, read_by_time, suggestion
-from hplug_operations.decisions.tables import as_shares, by_node, first_node, local_days, number_in
+from hplug_operations.decisions.scoring import as_scored
 from hplug_operations.decisions.uncertainty import Uncertainty
+from hplug_operations.tables import as_shares, by_node, ends_of, first_node, number_in, rows_overlap
 
 SIDES = ["over", "under"]
 LEAST_SHARE = 0.001
@@ -45,25 +46,33 @@ class Costs:
             raise InputError("A cost cannot be negative: no bid would then be the best.")
         return cls(table[SIDES])
 
-    def at(self, times: pd.DatetimeIndex) -> tuple[Array, Array]:
-        """Each row of a table holds until the next one is due."""
+    def at(self, times: pd.DatetimeIndex, step: str) -> tuple[Array, Array]:
+        """Each row of a table holds until the next one is due. Several in a step are averaged."""
         table = self.table
         if isinstance(table.index, pd.DatetimeIndex):
+            starts = times.unique().sort_values()
+            ends = ends_of(starts, step)
             spacing = table.index.to_series().diff().median() if len(table) > 1 else pd.Timedelta(1)
             # Days and months differ in length, by up to a tenth.
             held = spacing * 1.1 if spacing >= pd.Timedelta(days=1) else spacing - pd.Timedelta(1)
-            table = table.reindex(times, method="ffill", tolerance=held)
-            if len(lacking := times[table.isna().any(axis=1)]):
+            by_step = table.reindex(starts, method="ffill", tolerance=held)
+            if len(lacking := starts[by_step.isna().any(axis=1)]):
                 raise InputError(f"The costs have no value for {lacking[0]}. Give every time.")
+            if spacing < (ends - starts).min():
+                steps = starts.searchsorted(table.index, side="right") - 1
+                is_inside = (steps >= 0) & (table.index < ends[steps])
+                means = table[is_inside].groupby(starts[steps[is_inside]]).mean()
+                by_step = means.combine_first(by_step)
+            table = by_step.reindex(times)
         over, under = np.broadcast_to(table.to_numpy(), (len(times), 2)).T
         return over, under
 
 
 def with_bids(
-    forecasts: pd.DataFrame, hierarchy: Hierarchy, costs: Costs, level: str | None = None
+    forecasts: pd.DataFrame, hierarchy: Hierarchy, step: str, costs: Costs, level: str | None
 ) -> pd.DataFrame:
-    """With a column ``bid``, which is best for the nodes of this level: by default the top one."""
-    over, under = costs.at(pd.DatetimeIndex(first_node(forecasts, hierarchy)["ds"]))
+    """With a column ``bid``, which is best for the nodes of this level: by default the total's."""
+    over, under = costs.at(pd.DatetimeIndex(first_node(forecasts, hierarchy)["ds"]), step)
     shares = np.divide(under, over + under, out=np.full(len(over), 0.5), where=over + under > 0)
     shares = np.tile(shares.clip(LEAST_SHARE, 1 - LEAST_SHARE), hierarchy.size)
     best = Uncertainty.of(forecasts).quantile(shares).reshape(hierarchy.size, -1)
@@ -73,29 +82,25 @@ def with_bids(
     # The least change that gives these nodes their bids, with each leaf moving by its size.
     summing, moves = hierarchy.summing[nodes], np.zeros(leaves.shape)
     margins = best[nodes] - forecast[nodes]
-    if abs(summing).sum(axis=0).max() <= 1:
+    if not rows_overlap(summing):
         for row, margin in enumerate(margins):
             own = summing[[row]]
             moves[own.indices] = as_shares(abs(leaves[own.indices])) * margin / own.data[:, None]
     else:  # The level's nodes share leaves, as side-by-side partitions do.
         dense = summing.toarray()
-        for step, sizes in enumerate(np.sqrt(as_shares(abs(leaves)).T + 1e-12)):
-            moves[:, step] = sizes * np.linalg.lstsq(dense * sizes, margins[:, step])[0]
+        for column, sizes in enumerate(np.sqrt(as_shares(abs(leaves)).T + 1e-12)):
+            moves[:, column] = sizes * np.linalg.lstsq(dense * sizes, margins[:, column])[0]
     return forecasts.assign(bid=(forecast + hierarchy.summing @ moves).ravel())
 
 
 def score_bids(result: Backtest, costs: Costs, level: str | None = None) -> pd.DataFrame:
     """For each node of the level, and days ahead: the cost of bidding the forecast, and the bid."""
-    hierarchy = result.hierarchy
-    table = result.forecasts
-    table = with_bids(table[table["ds"] >= result.scored_times[0]], hierarchy, costs, level)
+    hierarchy, step, table = result.hierarchy, str(result.step), result.forecasts
+    table = with_bids(table[table["ds"] >= result.scored_times[0]], hierarchy, step, costs, level)
     ids = [hierarchy.ids[node] for node in _nodes_of(hierarchy, level)]
-    table = table[table["unique_id"].isin(ids)].dropna(subset="y")
-    over, under = costs.at(pd.DatetimeIndex(table["ds"]))
-    scores = table[["unique_id"]]
-    if "issued" in table:
-        ahead = local_days(table["ds"]) - local_days(table["issued"])
-        scores = scores.assign(days_ahead=ahead.days)
+    table = as_scored(table[table["unique_id"].isin(ids)], result).dropna(subset="y")
+    over, under = costs.at(pd.DatetimeIndex(table["ds"]), step)
+    scores = table.filter(["unique_id", "days_ahead"])
     keys = list(scores)
     for column in ("forecast", "bid"):
         excess = table[column] - table["y"]
@@ -105,7 +110,7 @@ def score_bids(result: Backtest, costs: Costs, level: str | None = None) -> pd.D
 
 
 def _nodes_of(hierarchy: Hierarchy, level: str | None) -> list[int]:
-    level = hierarchy.levels[0] if level is None else level
+    level = hierarchy.levels[hierarchy.total or 0] if level is None else level
     if level not in hierarchy.levels:
         hint = suggestion(level, list(dict.fromkeys(hierarchy.levels)))
         raise InputError(f'There is no level "{level}". {hint}')

@@ -15,9 +15,9 @@ import pandas as pd
 
 from hplug_core import Array, Forecaster, InputError, Inputs, notify
 from hplug_operations.decisions.shapley import shapley_values
-from hplug_operations.decisions.tables import by_node, first_node, position_of
 from hplug_operations.decisions.usual import Usual
 from hplug_operations.ledger.store import Ledger
+from hplug_operations.tables import ROLES, by_node, first_node, position_of
 
 USUAL, CALENDAR, RECENT, OUTSIDE = "usual load", "calendar", "recent load", "outside forecasts"
 RULE, RECONCILIATION, ADJUSTMENTS = "rule", "reconciliation", "adjustments"
@@ -25,7 +25,6 @@ Parts = dict[str, pd.DataFrame]
 """Each has a row per node and a column per step."""
 StandIns = dict[str, tuple[str, dict[str, Array]]]
 """For each group of variables, its table among the inputs, and the columns that it is held at."""
-ROLES = ("weather", "covariates")
 
 
 def explain(

@@ -17,7 +17,8 @@ from hplug_core import (
 )
 from hplug_operations.decisions.bids import Costs, score_bids, with_bids
 from hplug_operations.decisions.limit_scores import score_limits
-from hplug_operations.decisions.limits import PATHS, RISK, Limits, at_risk
+from hplug_operations.decisions.limits import RISK, Limits, at_risk
+from hplug_operations.tables import PATHS
 
 
 class LimitChances(Extension):
@@ -48,15 +49,15 @@ class LimitChances(Extension):
         """Of the steps to come in the latest recorded issue."""
         if self._source is None:
             return ()
-        from hplug_operations.ledger.store import Ledger
+        from hplug_operations.ledger.store import latest_issue
 
         limits = Limits.read(self._source, forecaster.hierarchy)
-        latest = Ledger(forecaster.path).issue() if forecaster.path else None
+        latest = latest_issue(forecaster)
         if latest is None or latest.forecasts["ds"].max() <= forecaster.last_observation:
-            raise InputError(
-                "--limits is checked against the latest issue, and none on record reaches past "
-                "the last reading. Run `hplug forecast` first."
-            )
+            return [
+                "No forecast on record reaches past the last reading, so no alarm can watch the "
+                "limits. Run `hplug forecast`."
+            ]
         ahead = latest.forecasts[latest.forecasts["ds"] > forecaster.last_observation]
         risks = at_risk(limits.by_step(ahead), self._risk)
         return [
@@ -70,9 +71,10 @@ class LimitChances(Extension):
             return [Section(title="", tables={"limits": None, "limit_reliability": None})]
         limits = Limits.read(self._source, result.hierarchy)
         scores, reliability = score_limits(result, limits, self._risk)
-        steps = scores[scores["period"] == "step"].sum(numeric_only=True)
+        shown = _at_headline(scores, result)
+        steps = shown[shown["period"] == "step"].sum(numeric_only=True)
         summary = (
-            f"Limits were passed in {steps['passed']:,.0f} forecast steps. A warning at a chance "
+            f"Limits were passed in {steps['passed']:,.0f} steps. A warning at a chance "
             f"of {self._risk:.0%} caught {steps['hits']:,.0f}, with {steps['false_alarms']:,.0f} "
             "false alarms."
         )
@@ -97,20 +99,25 @@ class Bidding(Extension):
             return make(inputs)
         costs, hierarchy = _costs(self._costs, forecaster.last_observation), forecaster.hierarchy
         return make(inputs).edited(
-            forecasts=lambda table: with_bids(table, hierarchy, costs, self._level)
+            forecasts=lambda table: with_bids(table, hierarchy, forecaster.step, costs, self._level)
         )
 
     def backtest_sections(self, result: Backtest) -> Sequence[Section]:
         if self._costs is None:
             return [Section(title="", tables={"bids": None})]
         scores = score_bids(result, _costs(self._costs, result.times[0]), self._level)
-        shown = scores[scores["days_ahead"] == result.days_ahead] if result.schedule else scores
+        shown = _at_headline(scores, result)
         before, after = shown["cost_of_forecast"].sum(), shown["cost_of_bid"].sum()
         summary = (
             f"The bids cost {after:,.6g}, and bidding the forecast {before:,.6g}. "
             f"That saves {before - after:,.6g}, or {(before - after) / (before or 1):.1%}."
         )
         return [_section("Bids", summary, {"bids": scores})]
+
+
+def _at_headline(scores: pd.DataFrame, result: Backtest) -> pd.DataFrame:
+    """Each step counts once: as forecast at the days ahead that the backtest's summary shows."""
+    return scores[scores["days_ahead"] == result.days_ahead] if result.schedule else scores
 
 
 def _costs(given: Any, time: pd.Timestamp) -> Costs:

@@ -4,30 +4,34 @@ import numpy as np
 import pandas as pd
 
 from hplug_core import Backtest
-from hplug_operations.decisions.limits import PATHS, SIDES, Limits
+from hplug_operations.decisions.limits import SIDES, Limits
+from hplug_operations.decisions.scoring import as_scored
+from hplug_operations.tables import PATHS, days_ahead
 
+KEYS = ["unique_id", "side", "period", "days_ahead"]
 BINS = [0, 0.01, 0.05, 0.2, 0.4, 0.6, 0.8, 0.95, 1]
 
 
 def score_limits(
     result: Backtest, limits: Limits, risk: float
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The scores by node, side and period; and the reliability, over all nodes.
+    """The scores by node, side, period and days ahead; and the reliability, over all nodes.
 
     A chance of `risk` or more is a warning. ``skill`` is over always giving the observed frequency.
     """
     parts = (
         part[part["unique_id"].isin(limits.table.index)] for part in result.forecasts_in_parts()
     )
-    forecasts = pd.concat(parts, ignore_index=True)
+    forecasts = as_scored(pd.concat(parts, ignore_index=True), result)
     steps = limits.by_step(forecasts)
     cases = [_cases(steps, limits, column, "step") for column in SIDES]
     if result.has_daily:
-        days = limits.by_day(result.daily, forecasts, result.with_paths(PATHS).paths_in_parts())
+        daily = result.daily[result.daily["ds"] >= result.scored_times[0]]
+        days = limits.by_day(daily, forecasts, result.with_paths(PATHS).paths_in_parts())
+        days = days.assign(days_ahead=days_ahead(days))
         for column, measure in (("p-below", "minimum"), ("p-above", "peak")):
             cases.append(_cases(days[days["measure"] == measure], limits, column, "day"))
     table = pd.concat(cases, ignore_index=True)
-    table = table[table["ds"] >= result.scored_times[0]]
 
     warned, passed = table["chance"] >= risk, table["passed"]
     table = table.assign(
@@ -36,7 +40,7 @@ def score_limits(
         misses=~warned & passed,
         false_alarms=warned & ~passed,
     )
-    groups = table.groupby(["unique_id", "side", "period"], sort=False)
+    groups = table.groupby([key for key in KEYS if key in table])
     counts = groups[["passed", "hits", "misses", "false_alarms"]].sum()
     brier, frequency = groups["brier"].mean(), groups["passed"].mean()
     skill = 1 - brier / (frequency * (1 - frequency)).replace(0, np.nan)
@@ -53,5 +57,5 @@ def _cases(rows: pd.DataFrame, limits: Limits, column: str, period: str) -> pd.D
     rows, side = rows.dropna(subset=[column, "y"]), SIDES[column]
     limit = limits.of_rows(rows)[side]
     passed = rows["y"] < limit if side == "lower" else rows["y"] > limit
-    cases = rows[["unique_id", "ds"]]
+    cases = rows.filter(KEYS)
     return cases.assign(side=side, period=period, chance=rows[column], passed=passed)

@@ -8,11 +8,9 @@ import numpy as np
 import pandas as pd
 
 from hplug_core import Hierarchy, InputError, read_by_id
-from hplug_operations.decisions.tables import local_days, position_of, shares_of
 from hplug_operations.decisions.uncertainty import Uncertainty
+from hplug_operations.tables import local_days, position_of, shares_of
 
-PATHS = 200
-"""So many paths give the chances of a whole day."""
 SIDES = {"p-below": "lower", "p-above": "upper"}
 RISK = 0.2
 """A chance this high is a warning, unless the user says otherwise."""

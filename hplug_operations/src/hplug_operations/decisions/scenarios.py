@@ -7,10 +7,9 @@ from typing import Any
 import attrs
 import pandas as pd
 
-from hplug_core import Extension, Forecaster, InputError, Inputs, Issue, muted, suggestion
-from hplug_operations.decisions.tables import number_in
+from hplug_core import Extension, Forecaster, InputError, Inputs, Issue, muted, notify, suggestion
+from hplug_operations.tables import ROLES, number_in
 
-ROLES = ("weather", "covariates")
 _CHANGE = re.compile(r"(?P<name>.+?)\s*(?P<how>:=|\*=|=)\s*(?P<value>.+)")
 _NEXT_CHANGE = re.compile(r",(?=[^,=]+=)")
 
@@ -43,11 +42,18 @@ class Scenario(Extension):
                 changed = attrs.evolve(changed, **{name: table})
             else:
                 changed = _with_variable(changed, name, how, number_in(value, f"--scenario {name}"))
-        issue = make(_under(inputs, changed))
-        # Given weather replaces earlier years as members, so only the same means compare with it.
-        with muted():
-            unchanged = make(_under(inputs, real.used))
+        issue, unchanged = make(_under(inputs, changed)), real
+        if _ends_sooner(inputs, real.used):
+            # Earlier years may have stood in, one by one. The scenario changes their mean, so it is
+            # compared with the forecast from that mean.
+            with muted():
+                unchanged = make(_under(inputs, real.used))
         label = ", ".join(_label(*change) for change in self._changes)
+        if issue.forecasts["forecast"].equals(unchanged.forecasts["forecast"]):
+            notify(
+                f"The scenario {label} changes nothing. Models read a covariate at the coming "
+                "steps only if [data] known_ahead names it."
+            )
 
         def marked(table: pd.DataFrame, name: str) -> pd.DataFrame:
             difference = table["forecast"] - getattr(unchanged, name)["forecast"]
@@ -89,6 +95,14 @@ def _with_variable(inputs: Inputs, name: str, how: str, number: float) -> Inputs
             return attrs.evolve(inputs, **{role: table.assign(**{name: values})})
     hint = suggestion(name, known) if known else "They use no weather and no covariate."
     raise InputError(f'None of this state\'s models uses "{name}". {hint}')
+
+
+def _ends_sooner(given: Inputs, used: Inputs) -> bool:
+    """Whether the issue used weather past the end of that which it was given."""
+    tables = [table for table in (given.weather, given.weather_forecasts) if table is not None]
+    return used.weather is not None and not any(
+        table.index.max() >= used.weather.index.max() for table in tables
+    )
 
 
 def _under(given: Inputs, conditions: Inputs) -> Inputs:

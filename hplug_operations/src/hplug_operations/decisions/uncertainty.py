@@ -12,7 +12,7 @@ import pandas as pd
 from scipy.special import expit, logit
 
 from hplug_core import Array, InputError
-from hplug_operations.decisions.tables import shares_of
+from hplug_operations.tables import shares_of
 
 
 @attrs.frozen(eq=False)

@@ -22,6 +22,7 @@ from hplug_core import (
     write_csv,
 )
 from hplug_operations.ledger.store import Ledger
+from hplug_operations.tables import days_ahead
 
 KEYS = ["unique_id", "ds", "days_ahead"]
 
@@ -102,8 +103,7 @@ def _issued(path: Path) -> pd.DataFrame:
     if (issues := ledger.issues().drop_duplicates("issued", keep="last")).empty:
         raise InputError(f"{path} has no recorded forecast. Each `hplug forecast` records one.")
     table = pd.concat(ledger.forecasts(issues), ignore_index=True)
-    step, issue = (table[name].dt.tz_localize(None).dt.normalize() for name in ("ds", "issued"))
-    return table.assign(days_ahead=(step - issue).dt.days).drop_duplicates(KEYS, keep="last")
+    return table.assign(days_ahead=days_ahead(table)).drop_duplicates(KEYS, keep="last")
 
 
 def _same_nodes(forecasters: list[Forecaster]) -> set[str]:

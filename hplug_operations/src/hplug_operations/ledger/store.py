@@ -9,7 +9,7 @@ from typing import Any
 import attrs
 import pandas as pd
 
-from hplug_core import Forecaster, InputError, Inputs
+from hplug_core import Forecaster, HplugError, InputError, Inputs, notify
 from hplug_operations.ledger import database as db
 from hplug_operations.ledger.events import (
     ISSUE,
@@ -32,6 +32,8 @@ class RecordedIssue:
     issued: pd.Timestamp
     revision: int
     model: int
+    event: int
+    """The number of its event."""
     notices: list[str]
     forecasts: pd.DataFrame
     used: Inputs
@@ -108,6 +110,7 @@ class Ledger:
             issued=row["issued"],
             revision=int(row["revision"]),
             model=int(row["model"]),
+            event=event.number,
             notices=event.notices,
             forecasts=self._table(event.key),
             used=Inputs(**{name: read_frame(folder, name) for name in USED}),  # type: ignore[arg-type]
@@ -160,6 +163,15 @@ class Ledger:
             times = times.dt.tz_localize("UTC").dt.tz_convert(zone)
         issues = issues.assign(issued=times, recorded=pd.to_datetime(issues["time"], utc=True))
         return issues.sort_values(["issued", "revision"], ignore_index=True)[columns]
+
+
+def latest_issue(forecaster: Forecaster) -> RecordedIssue | None:
+    """None too if the database is down, which must not cost the page or the other alarms."""
+    try:
+        return Ledger(forecaster.path).issue() if forecaster.path else None
+    except (HplugError, OSError) as error:
+        notify(f"The latest issue cannot be read from the ledger. {error}")
+        return None
 
 
 def history(

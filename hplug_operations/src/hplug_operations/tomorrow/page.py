@@ -8,11 +8,11 @@ import jinja2
 import numpy as np
 import pandas as pd
 
-from hplug_core import Forecaster, InputError, Inputs, energy_unit, report
+from hplug_core import Duration, Forecaster, HplugError, Inputs, energy_unit, report
 from hplug_operations.adjustments.extension import standing
 from hplug_operations.decisions.explaining import USUAL, Parts, changes_of, parts_of
 from hplug_operations.decisions.limits import RISK, Limits, at_risk
-from hplug_operations.decisions.tables import local_days
+from hplug_operations.tables import ends_of, hours_of, local_days
 from hplug_operations.tomorrow.curve import draw_curve
 
 MOST_NODES = 200
@@ -20,12 +20,14 @@ MOST_NODES = 200
 
 @attrs.frozen(eq=False)
 class Coming:
-    """An issue, as the live page shows it. Its first node stands for the whole."""
+    """An issue, as the live page shows it. The total, or else the first node, leads."""
 
     forecaster: Forecaster
     time: pd.Timestamp
     forecasts: pd.DataFrame
     used: Inputs
+    event: float = np.inf
+    """If it is on record, its number there. Later adjustments are not in it."""
 
     def html(self, limits: Any, risk: float | None) -> str:
         environment = jinja2.Environment(
@@ -40,6 +42,7 @@ class Coming:
         plot = partial(draw_curve, curve, past, self._temperature(), unit)
         return environment.get_template("tomorrow.html").render(
             time=self.time,
+            event=self.event,
             day=self.day,
             unit=unit or "",
             energy_unit=energy_unit(unit) or "",
@@ -54,32 +57,34 @@ class Coming:
 
     @property
     def node(self) -> str:
-        return self.forecaster.hierarchy.ids[0]
+        return self.forecaster.hierarchy.ids[self.forecaster.hierarchy.total or 0]
 
     @cached_property
     def day(self) -> pd.Timestamp | None:
         """The day after the issue, if it is forecast to its end."""
         times = pd.DatetimeIndex(self.forecasts["ds"].unique())
         day = local_days(pd.DatetimeIndex([self.time]))[0] + pd.Timedelta(days=1)
-        last_day = local_days(times[-1:] + self._step)[0]
-        return day if self._step <= pd.Timedelta(days=1) and last_day > day else None
+        last_day = local_days(ends_of(times[-1:], self.forecaster.step))[0]
+        return day if self._days_per_step <= 1 and last_day > day else None
 
     @property
-    def _step(self) -> pd.Timedelta:
-        return self.forecaster.end - self.forecaster.last_observation
+    def _days_per_step(self) -> float:
+        return Duration.parse(self.forecaster.step).mean_seconds / 86400
 
     def _when(self, time: pd.Timestamp) -> str:
-        return f"{time:%a %H:%M}" if self._step < pd.Timedelta(days=1) else f"{time:%d %b %Y}"
+        return f"{time:%a %H:%M}" if self._days_per_step < 1 else f"{time:%d %b %Y}"
 
     def _nodes(self) -> pd.DataFrame:
         """Each node's row at its peak, with its ``energy`` and its bounds, if it has any."""
         rows = self.forecasts
         if self.day is not None:
             rows = rows[local_days(rows["ds"]) == self.day]
-        unit, by_node = self.forecaster.unit, rows.groupby("unique_id", sort=False)["forecast"]
-        is_power = energy_unit(unit) not in (None, unit)
-        hours = self._step / pd.Timedelta(hours=1) if is_power else 1
-        peaks = rows.loc[by_node.idxmax()].assign(energy=by_node.sum().to_numpy() * hours)
+        unit, energy = self.forecaster.unit, rows["forecast"]
+        if energy_unit(unit) not in (None, unit):
+            energy = energy * hours_of(pd.DatetimeIndex(rows["ds"]), self.forecaster.step)
+        peaks = rows.loc[rows.groupby("unique_id", sort=False)["forecast"].idxmax()]
+        peaks["energy"] = peaks["unique_id"].map(energy.groupby(rows["unique_id"]).sum())
+        peaks = peaks.sort_values("unique_id", key=lambda ids: ids != self.node, kind="stable")
         for side in ("lo", "hi"):
             bounds = peaks.filter(like=f"forecast-{side}-")
             peaks[side] = bounds.iloc[:, -1] if bounds.shape[1] else None
@@ -106,7 +111,7 @@ class Coming:
             parts = parts_of(self.forecaster, self.forecasts, self.used)
             reasons["parts"] = listed(parts, [peak["ds"]])
             before, changes = changes_of(self.forecaster, self.time, self.forecasts, self.used)
-        except InputError as error:
+        except (HplugError, OSError) as error:
             return reasons | {"no_change": str(error).removesuffix(" Explain without --against.")}
         steps = changes[USUAL].columns
         total = sum(part.loc[self.node].mean() for part in changes.values())

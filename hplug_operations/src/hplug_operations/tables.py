@@ -1,13 +1,17 @@
-"""An issue's long tables as arrays. They hold node after node, each with the same rows."""
+"""An issue's long tables and their times. They hold node after node, each with the same rows."""
 
 import re
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
-from hplug_core import Array, Hierarchy, InputError, suggestion
+from hplug_core import Array, Duration, Hierarchy, InputError, suggestion
 
+ROLES = ("weather", "covariates")
+PATHS = 200
+"""So many paths stand for all that may happen over several steps."""
 _BOUND = re.compile(r"forecast-(lo|hi|q)-([0-9.]+)")
 
 
@@ -35,6 +39,27 @@ def local_days(times: "pd.Series[Any] | pd.DatetimeIndex") -> pd.DatetimeIndex:
     return pd.DatetimeIndex(times).tz_localize(None).normalize()
 
 
+def days_ahead(table: pd.DataFrame) -> "pd.Index[int]":
+    return (local_days(table["ds"]) - local_days(table["issued"])).days
+
+
+def ends_of(starts: pd.DatetimeIndex, step: str) -> pd.DatetimeIndex:
+    """Days and months follow the local clock."""
+    length = Duration.parse(step)
+    if length.seconds % 86400:
+        return starts + pd.Timedelta(seconds=length.seconds)
+    offset = pd.DateOffset(months=length.months, seconds=length.seconds)
+    return localized(starts.tz_localize(None) + offset, starts.tz)
+
+
+def hours_of(starts: pd.DatetimeIndex, step: str) -> Array:
+    return np.asarray((ends_of(starts, step) - starts) / pd.Timedelta(hours=1))
+
+
+def localized(clock: pd.DatetimeIndex, zone: Any) -> pd.DatetimeIndex:
+    return clock.tz_localize(zone, ambiguous=np.ones(len(clock), bool), nonexistent="shift_forward")
+
+
 def position_of(node: str, hierarchy: Hierarchy) -> int:
     if node not in hierarchy.ids:
         raise InputError(f'There is no node "{node}". {suggestion(node, hierarchy.ids)}')
@@ -46,6 +71,12 @@ def as_shares(weights: Array) -> Array:
     total = weights.sum(axis=0)
     equal = np.full(weights.shape, 1 / len(weights))
     return np.asarray(np.divide(weights, total, out=equal, where=total > 0))
+
+
+def rows_overlap(matrix: sparse.csr_array) -> bool:
+    """Whether two rows share a column, as two nodes may share a leaf or a meter."""
+    columns = matrix.nonzero()[1]
+    return len(np.unique(columns)) < len(columns)
 
 
 def number_in(text: object, what: str) -> float:
