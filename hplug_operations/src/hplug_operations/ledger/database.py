@@ -1,4 +1,4 @@
-"""The ledger's tables, which docs/daily.md describes. Rows are only ever added."""
+"""The ledger's tables, which docs/ledger.md describes. Rows are only ever added."""
 
 import datetime as dt
 from collections.abc import Iterator
@@ -11,9 +11,10 @@ import pandas as pd
 import sqlalchemy as sql
 from sqlalchemy import Column, DateTime, Double, Integer, String, Text
 
-from hplug_core import InputError, WriteError
+from hplug_core import WriteError
 from hplug_operations.ledger.events import Event
 from hplug_operations.ledger.folder import FORMAT, check_format
+from hplug_operations.sources.database import new_engine
 
 ROWS_AT_ONCE = 50_000
 SCHEMA = sql.MetaData()
@@ -160,19 +161,8 @@ def naive(time: pd.Timestamp) -> dt.datetime:
 
 @lru_cache(maxsize=8)
 def _engine(given: str | sql.URL) -> sql.Engine:
-    """An engine remembers its compiled statements. It holds no connection between uses."""
-    url = sql.make_url(given)
-    if url.drivername in ("postgresql", "postgres"):
-        url = url.set(drivername="postgresql+psycopg")
-    patience = {"sqlite": {"timeout": 10}, "postgresql": {"connect_timeout": 10}}
-    arguments = patience.get(url.get_backend_name(), {})
-    try:
-        return sql.create_engine(url, poolclass=sql.NullPool, connect_args=arguments)
-    except ImportError as error:
-        raise InputError(
-            f"[ledger] url needs the driver {error.name}. For PostgreSQL, install the extra "
-            '"postgres" of hplug.'
-        ) from None
+    """An engine remembers its compiled statements."""
+    return new_engine(sql.make_url(given), patience=10)
 
 
 def _prepare(connection: sql.Connection) -> None:

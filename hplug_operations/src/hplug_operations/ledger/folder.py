@@ -136,14 +136,13 @@ class LedgerFolder:
         folder.mkdir(parents=True)
         return PendingEntry(folder)
 
-    def resolve_entries(self) -> list[PendingEntry]:
+    def resolve_entries(self) -> None:
         """Confirm or discard what dead jobs left. Only for the holder of the lock."""
         for entry in self.entries():
             if not (entry.folder / "event.json").exists():
                 entry.discard()
             elif entry.confirmed_state is None:
                 self._resolve(entry)
-        return self.entries()
 
     def _resolve(self, entry: PendingEntry) -> None:
         event = entry.read()

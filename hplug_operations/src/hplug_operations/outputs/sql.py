@@ -20,10 +20,10 @@ def write_sql(parts: Iterator[pd.DataFrame], url: str) -> None:
     """Replace the rows of the same issue in one transaction. Tables and columns are added."""
     address, name = address_of(url)
     first = next(parts)
-    backend = address.get_backend_name()
-    if backend == "sqlite" and "uri" not in address.query:
+    if address.get_backend_name() == "sqlite" and "uri" not in address.query:
         Path(address.database or "").parent.mkdir(parents=True, exist_ok=True)
     with connected(address, WriteError, f"{url} cannot be written, and is unchanged") as connection:
+        backend = connection.dialect.name
         # Two jobs at once would each find no earlier copy.
         if backend == "sqlite":
             connection.exec_driver_sql("BEGIN IMMEDIATE")

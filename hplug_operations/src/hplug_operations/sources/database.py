@@ -12,7 +12,7 @@ import pyarrow as pa
 from hplug_core import HplugError, InputError, split_table, suggestion
 
 if TYPE_CHECKING:
-    from sqlalchemy import URL, Connection
+    from sqlalchemy import URL, Connection, Engine
 
 SCHEMES = ("mariadb", "mssql", "mysql", "oracle", "postgres", "postgresql", "sqlite")
 ROWS_AT_ONCE = 50_000
@@ -71,9 +71,24 @@ def parse(url: str) -> tuple["URL", str]:
             "this is not a database's URL, such as postgresql://user:password@host/database#table. "
             "In a password, write @ as %40."
         )
+    return address, name[1:]
+
+
+def new_engine(address: "URL", patience: int) -> "Engine":
+    """One that holds no connection between uses, and waits so many seconds for one."""
+    import sqlalchemy as sa
+
     if address.drivername in ("postgres", "postgresql"):
         address = address.set(drivername="postgresql+psycopg")
-    return address, name[1:]
+    waits = {"sqlite": {"timeout": patience}, "postgresql": {"connect_timeout": patience}}
+    wait = waits.get(address.get_backend_name(), {})
+    arguments = {key: value for key, value in wait.items() if key not in address.query}
+    try:
+        return sa.create_engine(address, poolclass=sa.NullPool, connect_args=arguments)
+    except ImportError as error:
+        cure = 'Run `pip install ".[postgres]"` in a checkout of hplug.'
+        cure = cure if error.name == "psycopg" else "Install it."
+        raise InputError(f"The database needs the driver {error.name}. {cure}") from None
 
 
 @contextmanager
@@ -81,17 +96,9 @@ def connected(address: "URL", fault: type[HplugError], failure: str) -> Iterator
     """Lend a connection. The database's errors become a `fault` that starts with `failure`."""
     import sqlalchemy as sa
 
-    waits = {"sqlite": {"timeout": _PATIENCE}, "postgresql": {"connect_timeout": _PATIENCE}}
-    wait = waits.get(address.get_backend_name(), {})
-    arguments = {key: value for key, value in wait.items() if key not in address.query}
     try:
-        engine = sa.create_engine(address, poolclass=sa.NullPool, connect_args=arguments)
-        with engine.connect() as connection:
+        with new_engine(address, _PATIENCE).connect() as connection:
             yield connection
-    except ImportError as error:
-        cure = 'Run `pip install ".[postgres]"` in a checkout of hplug.'
-        cure = cure if error.name == "psycopg" else "Install it."
-        raise InputError(f"this database needs the driver {error.name}. {cure}") from None
     except sa.exc.SQLAlchemyError as error:
         # SQLAlchemy's own text would quote the statement and its values.
         cause = str(getattr(error, "orig", None) or error).strip().partition("\n")[0]
