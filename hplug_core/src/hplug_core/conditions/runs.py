@@ -43,14 +43,16 @@ class Runs:
     def latest(self, steps: Indices, issued: Indices) -> Array:
         """For each step, the last forecast issued by that time, or NaN: (*steps.shape, width)."""
         cells = steps[..., None] * self.width + np.arange(self.width)
-        if not len(self.cells):
+        # Ranking the issue times sorts them, so it is done only for the steps that are asked for.
+        near = self.since(steps.min())._before(steps.max() + 1) if steps.size else self[:0]
+        if not len(near.cells):
             return np.full(cells.shape, np.nan)
-        times, ranks = np.unique(self.issued, return_inverse=True)
+        times, ranks = np.unique(near.issued, return_inverse=True)
         known = np.searchsorted(times, issued, side="right")[..., None]
         # One sorted key for the cell and the issue time lets a single search find every entry.
         stride = len(times) + 1
-        entry = np.searchsorted(self.cells * stride + ranks, cells * stride + known) - 1
-        return np.where((entry >= 0) & (self.cells[entry] == cells), self.values[entry], np.nan)
+        entry = np.searchsorted(near.cells * stride + ranks, cells * stride + known) - 1
+        return np.where((entry >= 0) & (near.cells[entry] == cells), near.values[entry], np.nan)
 
     def plus(self, newer: "Runs") -> Self:
         return self.of(
@@ -63,6 +65,9 @@ class Runs:
     def since(self, step: int) -> Self:
         """The forecasts of this step and the later ones."""
         return self[int(np.searchsorted(self.cells, step * self.width)) :]
+
+    def _before(self, step: int) -> Self:
+        return self[: int(np.searchsorted(self.cells, step * self.width))]
 
     def known_at(self, time: int, stop: int) -> Self:
         """The forecasts of the steps before `stop` that had been issued by this time."""

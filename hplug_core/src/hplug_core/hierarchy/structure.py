@@ -127,7 +127,12 @@ class Hierarchy:
     def constraints(self) -> Matrix:
         """[-I, A], of full rank: (nodes - leaves, nodes). Coherent values are its kernel."""
         sums = self.size - self.leaves
-        return sparse.hstack([-sparse.eye_array(sums), self.summing[:sums]], format="csr")
+        return sparse.hstack([-sparse.eye_array(sums), self._sums], format="csr")
+
+    @cached_property
+    def _sums(self) -> Matrix:
+        """A: the rows of `summing` above the leaves' own."""
+        return self.summing[: -self.leaves]
 
     @property
     def total(self) -> int | None:
@@ -149,7 +154,7 @@ class Hierarchy:
     def bottom_up(self, forecasts: Array) -> Array:
         """Keep the leaves and recompute the other nodes from them: (steps, nodes)."""
         leaves = forecasts[:, -self.leaves :]
-        return np.hstack([np.asarray(self.summing[: -self.leaves] @ leaves.T).T, leaves])
+        return np.hstack([np.asarray(self._sums @ leaves.T).T, leaves])
 
     def incoherence(self, values: Array) -> float:
         """The largest gap between a node and the sum of its leaves, over the largest value.

@@ -1,6 +1,7 @@
 """Screening the meters, and the list of what was set aside."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Protocol, Self
 
 import attrs
@@ -20,6 +21,7 @@ PANEL = 256
 LEAST_PANEL = 5
 """With fewer readings than this at a step, the feed is not judged."""
 COLUMNS = ["series", "ds", "value", "reason"]
+_TEXTS = {"series": "str", "reason": "str"}
 
 
 class Readable(Protocol):
@@ -58,9 +60,16 @@ class Suspects:
 
 
 def join_flagged(parts: Sequence[pd.DataFrame], grid: Grid) -> pd.DataFrame:
-    filled = [part for part in parts if len(part)] or [Suspects.join([]).frame((), grid)]
-    table = pd.concat(filled).astype({"series": "str", "reason": "str"})
-    return table.sort_values(["ds", "series"], ignore_index=True)
+    filled = [part for part in parts if len(part)]
+    if not filled:
+        return _none_flagged(grid).copy()
+    return pd.concat(filled).astype(_TEXTS).sort_values(["ds", "series"], ignore_index=True)
+
+
+@lru_cache(8)
+def _none_flagged(grid: Grid) -> pd.DataFrame:
+    """Most updates flag nothing, and pandas takes milliseconds to build even an empty table."""
+    return Suspects.join([]).frame((), grid).astype(_TEXTS)
 
 
 def announce(flagged: pd.DataFrame) -> None:

@@ -125,8 +125,9 @@ def origin_of(module: str) -> tuple[str, str]:
 def installed() -> Iterator[Entry | Fault]:
     """The entries and faults of every installed plugin."""
     for point in metadata.entry_points(group=hooks.PROJECT):
-        name = point.dist.name if point.dist else point.name
-        version = point.dist.version if point.dist else ""
+        # Each use of a distribution's metadata parses its whole README again.
+        about = point.dist.metadata if point.dist else {"Name": point.name, "Version": ""}
+        name, version = about["Name"], about["Version"]
         try:
             plugin = point.load()
         except TooOldError as error:

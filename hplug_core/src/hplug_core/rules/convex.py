@@ -95,7 +95,7 @@ class ConvexRule(ABC):
                 f"prior has {counted(len(prior), 'weight')} for {counted(features, 'feature')}. "
                 "Give one each."
             )
-        prior = prior if self.radius is None else np.tile(prior, 2)
+        prior = prior if self.radius is None else np.concatenate([prior, prior])
         return np.asarray(prior / prior.sum())
 
     def start(self, nodes: int, features: int) -> State:
@@ -168,7 +168,7 @@ class ConvexRule(ABC):
     def _trust(self, x: Array, awake: Array | None) -> Array:
         """How far each expert is awake."""
         trust = np.where(np.isnan(x), 0.0, 1.0 if awake is None else awake)
-        return trust if self.radius is None else np.hstack([trust, trust])
+        return trust if self.radius is None else np.concatenate([trust, trust], axis=1)
 
     def _experts(self, x: Array) -> Array:
         return x if self.radius is None else self.radius * np.hstack([x, -x])

@@ -68,9 +68,10 @@ class Calendar:
         return self.slot_at(np.arange(first, stop))
 
     def slot_at(self, steps: Indices) -> Indices:
-        if self.slots == 1:
+        if self.slots == 1 or not len(steps):
             return np.zeros(len(steps), dtype=np.intp)
-        return np.asarray(self._values("slot", steps), dtype=np.intp)
+        first = int(steps.min())
+        return self.column("slot", first, int(steps.max()) + 1)[steps - first].astype(np.intp)
 
     def column(self, name: str, first: int, stop: int) -> Array:
         """One variable for steps `first` to `stop - 1`."""

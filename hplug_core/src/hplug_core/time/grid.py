@@ -62,7 +62,9 @@ class Grid:
         return self.times(position, position + 1)[0]
 
     def seconds_at(self, positions: Indices) -> Indices:
-        return seconds_of(self.times_at(positions))
+        if self.follows_calendar:
+            return seconds_of(self.times_at(positions))
+        return self.origin + np.asarray(positions, dtype=np.intp) * self.step.seconds
 
     def clock(self, seconds: Indices) -> pd.DatetimeIndex:
         """The inverse of `seconds_of`, in the grid's zone."""

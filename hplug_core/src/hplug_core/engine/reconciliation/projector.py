@@ -39,8 +39,10 @@ class Projector:
         """The positions of the fixed nodes."""
 
         self._pinned = _independent(hierarchy, self.fixed)
-        pins = sparse.eye_array(hierarchy.size, format="csr")[self._pinned]
-        self._rows = sparse.vstack([hierarchy.constraints, pins], format="csr")
+        self._rows = hierarchy.constraints
+        if len(self._pinned):
+            pins = sparse.eye_array(hierarchy.size, format="csr")[self._pinned]
+            self._rows = sparse.vstack([self._rows, pins], format="csr")
         self._moves = sparse.csr_array(self._rows.T.multiply(self._variances[:, None]))
         self._loadings = np.asarray(self._rows @ self._factors.T)
         self._solve = factorize(self._rows @ self._moves, self._loadings)
