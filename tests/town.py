@@ -12,6 +12,14 @@ PERIODS = {"train": ["2021-09-06", "2021-10-17"], "evaluate": ["2021-10-27", "20
 DAILY = {"issue": "09:00", "days_ahead": 1}
 FINAL = ["forecast", "forecast-lo-90", "forecast-hi-90"]
 USUAL = ("load", "load(lag=7d)", "load(mean=1d)", "temperature", "temperature(smooth=6h)")
+WEEKLY = {"refit": "7d", "warm_start": "7d"}
+ONE_PENALTY = {
+    "aggregator": {"use": "pooled-mix", "penalty": 16},
+    "method": WEEKLY | {"features": "own-history", "follow_shifts": True, "stations": "best"},
+    "reconciler": {"use": "wls", "weights": "auto", "nonnegative": "auto"},
+}
+"""The default recipe's stages. Calibration would run the rule three times, and nearly double the
+time of every test."""
 
 
 @attrs.frozen
@@ -72,12 +80,15 @@ def runs(hours=(0, 12), days=3, every=1):
 
 
 def study(data=None, periods=None, **tables):
+    """Under `ONE_PENALTY`, unless a part of it is given. `aggregator=None` calibrates as usual."""
     defaults = {
         "schedule": DAILY,
         "features": Linear(),
         "segmentation": {"use": "qualitative", "by": "region"},
-        "method": {"refit": "7d", "warm_start": "7d"},
+        "method": WEEKLY,
     }
+    if ONE_PENALTY.keys().isdisjoint(tables):
+        defaults |= ONE_PENALTY
     own = {"load": load(), "meters": meters(), "weather": weather(), "timezone": ZONE}
     return Study(data=own | (data or {}), periods=PERIODS | (periods or {}), **defaults | tables)
 

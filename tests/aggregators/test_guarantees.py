@@ -28,6 +28,7 @@ from hplug_core.testing import (
     feature_rows,
     play,
 )
+from hplug_core.testing.games import play_together
 
 RADII = st.sampled_from([None, 0.25, 1.0, 4.0])
 PROVEN = [
@@ -153,7 +154,7 @@ def linearized_regrets(cls, x, opponents, radius):
     """Each game's regrets, (steps, experts), under the least bound that the data's size allows."""
     bound = 8 if radius is None else 4 * radius * (radius + 1)
     experts = x if radius is None else radius * np.hstack([x, -x])
-    for game in play(cls(bound=bound, radius=radius), x, opponents):
+    for game in play_together(cls(bound=bound, radius=radius), x, opponents):
         forecasts = game.forecasts[:, None]
         yield 2 * (forecasts - game.y[:, None]) * (forecasts - experts), bound
 

@@ -11,11 +11,12 @@ from hplug_core.backtesting import each_meter
 
 KEYS = ["issued", "ds"]
 TABLES = {"schedule": town.DAILY, "intervals": {"quantiles": [0.05, 0.5]}, "features": "like-days"}
+TABLES |= town.ONE_PENALTY
 
 
 @pytest.fixture(autouse=True)
-def small_blocks(monkeypatch):
-    monkeypatch.setattr(each_meter, "BLOCK", 6)
+def two_blocks(monkeypatch):
+    monkeypatch.setattr(each_meter, "BLOCK", 10)
 
 
 def run(folder, load=None, **tables):
@@ -33,7 +34,8 @@ def assert_adds_up(result, table):
     np.testing.assert_allclose(sums, groups[sums.index], atol=1e-9)
 
 
-def test_the_meters_add_up_to_groups_that_keep_their_forecasts(tmp_path):
+def test_the_meters_add_up_to_groups_that_keep_their_forecasts(tmp_path, monkeypatch):
+    monkeypatch.setattr(each_meter, "BLOCK", 6)
     result, table = run(tmp_path)
     alone = backtest(estate.study(estate.load(), segmentation=estate.BY_REGION, **TABLES))
     pd.testing.assert_frame_equal(result.forecasts, alone.forecasts)
@@ -64,8 +66,9 @@ def test_the_meters_add_up_to_groups_that_keep_their_forecasts(tmp_path):
 
 def test_no_meter_is_negative_if_the_reconciler_says_so(tmp_path):
     load = (estate.load() - estate.load().median()).clip(lower=0)
-    assert run(tmp_path, load, reconciler={"nonnegative": False})[1]["forecast"].min() < 0
-    result, table = run(tmp_path, load, reconciler={"nonnegative": True})
+    free, floored = (TABLES["reconciler"] | {"nonnegative": asked} for asked in (False, True))
+    assert run(tmp_path, load, reconciler=free)[1]["forecast"].min() < 0
+    result, table = run(tmp_path, load, reconciler=floored)
     assert table.filter(like="forecast").min(axis=None) >= 0
     assert_adds_up(result, table)
 
@@ -81,7 +84,7 @@ def test_by_default_only_a_meter_that_has_exported_is_negative(tmp_path):
 
 def test_a_block_of_meters_that_all_come_late_is_forecast(tmp_path):
     load = estate.load()
-    load.iloc[:-100, 6:12] = np.nan
+    load.iloc[:-100, 10:] = np.nan
     assert_adds_up(*run(tmp_path, load))
 
 

@@ -28,20 +28,21 @@ def fitted(data=None, **tables):
 
 
 @cache
-def clean_after(day):
-    return Forecaster.fit(town.study(), until=day).forecast(WEATHER)
+def clean_after(day, **tables):
+    return Forecaster.fit(town.study(**tables), until=day).forecast(WEATHER)
 
 
-def test_a_corrected_day_gives_the_clean_feeds_forecasts_across_a_refit(caplog):
-    forecaster = fitted()
+def test_a_corrected_day_gives_the_clean_feeds_forecasts_across_a_refit():
+    """With calibration, whose choices must be taken back too."""
+    forecaster, clean = fitted(aggregator=None), clean_after(DAYS[-1], aggregator=None)
     for day in DAYS:
         forecaster.update(LOAD.loc[day] * (0.8 if day == DAYS[1] else 1), WEATHER)
     wrong = forecaster.forecast(WEATHER)["forecast"]
-    assert not np.allclose(wrong, clean_after(DAYS[-1])["forecast"], rtol=1e-4)
+    assert not np.allclose(wrong, clean["forecast"], rtol=1e-4)
     assert forecaster.update(LOAD.loc[DAYS[1]], keep_first=True).corrected == 0
     update = forecaster.update(LOAD.loc[DAYS[1]])
     assert (update.steps, update.revised, update.corrected) == (0, 96, 96)
-    town.assert_same(forecaster.forecast(WEATHER), clean_after(DAYS[-1]))
+    town.assert_same(forecaster.forecast(WEATHER), clean)
     assert forecaster.update(LOAD.loc[DAYS[1]]).repeated == 96
 
 
@@ -104,10 +105,12 @@ def test_a_state_of_format_1_starts_its_window_at_its_first_update():
 class Feed(RuleBasedStateMachine):
     """Days come late, twice, spiked, scaled and with meters missing, and updates are killed."""
 
+    first_state = staticmethod(cache(fitted))
+
     @initialize()
     def start(self):
         self.folder, self.next, self.owed = Path(tempfile.mkdtemp()), 0, set()
-        fitted().save(self.folder / "state")
+        self.first_state().save(self.folder / "state")
 
     def send(self, number, load):
         day = DAYS[number]

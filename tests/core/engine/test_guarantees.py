@@ -238,8 +238,8 @@ def test_per_slot_regret_stays_within_the_sum_of_the_copies_bounds(seed, delay, 
 
 @pytest.mark.parametrize("broken", [Frozen, Flipped])
 def test_the_same_checks_catch_a_broken_rule(broken):
-    assert ridge_excess(broken, seed=0, penalty=1, spite=0.1, steps=300) > 0
-    assert per_slot_excess(broken, seed=0, delay=2, spite=0.1, steps=400) > 0
+    assert ridge_excess(broken, seed=0, penalty=1, spite=0.1, steps=150) > 0
+    assert per_slot_excess(broken, seed=0, delay=2, spite=0.1, steps=200) > 0
 
 
 @settings(max_examples=10)

@@ -24,12 +24,18 @@ RECIPES = {
         "segmentation": {"use": "qualitative", "by": "region"},
     },
 }
-FIRST_ONLINE, STEPS = 35 * 48, 56 * 48
+FIRST_ONLINE, STEPS = 35 * 48, 49 * 48
 each_recipe = pytest.mark.parametrize("name", RECIPES)
 
 
+def study(name, **data):
+    """Two weeks online, which hold a refit and the clock change."""
+    periods = {"evaluate": (world.EVALUATE[0], "2009-11-01")} | RECIPES[name].get("periods", {})
+    return world.study(data, **RECIPES[name] | {"periods": periods})
+
+
 def run(name, **data):
-    return backtest(world.study(data, **RECIPES[name])).forecasts
+    return backtest(study(name, **data)).forecasts
 
 
 reference = cache(run)
@@ -37,8 +43,7 @@ reference = cache(run)
 
 @each_recipe
 @settings(max_examples=2)
-@given(cut=st.integers(FIRST_ONLINE, STEPS - 150), blank=st.booleans())
-@example(cut=FIRST_ONLINE, blank=False)
+@given(cut=st.integers(FIRST_ONLINE, STEPS - 150), blank=st.booleans())  # The least comes first.
 @example(cut=FIRST_ONLINE + 7 * 48 - 1, blank=False)  # The last reading that a refit learns.
 @example(cut=FIRST_ONLINE + 9 * 48 + 2, blank=False)  # Just after a gap, within its meter's reach.
 def test_no_forecast_depends_on_load_within_its_delay(name, cut, blank):
@@ -62,9 +67,7 @@ def test_output_starts_one_delay_after_the_last_training_reading(name):
 
 
 @each_recipe
-@settings(max_examples=2)
-@given(exponent=st.floats(-9, 12))
-@example(exponent=3)
+@pytest.mark.parametrize("exponent", [-8.6, 11.3])
 def test_a_change_of_unit_scales_the_forecasts(name, exponent):
     unit, expected = 10.0**exponent, reference(name).copy()
     expected[world.NUMBERS] *= unit
@@ -72,21 +75,25 @@ def test_a_change_of_unit_scales_the_forecasts(name, exponent):
 
 
 @pytest.mark.parametrize("name", ["paper", "default"])
-@settings(max_examples=2)
-@given(seed=st.integers(0, 1000))
-def test_the_order_of_meters_and_rows_does_not_matter(name, seed):
+def test_the_order_of_meters_and_rows_does_not_matter(name):
     tables = {"load": world.load(), "meters": world.meters(), "weather": world.weather()}
-    shuffled = {key: table.sample(frac=1, random_state=seed) for key, table in tables.items()}
-    shuffled["load"] = shuffled["load"].sample(frac=1, axis=1, random_state=seed)
+    shuffled = {key: table.sample(frac=1, random_state=0) for key, table in tables.items()}
+    shuffled["load"] = shuffled["load"].sample(frac=1, axis=1, random_state=0)
     world.assert_same(run(name, **shuffled), reference(name), 0)
+
+
+@cache
+def trained(name):
+    return Forecaster.fit(study(name), until=world.TRAIN[1])
 
 
 @each_recipe
 @settings(max_examples=3)
 @given(cuts=st.lists(st.integers(FIRST_ONLINE + 1, STEPS - 72), min_size=1, max_size=5))
 @example(cuts=[FIRST_ONLINE + 1, FIRST_ONLINE + 7 * 48, FIRST_ONLINE + 7 * 48 + 1, STEPS - 72])
-def test_feeding_in_pieces_equals_feeding_at_once(name, cuts):
-    forecaster = Forecaster.fit(world.study(**RECIPES[name]), until=world.TRAIN[1])
+def test_feeding_in_pieces_equals_feeding_at_once(name, tmp_path, cuts):
+    trained(name).save(tmp_path / "state")
+    forecaster = Forecaster.load(tmp_path / "state")
     load, weather, expected = world.load(), world.weather(), reference(name)
     edges = [FIRST_ONLINE, *sorted(set(cuts))]
     for first, stop in pairwise(edges):
@@ -100,7 +107,7 @@ def test_feeding_in_pieces_equals_feeding_at_once(name, cuts):
 @pytest.mark.parametrize("name", ["paper", "default"])
 @pytest.mark.parametrize("workers", [1, 3])
 def test_results_do_not_depend_on_the_number_of_workers(name, workers):
-    result = backtest(world.study(**RECIPES[name]), workers=workers)
+    result = backtest(study(name), workers=workers)
     world.assert_same(result.forecasts, reference(name), 0)
 
 

@@ -58,7 +58,9 @@ def test_an_issue_runs_from_its_cutoff_to_the_end_of_a_25_hour_day_and_adds_up()
     ],
 )
 def test_each_lead_is_shown_the_latest_load_that_it_knows(name, issued, ds, expected):
-    rows = issue_of(backtest(town.study(features=town.Echo((name,)))).forecasts, at(issued))
+    periods = {"train": ["2021-10-11", "2021-10-28"], "evaluate": ["2021-11-01", "2021-11-04"]}
+    study = town.study(periods=periods, features=town.Echo((name,)), aggregator="none")
+    rows = issue_of(backtest(study).forecasts, at(issued))
     seen = rows[(rows["unique_id"] == "total") & (rows["ds"] == at(ds))]["benchmark"].item()
     assert seen == pytest.approx(LOAD.loc[expected].sum())
 
@@ -67,7 +69,8 @@ def everything():
     """Every kind of input that has a time at which it becomes known."""
     rng = np.random.default_rng(3)
     covariates = pd.DataFrame(rng.normal(size=(len(LOAD), 2)), LOAD.index, ["price", "school"])
-    outside = RUNS.rename(columns={"timestamp": "ds", "temperature": "theirs"})
+    outside = RUNS[RUNS["issued"] >= at("2021-10-04")]
+    outside = outside.rename(columns={"timestamp": "ds", "temperature": "theirs"})
     # The default rule would drop a poor forecast, and then not depend on it.
     total = LOAD.sum(axis=1)[outside["ds"]].to_numpy()
     return {
@@ -79,10 +82,11 @@ def everything():
     }
 
 
-def study_of(files, schedule, last="2021-11-10"):
+def study_of(files, schedule, last="2021-11-10", **tables):
     features = Linear((*town.USUAL, "price", "school", "temperature(mean=1d)"))
-    data, periods = files | {"known_ahead": ["school"]}, {"evaluate": ["2021-10-27", last]}
-    return town.study(data, periods, schedule=schedule, features=features)
+    data = files | {"known_ahead": ["school"]}
+    periods = {"train": ["2021-09-27", "2021-10-23"], "evaluate": ["2021-10-27", last]}
+    return town.study(data, periods, schedule=schedule, features=features, **tables)
 
 
 @settings(max_examples=10)
@@ -110,15 +114,14 @@ def test_an_issue_depends_on_all_that_it_could_have_had_and_on_nothing_else(
             own.loc[mask, columns] += 2
         return issue_of(backtest(study_of(changed, schedule, "2021-11-04")).forecasts, issued)
 
-    later, series = RUNS["issued"] > issued, ("load", "weather", "covariates")
-    unknown = dict.fromkeys(series, ~known) | {"weather_forecasts": later, "forecasts": later}
-    town.assert_same(rerun(**unknown), expected, 0)
+    series = ("load", "weather", "covariates")
+    runs = {name: files[name]["issued"] for name in ("weather_forecasts", "forecasts")}
+    later = {name: times > issued for name, times in runs.items()}
+    town.assert_same(rerun(**dict.fromkeys(series, ~known), **later), expected, 0)
 
-    last_run = RUNS["issued"] == RUNS["issued"][~later].max()
     last = dict.fromkeys(series, np.arange(len(known)) == known.sum() - 1)
-    name, mask = list((last | {"weather_forecasts": last_run, "forecasts": last_run}).items())[
-        (len(str(schedule)) + len(after)) % 5
-    ]
+    last |= {name: times == times[times <= issued].max() for name, times in runs.items()}
+    name, mask = list(last.items())[(len(str(schedule)) + len(after)) % 5]
     moved = rerun(**{name: mask})["forecast"].to_numpy() - expected["forecast"].to_numpy()
     assert np.abs(moved).max() > 1e-7, name
 
@@ -126,12 +129,14 @@ def test_an_issue_depends_on_all_that_it_could_have_had_and_on_nothing_else(
 @pytest.mark.parametrize("name", SCHEDULES)
 def test_issue_by_issue_through_a_saved_state_equals_the_backtest(name, tmp_path):
     files, path = everything(), tmp_path / "state"
-    table = backtest(study_of(files, SCHEDULES[name])).forecasts
+    # One of them also shows that the calibration is saved.
+    tables = {"schedule": SCHEDULES[name]} | ({"aggregator": None} if name == "daily" else {})
+    table = backtest(study_of(files, **tables)).forecasts
     issues = table[["issued", "cutoff"]].drop_duplicates()
     first = at("2021-10-30 23:00") if name == "hourly" else at("2021-10-29")
     known = at("2021-10-28")
     early = {k: v[v["issued"] < known] for k, v in files.items() if "issued" in v}
-    Forecaster.fit(study_of(files | early, SCHEDULES[name]), until="2021-10-27").save(path)
+    Forecaster.fit(study_of(files | early, **tables), until="2021-10-27").save(path)
     for issued, cutoff in issues[issues["issued"] >= first].head(5).to_numpy():
         runs = {k: v[v["issued"] <= issued] for k, v in files.items() if "issued" in v}
         new = {
@@ -144,8 +149,13 @@ def test_issue_by_issue_through_a_saved_state_equals_the_backtest(name, tmp_path
 
 
 @pytest.fixture(scope="module")
-def table():
-    return backtest(town.study()).forecasts
+def result():
+    return backtest(town.study())
+
+
+@pytest.fixture(scope="module")
+def table(result):
+    return result.forecasts
 
 
 def test_an_earlier_issue_is_made_from_what_it_knew(table):
@@ -157,8 +167,13 @@ def test_an_earlier_issue_is_made_from_what_it_knew(table):
     town.assert_same(forecaster.forecast(WEATHER), issue_of(table, at("2021-11-03 09:00")))
 
 
-def test_a_late_feed_still_gets_its_forecast_with_a_notice(table, caplog):
-    forecaster, issued = Forecaster.fit(town.study(), until="2021-11-01"), at("2021-11-03 09:00")
+@pytest.fixture(scope="module")
+def forecaster():
+    return Forecaster.fit(town.study(), until="2021-11-01")
+
+
+def test_a_late_feed_still_gets_its_forecast_with_a_notice(forecaster, table, caplog):
+    issued = at("2021-11-03 09:00")
     late = forecaster.forecast(WEATHER.loc[issued:], issued=issued)
     expected = issue_of(table, issued)
     assert "The feed is late" in caplog.text
@@ -175,9 +190,9 @@ def test_a_late_feed_still_gets_its_forecast_with_a_notice(table, caplog):
         ("tomorrow", "is not a time"),
     ],
 )
-def test_an_issue_that_cannot_be_made_is_refused(issued, message):
+def test_an_issue_that_cannot_be_made_is_refused(forecaster, issued, message):
     with pytest.raises(InputError, match=message):
-        Forecaster.fit(town.study(), until="2021-11-01").forecast(WEATHER, issued=issued)
+        forecaster.forecast(WEATHER, issued=issued)
 
 
 def test_the_commands_run_a_schedule(hplug, tmp_path):
@@ -265,7 +280,7 @@ def test_reconcile_lets_each_row_know_the_load_up_to_its_cutoff():
     assert len(reconcile(ahead, summing)) == len(ahead)
 
 
-def test_the_report_is_written_on_a_schedule(tmp_path):
-    backtest(town.study()).write(tmp_path)
+def test_the_report_is_written_on_a_schedule(result, tmp_path):
+    result.write(tmp_path)
     assert "at 09:00 to the end of the next day" in (tmp_path / "report.html").read_text()
     assert "days_ahead" in pd.read_csv(tmp_path / "significance.csv")

@@ -1,5 +1,7 @@
 """Suspect load and weather: what is set aside, what is not, and what is refused."""
 
+from functools import cache
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -39,11 +41,16 @@ FAULTS = {
 }
 
 
+@cache
+def with_a_gap(first, last):
+    return run(load=spoiled(LOAD, first, last, lambda v: np.nan))
+
+
 @pytest.mark.parametrize("fault", FAULTS)
 def test_a_bad_reading_is_listed_and_does_what_a_gap_would(fault, clean, tmp_path):
     first, last, change, reason = FAULTS[fault]
     load = spoiled(LOAD, first, last, change)
-    result, gap = run(load=load), run(load=spoiled(LOAD, first, last, lambda v: np.nan))
+    result, gap = run(load=load), with_a_gap(first, last)
     town.assert_same(result.forecasts, gap.forecasts)
     assert town.error(result) < 1.5 * town.error(clean)
     assert told(result.notices, "Set aside", reason, '"m0"')

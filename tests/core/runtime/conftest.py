@@ -1,5 +1,6 @@
 """A real Dask scheduler with two worker processes, and an S3 server, all on loopback."""
 
+import multiprocessing
 import os
 import signal
 import socket
@@ -8,6 +9,7 @@ import pytest
 
 # Given no address, the scheduler's health routes would listen on every interface.
 NO_DASHBOARD = {"dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
+WORKERS_IMPORT = ["distributed", "hplug_core.backtesting.run", "hplug_features", "hplug_clustering"]
 
 
 @pytest.fixture(scope="session")
@@ -33,11 +35,27 @@ def s3_settings(s3_port):
     }
 
 
-@pytest.fixture(scope="session")
+def start_method():
+    """A worker that replaces a killed one is forked with its imports done, which take seconds."""
+    if "forkserver" not in multiprocessing.get_all_start_methods():
+        return "spawn"
+    from multiprocessing import forkserver
+
+    forkserver.set_forkserver_preload(WORKERS_IMPORT)
+    forkserver.ensure_running()
+    return "forkserver"
+
+
+@pytest.fixture(scope="module")
 def shared_client(s3_settings):
+    """It ends with the module, since even an idle cluster keeps a core partly busy."""
     distributed = pytest.importorskip("distributed", reason="Dask is not installed")
+    import dask
+
+    worker = {"multiprocessing-method": start_method(), "profile.enabled": False}
     options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "env": s3_settings}
     with (
+        dask.config.set({f"distributed.worker.{key}": value for key, value in worker.items()}),
         distributed.LocalCluster(**options, **NO_DASHBOARD) as local,
         distributed.Client(local, set_as_default=False) as connected,
     ):

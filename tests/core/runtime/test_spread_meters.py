@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import estate
+import town
 from hplug_core import Forecaster, InputError, backtest
 from hplug_core.backtesting import each_meter, meter_blocks
 from hplug_core.files.load import pieces
@@ -60,7 +61,7 @@ def test_each_meters_forecast_stays_on_the_workers_and_survives_the_death_of_one
     client, kill, tmp_path, monkeypatch
 ):
     monkeypatch.setattr(each_meter, "BLOCK", 6)
-    tables = {"features": "ar", "schedule": {"issue": "09:00"}}
+    tables = {"features": "ar", "schedule": {"issue": "09:00"}} | town.ONE_PENALTY
     study = estate.study(estate.by_meter(tmp_path / "load"), **tables)
     local = backtest(study, each_meter=tmp_path / "local")
     monkeypatch.delattr(pieces.DensePiece, "paste")

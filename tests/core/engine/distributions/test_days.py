@@ -50,6 +50,7 @@ def noisy():
         {"load": load, "meters": town.meters(20, own=list(load))},
         {"evaluate": ["2021-10-27", "2021-11-27"]},
         features="default",
+        aggregator=None,
         segmentation={"use": "qualitative", "by": "own"},
     )
     return backtest(study)
