@@ -116,16 +116,15 @@ class ConvexRule(ABC):
         `awake`, shaped like `x`, multiplies each weight by a confidence from 0 to 1.
         """
         nodes, features = len(next(iter(state.values()))), x.shape[1]
-        trust = self._trust(x, awake)
-        absent = ~trust.any(axis=1, keepdims=True)
-        prior = self.expert_prior(features) * ((trust > 0) | absent)
-        prior = np.broadcast_to(prior / prior.sum(axis=1, keepdims=True), (nodes, prior.shape[1]))
-        mass = np.broadcast_to(self.mixture(state, prior), prior.shape)
-        if (trust != 1).any():
-            mass = np.where(trust > 0, mass, 0.0) * trust
-        if not (held := mass.any(axis=1, keepdims=True)).all():
-            mass = np.where(held, mass, prior * np.where(absent, 1.0, trust))
-        shares = mass / np.where(absent, np.nan, mass.sum(axis=1, keepdims=True))
+        prior = self.expert_prior(features)
+        if awake is None and not np.isnan(x).any():
+            shares = self._shares(state, prior[None], nodes)
+        else:
+            trust = self._trust(x, awake)
+            absent = ~trust.any(axis=1, keepdims=True)
+            trust = np.where(absent, 1.0, trust)
+            shares = self._shares(state, prior * (trust > 0), nodes, trust)
+            shares = np.where(absent, np.nan, shares)
         if self.radius is None:
             return shares
         return np.asarray(self.radius * (shares[:, :features] - shares[:, features:]))
@@ -145,6 +144,9 @@ class ConvexRule(ABC):
             mixture_loss = loss_of(self.loss, forecast, target, self.quantile)
             regrets = mixture_loss - loss_of(self.loss, experts, target, self.quantile)
         unknown = (trust == 0) | np.isnan(target)
+        if not unknown.any():
+            self.learn(state, regrets * trust)
+            return
         idle = unknown.all(axis=1)
         before = {key: values[idle] for key, values in state.items()}
         self.learn(state, np.where(unknown, 0.0, regrets * trust))
@@ -165,10 +167,23 @@ class ConvexRule(ABC):
         largest = 2 * np.abs(experts - y[:, None]).max(axis=1) * np.ptp(experts, axis=1)
         return self.expert_bound(self.expert_prior(x.shape[1]), len(y), float(largest.max()))
 
+    def _shares(self, state: State, prior: Array, nodes: int, trust: Array | None = None) -> Array:
+        """The mixture, summing to 1: (nodes, experts). A node with no mass takes the prior."""
+        prior = np.broadcast_to(prior / prior.sum(axis=1, keepdims=True), (nodes, prior.shape[1]))
+        mass = self.mixture(state, prior)
+        if np.shape(mass) != prior.shape:
+            mass = np.broadcast_to(mass, prior.shape)
+        if trust is not None:
+            mass, prior = np.where(trust > 0, mass, 0.0) * trust, prior * trust
+        if not (total := mass.sum(axis=1, keepdims=True)).all():
+            mass = np.where(total == 0, prior, mass)
+            total = mass.sum(axis=1, keepdims=True)
+        return np.asarray(mass / total)
+
     def _trust(self, x: Array, awake: Array | None) -> Array:
         """How far each expert is awake."""
         trust = np.where(np.isnan(x), 0.0, 1.0 if awake is None else awake)
         return trust if self.radius is None else np.concatenate([trust, trust], axis=1)
 
     def _experts(self, x: Array) -> Array:
-        return x if self.radius is None else self.radius * np.hstack([x, -x])
+        return x if self.radius is None else self.radius * np.concatenate([x, -x], axis=1)
