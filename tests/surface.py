@@ -96,7 +96,7 @@ def columns():
 
 def scheduled_columns():
     """All that a study on a schedule writes, with quantiles, paths and a forecast per meter."""
-    study = town.study(intervals={"quantiles": [0.1, 0.9], "paths": 3})
+    study = town.study(aggregator=None, intervals={"quantiles": [0.1, 0.9], "paths": 3})
     with tempfile.TemporaryDirectory() as name:
         folder, state = Path(name) / "out", Path(name) / "state.hplug"
         result = hplug_core.backtest(study, each_meter=folder / "meters")

@@ -1,7 +1,6 @@
 """The whole method on the real data in ../shared, scored by an independent script."""
 
-import subprocess
-import sys
+import runpy
 import tomllib
 from pathlib import Path
 
@@ -13,16 +12,15 @@ from hplug_core import Registry, Study, backtest, compare
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 SETS = ("cambridge", "gefcom2012", "london", "nem")
+NO_INTERVALS = {"intervals.levels": []}
 
 
 def ratios(shared, recipe, folder):
-    rows = []
+    score, rows = runpy.run_path(shared / "tools" / "score.py")["score"], []
     for name in SETS:
         result = backtest(shared / "data" / name / f"{recipe}.toml")
         result.write(folder, report=False)
-        command = [sys.executable, shared / "tools" / "score.py", shared / "data" / name, folder]
-        lines = subprocess.run(command, capture_output=True, text=True, check=True).stdout
-        row = {line[:26].strip(): float(line[26:]) for line in lines.splitlines()}
+        row = score(shared / "data" / name, folder)
         rows.append(row | {"coverage": result.interval_scores["coverage"].iloc[0]})
     return pd.DataFrame(rows)
 
@@ -46,14 +44,14 @@ def test_the_default_recipe_beats_mgcv_with_mint_and_its_intervals_cover(shared,
 
 
 def test_on_five_weeks_of_swiss_homes_the_default_beats_naive_and_ar(shared):
-    study = Study.from_file(shared / "data" / "swiss" / "default.toml")
+    study = Study.from_file(shared / "data" / "swiss" / "default.toml", NO_INTERVALS)
     ours = backtest(study).scores.query("level == 'all' and strategy == 'forecast'")["error"].item()
     peers = compare(study, {"features.use": ["seasonal-naive", "ar"], "aggregator.use": ["none"]})
     assert ours < peers.scores.query("level == 'all'")["error"].min()
 
 
 def test_every_pair_of_generator_and_rule_runs_and_its_projection_helps(shared):
-    study = Study.from_file(shared / "data" / "nem" / "paper.toml")
+    study = Study.from_file(shared / "data" / "nem" / "paper.toml", NO_INTERVALS)
     generators = ["ar", "gam", {"use": "random-forest", "trees": 10}]
     vary = {"features": generators, "aggregator.use": ["nl-ridge", "ml-pol", "boa"]}
     table = compare(study, vary).table.query("level == 'all'")

@@ -164,7 +164,8 @@ def test_it_learns_in_a_backtest_and_a_saved_state_gives_the_same_numbers(name, 
     load, weather, state = town.load(), town.weather(), tmp_path / "state"
     load.loc["2021-10-26 03:00":"2021-10-26 20:00", "m0"] = np.nan
     features = [town.Linear(), town.Echo(("load(lag=7d)",))]
-    study = town.study({"load": load}, features=features, **STUDIES[name])
+    periods = {"evaluate": ["2021-10-27", "2021-11-05"]}
+    study = town.study({"load": load}, periods, features=features, **STUDIES[name])
     result = backtest(study)
     plain = (result.wide("benchmark") - result.wide("y"))["total"].iloc[result.warm_up :]
     assert town.error(result) < 0.9 * (plain**2).mean()

@@ -39,11 +39,14 @@ def test_the_command_writes_the_documented_files(hplug, tmp_path):
 
 
 def test_the_resolved_study_names_the_default_recipe_and_repeats_it():
-    result = backtest(world.study())
+    periods = {"train": ("2009-09-28", "2009-10-18"), "evaluate": ("2009-10-22", "2009-10-28")}
+    result = backtest(world.study(periods=periods))
     tables = result.run["study"]
     assert [table["use"] for table in tables["features"]] == ["gam", "adapted-gam", "prior"]
     named = {key: tables[key] for key in ("features", "aggregator", "reconciler", "method")}
-    world.assert_same(backtest(world.study(**named)).forecasts, result.forecasts, 0)
+    world.assert_same(
+        backtest(world.study(periods=periods, **named)).forecasts, result.forecasts, 0
+    )
 
 
 def test_scores_are_the_mean_summed_squared_error_of_the_evaluation_period():

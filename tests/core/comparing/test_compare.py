@@ -149,6 +149,7 @@ def test_the_cache_is_never_stale(study, tmp_path, fits, install, change):
     install(1.0)
     own = change in ("load", "weather", "code")
     overrides = {"features.use": "scaled_plugin:Scaled" if own else "ar"}
+    overrides["intervals.levels"] = []
     if change == "setting":
         overrides["features.use"] = "seasonal-naive"
 

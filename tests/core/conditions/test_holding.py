@@ -10,11 +10,11 @@ from hplug_core import Forecaster, backtest
 MOVE = town.at("2021-11-01")
 
 
-def study(first, second, later):
+def study(first, second, later, **tables):
     price = pd.Series(first, town.TIMES, name="price")
     price["2021-10-01":], price[MOVE:] = second, later
     data = {"covariates": price.to_frame(), "known_ahead": ["price"]}
-    return town.study(data, features=town.Echo(("price",)))
+    return town.study(data, features=town.Echo(("price",)), **tables)
 
 
 @pytest.mark.parametrize(
@@ -29,7 +29,7 @@ def study(first, second, later):
     ],
 )
 def test_any_generator_is_shown_the_held_value(prices, shown):
-    result = backtest(study(*prices))
+    result = backtest(study(*prices, aggregator="none", intervals={"levels": []}))
     np.testing.assert_allclose(result.wide("benchmark")["total"][MOVE:], shown)
     assert town.told(result.notices, '"price" reaches', "held") == (shown != prices[-1])
 

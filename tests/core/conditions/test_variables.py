@@ -33,7 +33,8 @@ class Echo:
 
 def run(name, load=RAMP, tables=None, **data):
     data = {"load": load, "country": "GB"} | data
-    tables = {"periods": PERIODS, "features": Echo(name), "aggregator": "none"} | (tables or {})
+    bare = {"features": Echo(name), "aggregator": "none", "intervals": {"levels": []}}
+    tables = {"periods": PERIODS} | bare | (tables or {})
     return backtest(Study(data=data, **tables))
 
 

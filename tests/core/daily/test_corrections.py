@@ -149,8 +149,10 @@ class Feed(RuleBasedStateMachine):
         assert (self.folder / "state").read_bytes() == before
 
     def teardown(self):
-        for number in self.owed:
-            self.send(number, LOAD.loc[DAYS[number]])
+        if self.owed:
+            is_owed = LOAD.index.strftime("%F").isin([DAYS[number] for number in self.owed])
+            with Forecaster.editing(self.folder / "state") as forecaster:
+                forecaster.update(LOAD[is_owed], WEATHER[is_owed])
         if self.next:
             forecasts = Forecaster.load(self.folder / "state").forecast(WEATHER)
             town.assert_same(forecasts, clean_after(DAYS[self.next - 1]), 1e-6)

@@ -30,7 +30,8 @@ def test_the_default_recipe_follows_a_change_of_regime_within_days(meters, befor
     jump = load.loc[:, meters].mean(axis=None) * abs(after - before)
     load.loc[TIMES < CHANGE, meters] *= before
     load.loc[TIMES >= CHANGE, meters] *= after
-    result = backtest(Study(data={"load": load}, periods=PERIODS, cleaning={"screen": False}))
+    tables = {"cleaning": {"screen": False}, "intervals": {"levels": []}}
+    result = backtest(Study(data={"load": load}, periods=PERIODS, **tables))
     errors = {s: (result.wide(s) - result.wide("y"))["meter=a"] for s in ("benchmark", "forecast")}
     daily_bias = pd.DataFrame(errors)[CHANGE:].resample("D").mean().abs() / jump
     assert daily_bias["forecast"].iloc[0] > 0.9
@@ -79,6 +80,7 @@ def test_interval_scores_follow_their_definitions():
         data={"load": steady_load()},
         periods=PERIODS,
         features="seasonal-naive",
+        aggregator="none",
         intervals={"levels": [95, 80]},
     )
     result = backtest(study)

@@ -132,6 +132,7 @@ EVERY_KIND = {
     "reconciler": Debiased(),
     "intervals": {"use": Pinball(), "quantiles": [0.3], "paths": 2},
 }
+TO_7_NOVEMBER = {"evaluate": ["2021-10-27", "2021-11-07"]}
 TIMINGS = {"schedule": {}, "fixed delay": {"schedule": None}}
 
 
@@ -162,10 +163,12 @@ def test_a_joint_rule_is_shown_each_row_as_its_issue_knew_it_and_learns_it_a_del
 
 @pytest.mark.parametrize("timing", TIMINGS)
 def test_no_forecast_depends_on_load_after_its_cutoff(timing):
-    changed, change = town.load(), town.at("2021-11-05 12:00")
+    changed, change = town.load(), town.at("2021-11-01 12:00")
     changed[change:] *= 1.1
     before, after = (
-        backtest(town.study({"load": load}, **EVERY_KIND, **TIMINGS[timing])).forecasts
+        backtest(
+            town.study({"load": load}, TO_7_NOVEMBER, **EVERY_KIND, **TIMINGS[timing])
+        ).forecasts
         for load in (town.load(), changed)
     )
     known = before.get("cutoff", before["ds"] - pd.Timedelta(hours=24)) < change
@@ -175,7 +178,7 @@ def test_no_forecast_depends_on_load_after_its_cutoff(timing):
 
 def test_day_by_day_with_a_correction_and_a_saved_state_equals_the_backtest(tmp_path):
     load, weather = gappy_load(), town.weather()
-    study = town.study({"load": load}, **EVERY_KIND)
+    study = town.study({"load": load}, TO_7_NOVEMBER, **EVERY_KIND)
     result, state = backtest(study), tmp_path / "state"
     Forecaster.fit(study, until="2021-10-26").save(state)
     wrong = town.between(load, town.at("2021-10-27"), town.at("2021-10-27 09:00")) * 1.1
@@ -251,7 +254,7 @@ def test_a_rule_that_cannot_let_an_expert_sleep_is_given_the_others_mean():
 
 
 def test_they_run_in_a_comparison_a_report_and_on_tables(tmp_path):
-    study = town.study(**EVERY_KIND)
+    study = town.study(periods=TO_7_NOVEMBER, **EVERY_KIND)
     scores = compare(study, {"aggregator": [Pooled(rate=0.01), "ridge"]}).table
     assert scores["forecast"].nunique() > 2
     result = backtest(study, experts=True)

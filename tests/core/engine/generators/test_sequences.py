@@ -26,7 +26,11 @@ def test_it_is_shown_its_context_up_to_the_cutoff_and_the_latest_run():
 @pytest.mark.parametrize(("train_weather", "offset"), [("forecast", 5), ("observed", 0)])
 def test_the_past_weather_is_of_the_kind_that_models_train_on(train_weather, offset):
     runs = RUNS.assign(temperature=WEATHER["temperature"][RUNS["timestamp"]].to_numpy() + 5)
-    tables = {"features": LastDay(), "method": {"train_weather": train_weather}}
+    tables = {
+        "features": LastDay(),
+        "aggregator": "none",
+        "method": {"train_weather": train_weather},
+    }
     backtest(town.study({"weather_forecasts": runs}, **tables))
     observed = WEATHER["temperature"][:"2021-11-14 08:00"].iloc[-100:]
     np.testing.assert_allclose(town.SEEN[-1].past["temperature"][0], observed + offset)
@@ -60,7 +64,9 @@ def test_a_cache_spares_every_call_of_a_second_run(tmp_path):
 
 def test_default_stands_for_the_default_recipes_generators():
     def resolved(features):
-        return backtest(town.study(features=features, aggregator="ridge", method=None)).run["study"]
+        periods = {"train": ["2021-10-04", "2021-10-17"], "evaluate": ["2021-10-20", "2021-10-21"]}
+        study = town.study(None, periods, features=features, aggregator="ridge", method=None)
+        return backtest(study).run["study"]
 
     plain, added = resolved(()), resolved([{"use": "default"}, LastDay()])
     assert added["features"][:-1] == plain["features"]
