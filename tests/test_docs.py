@@ -3,14 +3,13 @@
 import ast
 import importlib
 import re
-import shutil
 import tomllib
 from pathlib import Path
 
 import attrs
 import pytest
 
-from hplug_core import Registry, Study, write_demo
+from hplug_core import Registry, Study
 from hplug_core.plugins.capabilities import Capabilities
 from hplug_core.study.defaults import recipe_of
 from hplug_core.time.duration import Duration
@@ -25,14 +24,8 @@ def blocks(page, language):
     )
 
 
-@pytest.fixture(scope="module")
-def demo(tmp_path_factory):
-    return write_demo(tmp_path_factory.mktemp("demo"), households=2).parent
-
-
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
-def test_the_python_blocks_run_in_order(page, demo, tmp_path, monkeypatch):
-    shutil.copytree(demo, tmp_path / "demo")
+def test_the_python_blocks_run_in_order(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(ROOT / "examples" / "squint" / "src")
     namespace = {"__name__": "__main__"}
