@@ -52,7 +52,11 @@ def test_it_says_that_a_later_adjustment_is_not_in_the_issue_shown(morning, tmp_
     assert (tmp_path / "live.html").read_text().count("entered after this issue") == 1
 
 
-def test_status_speaks_a_forecasters_language(morning, hplug):
+def test_status_speaks_a_forecasters_language(morning, hplug, tmp_path):
     code, text, _ = hplug("status", morning[0])
     assert (code, REASON in text) == (0, True)
+    Forecaster.fit(desk.study(aggregator=None), until="2021-10-21").save(tmp_path / "state")
+    code, of_calibrated, _ = hplug("status", tmp_path / "state")
+    assert code == 0
+    text += of_calibrated
     assert not [word for word in ("benchmark", "gain", "calibrated", "penalty") if word in text]

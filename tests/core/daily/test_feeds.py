@@ -9,7 +9,7 @@ from hplug_core import Forecaster, InputError, backtest
 
 LOAD, WEATHER = world.load(), world.weather()
 COLUMNS = ["forecast", "forecast-lo-90", "forecast-hi-90"]
-RECIPE = {"features": "gam", "aggregator": "nl-ridge"}
+RECIPE = {"features": "gam", "aggregator": {"use": "nl-ridge", "penalty": [1024, 1]}}
 
 
 @pytest.fixture(scope="module")
@@ -41,6 +41,7 @@ def told(update, words):
 
 @pytest.mark.parametrize("recipe", [world.PAPER, {}], ids=["paper", "default"])
 def test_day_by_day_through_files_equals_the_backtest_across_a_clock_change(recipe, tmp_path):
+    recipe = recipe | {"periods": {"evaluate": (world.EVALUATE[0], "2009-11-04")}}
     expected, path = backtest(world.study(**recipe)).forecasts, tmp_path / "state"
     Forecaster.fit(world.study(**recipe, cleaning={"revise": "2d"}), until="2009-10-21").save(path)
     sizes = []
@@ -244,11 +245,12 @@ def test_status_gives_the_backtests_recent_errors_and_coverage():
 
 
 def test_base_forecasts_from_a_table_run_day_by_day(tmp_path):
-    nodes = backtest(world.study(**world.QUICK)).hierarchy.ids
+    periods = {"train": ("2009-10-05", "2009-10-18"), "evaluate": ("2009-10-22", "2009-10-24")}
+    nodes = backtest(world.study(periods=periods, **world.QUICK)).hierarchy.ids
     noise = np.random.default_rng(0).uniform(0, 2, (len(LOAD), len(nodes)))
     given = pd.DataFrame(noise, LOAD.index.rename("ds"), pd.Index(nodes, name="unique_id"))
     given = given.stack().rename("vendor").reset_index()
-    study = world.study({"forecasts": given, "weather": None})
+    study = world.study({"forecasts": given, "weather": None}, periods)
     expected = backtest(study).forecasts
     Forecaster.fit(study, until="2009-10-21").save(tmp_path / "state")
     forecaster = Forecaster.load(tmp_path / "state")
