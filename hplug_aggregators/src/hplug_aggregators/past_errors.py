@@ -83,4 +83,5 @@ def _mean_up_to(errors: Array, last: NDArray[np.intp], count: int) -> Array:
     """Of the `count` steps up to each of these, which are negative and count from the end."""
     distinct, which = np.unique(last, return_inverse=True)
     windows = (errors[step + 1 - count : step + 1 or None] for step in distinct.tolist())
-    return np.array([window.sum(axis=0) for window in windows])[which] / count
+    sums = np.array([window.sum(axis=0) for window in windows])
+    return np.asarray(sums[which] / count)
