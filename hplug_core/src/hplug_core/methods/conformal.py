@@ -32,16 +32,16 @@ SLOW_DAYS, FAST_DAYS = 14, 2
 """The memories of the spread, and of the factor that widens it in a rough spell."""
 RATE = 0.08
 """A day's step in the logarithm of a bound's multiple, per standard deviation of the misses."""
-QUANTILE_RATE, LEAD_RATE = 0.16, 0.04
-"""The same for a quantile's shared part, and for each lead's own."""
+QUANTILE_RATES = (0.02, 0.04)
+"""The same for a quantile's shared part, and for each lead's own. Faster ones would chase each
+spell of errors after it has passed, and leave the median further from the load than the forecast."""
 LEEWAY = (0.2, 10.0)
 """How far a multiple may stray from its Gaussian value, so that it can always come back."""
 DOUBTED_START, DOUBTED_RATE = 0.2, 0.5
 """How much wider the bounds start, and how much faster they move, at a doubt of 1."""
-PROMPT_DAYS, SLOWED_DAYS = 17, 3
-"""A multiple goes on moving for a whole delay before it hears that it has moved enough, and at the
-full rates it would swing ever wider. So under a delay longer than the first, it moves only as far
-within one delay as it otherwise does in the second."""
+MOST_DAYS_UNHEARD = 3
+"""A multiple goes on moving for a whole delay before it hears that it has moved enough. Within one
+delay it moves no further than it would in this many days at the full rates, or it would swing."""
 LEAST_ROWS = 200
 """With fewer training errors, the multiples start at their Gaussian values."""
 LEAST_SPREAD = 0.01
@@ -65,8 +65,8 @@ class Conformal:
     doubt
         the share of a year that training lacked. Models that have not met every season err more
         than they did in training, and in spells, so the spread then follows a rough spell in full
-    pace
-        1, or less under a long delay: the share of their rates at which the multiples move
+    pace, quantile_rates
+        the share of their rates at which the multiples move, which is less the longer the delay
     issued, handed
         the margins, spread and quantiles' multiples of each row that waits to be learned, and
         how many of those rows have been predicted
@@ -98,6 +98,7 @@ class Conformal:
             per_day=per_day,
             doubt=doubt,
             pace=_pace(training),
+            quantile_rates=list(QUANTILE_RATES),
         )
 
     def predict(self, state: Fitted, row: Row) -> Array:
@@ -133,8 +134,9 @@ class Conformal:
             shares, stride = _strides(quantiles)
             surprise = np.where(error <= multiples * spread, shares - 1, shares)
             step = np.where(seen & (spread > 0), surprise * stride * pace, 0)
-            state["shared"] = state["shared"] + QUANTILE_RATE / per_day * step
-            state["by_slot"][slot] += LEAD_RATE * step
+            shared_rate, lead_rate = state["quantile_rates"]
+            state["shared"] = state["shared"] + shared_rate / per_day * step
+            state["by_slot"][slot] += lead_rate * step
 
         size, at_slot = np.abs(error), state["spread"][slot]
         np.add(at_slot, (size - at_slot) / SLOW_DAYS, out=at_slot, where=seen)
@@ -166,9 +168,12 @@ def starting_spread(training: Training) -> tuple[Array, Array]:
 
 
 def _pace(training: Training) -> float:
-    """Steps longer than a day count as days, as they do in the rates."""
+    """Errors made further ahead come in longer spells, so each day of them tells less.
+
+    Steps longer than a day count as days, as they do in the rates.
+    """
     days = training.short_lag / training.day
-    return SLOWED_DAYS / days if days > PROMPT_DAYS else 1.0
+    return float(min(days**-0.5, MOST_DAYS_UNHEARD / days))
 
 
 def _mean_sizes(errors: Array, slots: Indices, count: int) -> tuple[Array, Array]:

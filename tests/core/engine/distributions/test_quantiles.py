@@ -53,6 +53,16 @@ def test_each_lead_is_calibrated_though_their_errors_are_skewed_and_biased_apart
         np.testing.assert_allclose(hits[24 * 50 + hour :: 24].mean(axis=(0, 2)), shares, atol=0.03)
 
 
+@pytest.mark.parametrize("days", [2, 7])
+def test_the_median_does_not_chase_spells_of_errors_that_have_passed(days):
+    rng, training = np.random.default_rng(0), 24 * 56
+    spells = rng.normal(size=(200 // days, 30)).repeat(24 * days, axis=0)
+    errors = spells + 0.3 * rng.normal(size=spells.shape)
+    median = tracked(errors, training, quantiles=[0.5], days=days)[:, 0]
+    later = errors[training:]
+    assert np.abs(later - median).mean() < 1.08 * np.abs(later).mean()
+
+
 def test_short_training_makes_the_intervals_readier_for_errors_that_grow():
     rng, training = np.random.default_rng(0), 24 * 20
     growth = np.geomspace(1, 5, 24 * 12)

@@ -1,4 +1,4 @@
-"""The default quantile learner on made-up hourly errors, under a delay of a day."""
+"""The default quantile learner on made-up hourly errors, under a delay of whole days."""
 
 import numpy as np
 
@@ -6,28 +6,26 @@ from hplug_core import Row, RowBlock, Training
 from hplug_core.forecasts.levels import bound_shares
 from hplug_core.methods.conformal import Conformal
 
-DELAY = 24
 
-
-def tracked(errors, training, intervals=(), quantiles=(), years=1.0):
+def tracked(errors, training, intervals=(), quantiles=(), years=1.0, days=1):
     """The later rows' bounds and quantiles, in ascending order: (rows, levels, nodes).
 
     The first `training` rows start it, and count as this many `years`.
     """
-    nodes, steps = errors.shape[1], np.arange(training)
+    nodes, steps, delay = errors.shape[1], np.arange(training), 24 * days
     rows = RowBlock(
         filled=np.zeros((training, nodes, 1)),
         asleep=np.zeros((training, nodes, 1), dtype=bool),
         forecast=np.zeros((training, nodes)),
         variables={},
         slots=steps % 24,
-        leads=np.full(training, float(DELAY)),
-        steps_ahead=np.full(training, DELAY),
-        cutoffs=steps - training - DELAY,
+        leads=np.full(training, float(delay)),
+        steps_ahead=np.full(training, delay),
+        cutoffs=steps - training - delay,
         past={"errors": np.zeros((round(years * 52 * 168), nodes))},
         look_back={},
     )
-    lengths = {"day": 24, "window": 24, "season": 168, "short_lag": 24, "seasonal_lag": 168}
+    lengths = {"day": 24, "window": 24, "season": 168, "short_lag": delay, "seasonal_lag": 168}
     period = Training(
         rows=rows,
         y=errors[:training],
@@ -45,7 +43,7 @@ def tracked(errors, training, intervals=(), quantiles=(), years=1.0):
     later = [Row(experts=np.zeros((nodes, 1)), slot=t % 24) for t in range(training, len(errors))]
     predictions = []
     for number, row in enumerate(later):
-        if number >= DELAY:
-            learner.update(state, later[number - DELAY], errors[training + number - DELAY])
+        if number >= delay:
+            learner.update(state, later[number - delay], errors[training + number - delay])
         predictions.append(learner.predict(state, row).T)
     return np.array(predictions)

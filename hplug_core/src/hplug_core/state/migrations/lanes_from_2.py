@@ -90,6 +90,7 @@ def _conformal(marginals: Data) -> Data:
         "issued": [list(row) for row in queues],
         "handed": 0,
         "pace": 1.0,
+        "quantile_rates": [0.16, 0.04],
         "least_share": 0.0,
         "usual": intervals["trend"][1].copy(),
     }
