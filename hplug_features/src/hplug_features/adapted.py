@@ -31,7 +31,8 @@ _SAME_WEEKDAY, _UNLIKE_DAY, _PAST_HOLIDAY = 1.5, 0.2, 0.3
 """Factors on the weight of an earlier day."""
 _STEADY = 0.25
 """A load that stays above this share of its mean responds in proportion to its level."""
-_REFIT_ROWS = 4000
+_GROWTH = 1.5
+"""A refit learns the adaptation anew once it has this many times the rows that it last had."""
 _ROWS_IN_CACHE = 2048
 
 
@@ -74,7 +75,7 @@ class AdaptedGAM:
         if setting.training_days >= 60:
             lags.append((lags[-1] // 7 + 1) * 7)
         names = [_at(name, f"lag={lag}d") for lag in lags for name in ("load", *drivers)]
-        for hours in (0,) if is_daily else (0, 3, 12, 18, 24):
+        for hours in (0,) if is_daily else (0, 3, 14, 24):
             at_cutoff = with_slot(setting, ["load", *drivers])
             names += [_at(name, f"before={hours}h") for name in at_cutoff]
         if setting.training_days >= 330:
@@ -85,7 +86,7 @@ class AdaptedGAM:
         return self._fit(x, y)[0]
 
     def refit(self, fitted: Fitted, x: Table, y: Array) -> Fitted:
-        """Start from the last penalties, and learn the adaptation from a sample of the rows."""
+        """Start from the last penalties. The adaptation changes little, and is mostly kept."""
         return self._fit(x, y, previous=fitted)[0]
 
     def cross_fit(self, x: Table, y: Array) -> tuple[Fitted, Array]:
@@ -107,6 +108,7 @@ class AdaptedGAM:
             array(fitted, key, None)
         entry(fitted, "unit", float)
         entry(fitted, "steady", bool)
+        entry(fitted, "adaptation_rows", int)
 
     def _fit(
         self, x: Table, load: Array, previous: Fitted | None = None, cross: bool = False
@@ -123,18 +125,11 @@ class AdaptedGAM:
         y = _transformed(fitted, load)
         left_out = _fit_response(fitted, x, y, previous.get("response_penalties"), cross)
 
-        if previous and len(y) > _REFIT_ROWS:
-            drawn = np.sort(np.random.default_rng(0).permutation(len(y))[:_REFIT_ROWS])
-            x, y = {name: values[drawn] for name, values in x.items()}, y[drawn]
-        expected, groups = _expected_and_misses(fitted, x)
-        ridge = SlotRidge.of(_slots(x), x.get("lead", np.ones(len(y))), most=24, blend_hours=1.2)
-        design = np.vstack([*groups, y - expected]).take(ridge.layout.rows, axis=1)
-        sizes = [len(group) for group in groups]
-        beta, penalties, crossed = ridge.solve(
-            design, sizes, previous.get("adaptation_penalties"), cross
-        )
-        fitted |= {"hours": ridge.models, "adaptation": beta, "adaptation_penalties": penalties}
-        return fitted, _as_load(fitted, expected + left_out + crossed) if cross else crossed
+        same_transform = previous.get("steady") == fitted["steady"]
+        if same_transform and len(y) < _GROWTH * previous["adaptation_rows"]:
+            return previous | fitted, np.empty(0)
+        crossed = _fit_adaptation(fitted, x, y, previous.get("adaptation_penalties"), cross)
+        return fitted, _as_load(fitted, crossed + left_out) if cross else crossed
 
 
 def _predict(fitted: Fitted, x: Table) -> Array:
@@ -163,6 +158,17 @@ def _fit_response(fitted: Fitted, x: Table, y: Array, start: Array | None, cross
     fitted |= {"slots": ridge.models, "response": beta, "profile": profile}
     fitted["response_penalties"] = penalties
     return crossed - layout.flatten(response(design)) if cross else crossed
+
+
+def _fit_adaptation(fitted: Fitted, x: Table, y: Array, start: Array | None, cross: bool) -> Array:
+    """Add the adaptation to `fitted`. With `cross`, forecast each row from the other quarters."""
+    expected, groups = _expected_and_misses(fitted, x)
+    ridge = SlotRidge.of(_slots(x), x.get("lead", np.ones(len(y))), most=24, blend_hours=1.2)
+    design = np.vstack([*groups, y - expected]).take(ridge.layout.rows, axis=1)
+    beta, penalties, crossed = ridge.solve(design, [len(group) for group in groups], start, cross)
+    fitted |= {"hours": ridge.models, "adaptation": beta, "adaptation_rows": len(y)}
+    fitted["adaptation_penalties"] = penalties
+    return expected + crossed if cross else crossed
 
 
 def _terms(fitted: Fitted, at: Mapping[str, Array]) -> Iterator[list[Array]]:

@@ -32,11 +32,11 @@ _WEIGHTED = {"use": "wls", "weights": "auto", "nonnegative": "auto"}
 
 
 def default_features(step: Duration, has_weather: bool = True) -> tuple[dict[str, Any], ...]:
-    """One expert learns the seasons, one follows the latest days, and one knows other load."""
+    """Experts that fail differently: of the seasons, of the latest days, and of other load."""
     if step.mean_seconds > DAY:
         return _RICH_GAM, _RICH_GAM | {"change": True}
-    recent = {"use": "adapted-gam"} if has_weather else {"use": "like-days"} | _CAUTIOUS
-    return _RICH_GAM | _CAUTIOUS, recent, {"use": "prior"}
+    of_weather = [{"use": "adapted-gam"}] if has_weather else []
+    return _RICH_GAM | _CAUTIOUS, {"use": "like-days"} | _CAUTIOUS, *of_weather, {"use": "prior"}
 
 
 def default_method(step: Duration, days: float, has_models: bool) -> Method:
