@@ -8,11 +8,11 @@ from prior_examples import Examples
 from hplug_core import Array
 from hplug_features.prior.network import squashed
 
-HIDDEN = (128, 64)
+HIDDEN = (256, 128)
 BATCH = 1024
-_HUBER = 3.0
+_HUBER = 5.0
 """Errors are squared up to this many usual errors, so the network aims near the mean."""
-_MUON_RATE, _ADAM_RATE, _DECAY = 0.007, 0.0015, 0.25
+_MUON_RATE, _ADAM_RATE, _DECAY = 0.005, 0.0015, 0.1
 _WARM_UP = 100
 
 

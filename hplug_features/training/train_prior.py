@@ -16,7 +16,7 @@ from prior_examples import KINDS, IssueSampler
 
 from hplug_bench import CorpusSeries, pretraining_corpus
 
-ISSUES, STEPS, HELD_OUT_ISSUES = 30_000, 6_000, 120
+ISSUES, STEPS, HELD_OUT_ISSUES = 80_000, 30_000, 120
 
 
 def train(corpus: list[CorpusSeries], out: Path, issues: int, steps: int, seed: int = 0) -> None:

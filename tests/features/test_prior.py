@@ -156,7 +156,7 @@ def test_the_first_weights_give_the_numbers_that_they_were_released_with():
     load = office(times) + warmth(times) + wobble(len(times), 3)
     series = {name: warmth(times + lag * DAY) for lag, name in enumerate(["temperature", "wind"])}
     forecasts = forecast(times, load, holidays=["2023-05-18"], radiation=office(times), **series)
-    released = [76.874864, 65.202241, 96.760093, 65.916953]
+    released = [76.942168, 64.826865, 97.972786, 65.758502]
     np.testing.assert_allclose(forecasts.iloc[::30], released, rtol=0, atol=1e-6)
 
 

@@ -32,7 +32,7 @@ SLOW_DAYS, FAST_DAYS = 14, 2
 """The memories of the spread, and of the factor that widens it in a rough spell."""
 RATE = 0.08
 """A day's step in the logarithm of a bound's multiple, per standard deviation of the misses."""
-QUANTILE_RATES = (0.02, 0.04)
+QUANTILE_RATES = (0.06, 0.04)
 """The same for a quantile's shared part, and for each lead's own. Faster ones would chase each
 spell of errors after it has passed, and leave the median further from the load than the forecast."""
 LEEWAY = (0.2, 10.0)

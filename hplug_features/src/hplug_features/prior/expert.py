@@ -7,7 +7,7 @@
   not matter.
 - Start: The base is the profile of recent like days, moved to the expected weather. A holiday
   counts as a Sunday.
-- Correct: The network, of 24,000 weights, weighs 48 signals, such as the latest errors and other
+- Correct: The network, of 63,000 weights, weighs 48 signals, such as the latest errors and other
   profiles.
 - Bound: At hours when the node's Sundays are below its working days, a coming holiday is never
   above the forecast for a working day. A load that kept one sign keeps it.
