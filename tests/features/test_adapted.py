@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from hplug_core import InputError, Study, backtest
+from hplug_core import InputError, Setting, Study, backtest
+from hplug_features import AdaptedGAM
 
 TIMES = pd.date_range("2021-01-04", periods=24 * 98, freq="h", name="time")
 PERIODS = {"train": ["2021-01-04", "2021-03-14"], "evaluate": ["2021-03-17", "2021-04-11"]}
@@ -43,6 +44,25 @@ def test_it_tells_the_weather_from_a_level_that_drifts():
     made = forecasts([GAM, "like-days", "adapted-gam"], load.to_numpy(), weather=weather)
     errors = (made.sub(load[made.index], axis=0) ** 2).mean()
     assert errors["adapted-gam"] < 0.7 * errors.drop("adapted-gam").min()
+
+
+def test_a_refit_keeps_the_adaptation_until_the_rows_have_grown_by_half():
+    model = AdaptedGAM()
+    lengths = {"step_seconds": 3600, "delay_seconds": 86_400, "training_days": 40}
+    lags = {"short_lag": "1d", "seasonal_lag": "7d"}
+    setting = Setting(calendar=("weekday", "day_off", "slot"), weather=(), **lengths, **lags)
+    rng, names = np.random.default_rng(0), model.variables(setting)
+
+    def rows(days):
+        x = {name: rng.normal(10, 1, 24 * days) for name in names}
+        slots = {name: np.arange(24.0 * days) % 24 for name in names if name.startswith("slot")}
+        return x | slots, rng.normal(10, 1, 24 * days)
+
+    first = model.fit(*rows(40))
+    soon, later = (model.refit(first, *rows(days)) for days in (59, 60))
+    assert not np.array_equal(soon["profile"], first["profile"])
+    assert np.array_equal(soon["adaptation"], first["adaptation"])
+    assert not np.array_equal(later["adaptation"], first["adaptation"])
 
 
 def test_one_busy_holiday_does_not_put_the_next_above_a_normal_day():

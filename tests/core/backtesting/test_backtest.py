@@ -42,7 +42,8 @@ def test_the_resolved_study_names_the_default_recipe_and_repeats_it():
     periods = {"train": ("2009-09-28", "2009-10-18"), "evaluate": ("2009-10-22", "2009-10-28")}
     result = backtest(world.study(periods=periods))
     tables = result.run["study"]
-    assert [table["use"] for table in tables["features"]] == ["gam", "adapted-gam", "prior"]
+    experts = [table["use"] for table in tables["features"]]
+    assert experts == ["gam", "like-days", "adapted-gam", "prior"]
     named = {key: tables[key] for key in ("features", "aggregator", "reconciler", "method")}
     world.assert_same(
         backtest(world.study(periods=periods, **named)).forecasts, result.forecasts, 0
