@@ -175,7 +175,8 @@ def _terms(fitted: Fitted, at: Mapping[str, Array]) -> Iterator[list[Array]]:
     """The response's columns, in groups that share a penalty. `at` starts with the drivers."""
     weekday = with_acting_weekday(fitted["day_types"], at)["weekday"]
     yield [weekday == day for day in range(7)]
-    yield [at[flag] for flag in _FLAGS if flag in at]
+    if flags := [at[flag] for flag in _FLAGS if flag in at]:
+        yield flags
     for name, size in zip(at, fitted["sizes"], strict=False):
         if name in ("weekday", "day_off", *_FLAGS):
             continue

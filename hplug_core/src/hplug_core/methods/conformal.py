@@ -34,7 +34,7 @@ RATE = 0.08
 """A day's step in the logarithm of a bound's multiple, per standard deviation of the misses."""
 QUANTILE_RATES = (0.06, 0.04)
 """The same for a quantile's shared part, and for each lead's own. Faster ones would chase each
-spell of errors after it has passed, and leave the median further from the load than the forecast."""
+spell of errors after it has passed. Slower ones would leave the hit rates off their levels."""
 LEEWAY = (0.2, 10.0)
 """How far a multiple may stray from its Gaussian value, so that it can always come back."""
 DOUBTED_START, DOUBTED_RATE = 0.2, 0.5
