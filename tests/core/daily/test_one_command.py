@@ -48,6 +48,15 @@ def test_it_writes_what_update_and_forecast_do(has_runs, hplug, tmp_path, monkey
     assert set(pd.read_csv("a-out.csv")["issued"].map(pd.Timestamp)) == {at("2021-10-29 09:00")}
 
 
+def test_a_notice_on_a_file_that_both_jobs_read_is_given_once(hplug, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    start(tmp_path)
+    town.weather()["2021-10-27":"2021-10-30"].tz_localize(None).to_csv("w.csv")
+    files = "--load", "day.csv", "--weather", "w.csv"
+    code, _, error = hplug("update", "a.hplug", *files, "--out", "next.csv")
+    assert (code, error.count("its times name no zone")) == (0, 1)
+
+
 def test_readings_are_kept_when_the_forecast_fails(hplug, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     start(tmp_path)

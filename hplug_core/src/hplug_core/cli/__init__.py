@@ -14,7 +14,7 @@ import click
 from hplug_core.cli import daily, inspect, monitoring, plugins, studies
 from hplug_core.cli.terminal import NoticeHandler, guarded_output, plain
 from hplug_core.errors import HplugError
-from hplug_core.runtime.notices import logger
+from hplug_core.runtime.notices import collect_notices, logger
 from hplug_core.urls import is_url, shown, without_secrets
 
 if TYPE_CHECKING:
@@ -114,7 +114,8 @@ def main(arguments: list[str] | None = None) -> None:
     handler = NoticeHandler()
     logger.addHandler(handler)
     try:
-        with guarded_output():
+        # A command may be several jobs, as `update --out` is, and gives each notice once.
+        with guarded_output(), collect_notices():
             app(arguments, prog_name="hplug")
     except HplugError as error:
         if os.environ.get("HPLUG_TRACEBACK"):

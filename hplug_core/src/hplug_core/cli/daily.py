@@ -214,17 +214,15 @@ def forecast(
     )
     if kind_of(state) == "table":
         from hplug_core.daily.once import issue_once, issuing_at
-        from hplug_core.runtime.notices import collect_notices
 
         if trust_weather:
             raise InputError(
                 "--trust-weather goes with a state. With a load file, --set cleaning.screen=false."
             )
-        with collect_notices():
-            overrides = issuing_at(issued) | ({"intervals.paths": USUAL_PATHS} if paths else {})
-            overrides |= overrides_of(settings)
-            draft = hplug_core.draft_study(str(state), overrides=overrides, **files | place)
-            issue = issue_once(draft, issued, None, workers, True, **targets, **offered_options())
+        overrides = issuing_at(issued) | ({"intervals.paths": USUAL_PATHS} if paths else {})
+        overrides |= overrides_of(settings)
+        draft = hplug_core.draft_study(str(state), overrides=overrides, **files | place)
+        issue = issue_once(draft, issued, None, workers, True, **targets, **offered_options())
     else:
         forecaster = hplug_core.Forecaster.load(state, **offered_options())
         refuse_flags(state, "A state keeps what it was fitted with.", **place)
@@ -266,7 +264,10 @@ def _tell_written(issue: "hplug_core.Issue", targets: dict[str, Any]) -> None:
     if "issued" in table:
         how = "recomputed for the issue of" if issue.is_recomputed else "as issued at"
         when = f", {'a scenario for the issue of' if issue.is_hypothetical else how} {issue.time}"
-    names = ", ".join(str(shown(target)) for target in (*targets.values(), *_offered_outputs()))
+    names = ", ".join(
+        "the standard output" if target == Path("-") else str(shown(target))
+        for target in (*targets.values(), *_offered_outputs())
+    )
     span = f"from {table['ds'].min()} to {table['ds'].max()}"
     _tell(f"Wrote {names}: {nodes}, {span}{when}.", targets)
 
