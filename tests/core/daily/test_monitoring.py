@@ -45,6 +45,15 @@ def test_the_figures_by_node_are_those_of_a_backtest_of_the_same_days(saved, hpl
     assert f"{mape:.1%} MAPE" in hplug("status", tmp_path / "s.hplug")[1]
 
 
+def test_a_node_whose_load_neared_zero_in_the_backtest_keeps_its_wape():
+    load = LOAD.copy()
+    load.loc[load["2021-10-27":"2021-10-30"].index[::12], ["m0", "m1"]] = 0.01
+    study = town.study({"load": load}, cleaning={"screen": False})
+    north = Forecaster.fit(study, until="2021-11-20").status().nodes["region=north"]
+    assert north["measure"] == "WAPE"
+    assert north["backtest"]["relative_error"] == north["backtest"]["wape"]
+
+
 def test_a_feed_that_misses_an_issue_is_stale(saved, hplug):
     def check(*flags):
         code, _, error = hplug("status", saved, "--check", *flags)

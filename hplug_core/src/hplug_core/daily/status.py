@@ -11,9 +11,9 @@ from hplug_core.daily.rescoring import Scored
 from hplug_core.engine.issuing import rows_of_issue
 from hplug_core.errors import REFIT, counted
 from hplug_core.plugins.extensions import Section
-from hplug_core.protocols import Indices
+from hplug_core.protocols import Indices, Mask
 from hplug_core.scores.accuracy import Errors, pooled
-from hplug_core.scores.error_sums import TERMS, figures
+from hplug_core.scores.error_sums import TERMS, figures, nears_zero
 from hplug_core.scores.recent import RECENT_DAYS
 from hplug_core.scores.strategies import distinct_sets
 from hplug_core.state.file import Saved
@@ -137,31 +137,35 @@ def _since(saved: Saved, names: tuple[str, ...], lengths: Indices) -> dict[str, 
 def accuracy_by_level(saved: Saved) -> tuple[pd.DataFrame, pd.DataFrame]:
     """In the last fourteen days, and in the backtest."""
     sets = distinct_sets(saved.engine.hierarchy)
+    both, scaled = _errors(saved)
     recent, backtest = (
-        errors.by_level(sets, saved.recipe.levels).set_index("level") for errors in _errors(saved)
+        errors.by_level(sets, saved.recipe.levels, scaled).set_index("level") for errors in both
     )
     return _comparable(recent, backtest)
 
 
 def accuracy_by_node(saved: Saved) -> tuple[pd.DataFrame, pd.DataFrame]:
     ids = pd.Index(saved.engine.hierarchy.ids, name="unique_id")
+    both, scaled = _errors(saved)
     recent, backtest = (
-        errors.by_node(saved.recipe.levels).set_axis(ids) for errors in _errors(saved)
+        errors.by_node(saved.recipe.levels, scaled).set_axis(ids) for errors in both
     )
     return _comparable(recent, backtest)
 
 
-def _errors(saved: Saved) -> tuple[Errors, Errors]:
+def _errors(saved: Saved) -> tuple[tuple[Errors, Errors], Mask]:
+    """The recent ones and the backtest's, and the nodes whose load nears zero in either.
+
+    Those are quoted as a WAPE in both, since a MAPE of one period would be meaningless.
+    """
     record = saved.engine.scores.nodes
-    return Errors.recorded(record.daily[-RECENT_DAYS:].sum(axis=0)), Errors.recorded(
-        record.backtest
-    )
+    recent = Errors.recorded(record.daily[-RECENT_DAYS:].sum(axis=0))
+    backtest = Errors.recorded(record.backtest)
+    return (recent, backtest), nears_zero(recent.forecast) | nears_zero(backtest.forecast)
 
 
 def _comparable(recent: pd.DataFrame, backtest: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The backtest's error is quoted in the measure of the recent one."""
-    error = backtest["mape"].where(recent["measure"] == "MAPE", backtest["wape"])
-    backtest = backtest.assign(relative_error=error).drop(columns=["measure", "naive_error"])
+    backtest = backtest.drop(columns=["measure", "naive_error"])
     return recent.drop(columns="peak_error"), backtest.drop(columns="peak_error")
 
 

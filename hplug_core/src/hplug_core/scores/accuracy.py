@@ -68,9 +68,11 @@ class Errors:
             }
         )
 
-    def by_level(self, sets: Mapping[str, Indices], levels: Sequence[float]) -> pd.DataFrame:
-        """A level is quoted as a WAPE if any of its nodes is."""
-        scaled = pooled(nears_zero(self.forecast), sets) > 0
+    def by_level(
+        self, sets: Mapping[str, Indices], levels: Sequence[float], scaled: Any = None
+    ) -> pd.DataFrame:
+        """A level is quoted as a WAPE if any of its nodes is `scaled`, as in `by_node`."""
+        scaled = pooled(nears_zero(self.forecast) if scaled is None else scaled, sets) > 0
         parts = (pooled(sums, sets) for sums in attrs.astuple(self, recurse=False))
         names = pd.DataFrame({"level": list(sets), "nodes": list(map(len, sets.values()))})
         return pd.concat([names, Errors(*parts).by_node(levels, scaled)], axis=1)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hplug_core.protocols import Array
+from hplug_core.protocols import Array, Mask
 
 TERMS = ("count", "zeros", "load", "signed", "absolute", "relative", "squared")
 MOST_ZEROS = 0.01
@@ -50,7 +50,7 @@ def figures(sums: Array) -> dict[str, Array]:
     }
 
 
-def nears_zero(sums: Array) -> Array:
+def nears_zero(sums: Array) -> Mask:
     """Whether a MAPE would mislead."""
     scores = figures(sums)
     inflated = scores["mape"] > MOST_INFLATION * scores["wape"]
