@@ -52,6 +52,10 @@ def test_it_says_that_a_later_adjustment_is_not_in_the_issue_shown(morning, tmp_
     assert (tmp_path / "live.html").read_text().count("entered after this issue") == 1
 
 
+def test_it_does_not_judge_the_intervals_on_one_morning(morning):
+    assert "too early to judge the intervals" in morning[2].read_text()
+
+
 def test_status_speaks_a_forecasters_language(morning, hplug, tmp_path):
     code, text, _ = hplug("status", morning[0])
     assert (code, REASON in text) == (0, True)

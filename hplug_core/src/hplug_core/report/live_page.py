@@ -19,6 +19,8 @@ from hplug_core.scores.accuracy import naive_name
 MOST_DRIFTED = 10
 DRIFT = 1.5
 """A node has drifted if its recent error is this many times the backtest's."""
+LEAST_DAYS = 5
+"""A day's errors go together, so the coverage of fewer days says little of the intervals."""
 
 
 def write_live_page(live: Live, path: Path) -> None:
@@ -49,6 +51,7 @@ def write_live_page(live: Live, path: Path) -> None:
     content = {
         "live": live,
         "naive": naive_name(live.step),
+        "is_early": live.days["wape"].count() < LEAST_DAYS,
         "explorer": explorer,
         "drifted": nodes.loc[drifted.index[:MOST_DRIFTED]].reset_index().to_dict("records"),
         "drift": {"count": len(drifted), "factor": DRIFT},

@@ -128,4 +128,4 @@ class Coming:
 
 def _digits(value: float, sign: str = "") -> str:
     """Whole numbers from 100 on, and three figures below."""
-    return f"{value:{sign},.0f}" if abs(value) >= 100 else f"{value:{sign}.3g}"
+    return f"{value:{sign},.0f}" if abs(value) >= 99.95 else f"{value:{sign}#.3g}"
