@@ -11,6 +11,7 @@ import pytest
 import town
 from hplug_core import Forecaster, InputError, Study, collect_notices, write_table
 from hplug_operations import output_table, plot_issue
+from hplug_operations.outputs.labels import wide
 
 METERS = ["=1+1", "007"]
 LOAD = town.load(2).set_axis(METERS, axis=1).resample("30min").interpolate()
@@ -125,6 +126,11 @@ def test_any_columns_reach_a_wide_workbook(issue, tmp_path):
     write_table(table, tmp_path / "w.xlsx", wide=True)
     first = pd.read_excel(tmp_path / "w.xlsx", engine="openpyxl").iloc[0]
     assert (first["Scenario"], first["007, chance above limit"]) == ("=A1", 0.123)
+
+
+def test_a_wide_table_gives_the_unit_once(issue):
+    table = issue.forecasts.replace({"unique_id": {"total": "North (MW)"}})
+    assert {"North (MW)", "North, low 90% (MW)"} <= set(wide(table, "MW"))
 
 
 def test_the_plot_shows_the_forecast_and_needs_no_table(hplug, state, issue, tmp_path):

@@ -88,6 +88,10 @@ def early_weather():
     ("tables", "message"),
     [
         ({"data": {"meters": world.meters().iloc[1:]}}, "no row for 1 meter of the load"),
+        (
+            {"data": {"meters": world.meters().assign(meter=lambda t: t["meter"] + "x")}},
+            "spell them",
+        ),
         ({"data": {"weather": early_weather()}}, r'weather has no "\w+" for .* 2009-11-01 02:30'),
         ({"features": {"use": "ar", "lags": "1h"}}, "shorter than the delay"),
         ({"features": "gam", "periods": {"train": ["2009-10-12", "2009-10-18"]}}, "too short"),

@@ -232,12 +232,18 @@ def attributes_in(
     if table is None:
         return pd.DataFrame({"meter": meters}, index=meters)
     rows = table.index.get_indexer(pd.Index(meters, dtype="str"))
+    others = table.iloc[np.delete(np.arange(len(table)), rows[rows >= 0])]
     if absent := [meters[i] for i in np.flatnonzero(rows < 0)]:
-        raise InputError(
+        message = (
             f"{name} has no row for {counted(len(absent), 'meter')} of the load: "
             f"{listing(absent)}. Add them; their attributes may be blank."
         )
-    others = table.iloc[np.delete(np.arange(len(table)), rows)]
+        if len(others):
+            message += (
+                f" It lists {listing(sorted(others.index))}, which the load lacks. If those are "
+                "the same meters, spell them exactly as the load does."
+            )
+        raise InputError(message)
     coming = active_steps(others, data.active, readings.grid, data.options)[:, 0] >= readings.steps
     if unused := sorted(others.index[~coming]):
         notify(f"{name} lists {counted(len(unused), 'meter')} with no load: {listing(unused)}.")

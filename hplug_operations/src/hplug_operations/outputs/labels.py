@@ -102,7 +102,9 @@ def wide(table: pd.DataFrame, unit: str | None) -> pd.DataFrame:
     nodes = node_labels(table["unique_id"].unique())
     for column in map(str, values):
         words = "" if column == "forecast" else f", {label(column).lower()}"
-        names = [f"{node}{words}{unit_suffix(table, column, unit)}" for node in nodes.values()]
+        # A meter that is named by a header such as "North (MW)" already ends in the unit.
+        suffix = unit_suffix(table, column, unit)
+        names = [f"{node.removesuffix(suffix)}{words}{suffix}" for node in nodes.values()]
         cells = table.set_index([row, "unique_id"])[column].unstack()
         parts.append(cells[list(nodes)].set_axis(names, axis=1))
     result = pd.concat(parts, axis=1).reset_index(drop=True)
