@@ -53,12 +53,24 @@ def test_the_command_writes_the_parts_and_needs_a_record_to_compare(state, hplug
     for name, table in FILES.items():
         table.to_csv(tmp_path / f"{name}.csv")
         flags += [f"--{name}", tmp_path / f"{name}.csv"]
-    assert hplug("explain", *flags, "--node", SOUTH)[0] == 0
+    code, text, _ = hplug("explain", *flags, "--node", "south")
+    assert code == 0
     table = pd.read_csv(tmp_path / "why.csv")
     assert list(table) == ["unique_id", "ds", "part", "value"]
     assert set(table["unique_id"]) == {SOUTH}
     code, _, error = hplug("explain", *flags, "--against", "previous")
     assert (code, "is on record" in error) == (2, True)
+
+    tomorrow = table.groupby("ds")["value"].sum()[-24:]
+    assert tomorrow.idxmax()[:16] in text
+    (row,) = (line for line in text.splitlines() if line.startswith("forecast"))
+    assert float(row.split()[-1]) == pytest.approx(tomorrow.max(), abs=0.05)
+
+    Forecaster.load(state).forecast(**FILES)
+    desk.morning(state, 21)
+    code, text, error = hplug("explain", *flags, "--against", "previous")
+    assert (code, "largest change" in text) == (0, True)
+    assert "ends at 2021-10-21 23:00" in error
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 """An issue's long tables and their times. They hold node after node, each with the same rows."""
 
 import re
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from hplug_core import Array, Duration, Hierarchy, InputError, suggestion
+from hplug_operations.outputs.labels import node_labels
 
 ROLES = ("weather", "covariates")
 PATHS = 200
@@ -60,10 +62,15 @@ def localized(clock: pd.DatetimeIndex, zone: Any) -> pd.DatetimeIndex:
     return clock.tz_localize(zone, ambiguous=np.ones(len(clock), bool), nonexistent="shift_forward")
 
 
-def position_of(node: str, hierarchy: Hierarchy) -> int:
-    if node not in hierarchy.ids:
-        raise InputError(f'There is no node "{node}". {suggestion(node, hierarchy.ids)}')
-    return hierarchy.ids.index(node)
+def node_ids(names: Iterable[str], hierarchy: Hierarchy) -> list[str]:
+    """A node is named by its id, or by the label that workbooks and plots give it."""
+    ids = {label: node for node, label in node_labels(hierarchy.ids).items()}
+    ids |= {node: node for node in hierarchy.ids}
+    try:
+        return [ids[name] for name in names]
+    except KeyError as error:
+        (name,) = error.args
+        raise InputError(f'There is no node "{name}". {suggestion(name, hierarchy.ids)}') from None
 
 
 def as_shares(weights: Array) -> Array:

@@ -11,7 +11,7 @@ import pandas as pd
 
 from hplug_core import Forecaster, InputError, WriteError, notify
 from hplug_operations.ledger.folder import LedgerFolder
-from hplug_operations.tables import number_in, position_of
+from hplug_operations.tables import node_ids, number_in
 
 if TYPE_CHECKING:
     from hplug_operations.ledger.store import Ledger
@@ -59,7 +59,7 @@ def adjust(
     `add` is in the load's unit, at each step. `end` is exclusive.
     """
     forecaster = Forecaster.load(state)
-    position_of(node, forecaster.hierarchy)
+    (node,) = node_ids([node], forecaster.hierarchy)
     if (add is None) == (scale is None):
         raise InputError("An adjustment takes either --add or --scale.")
     add = 0.0 if add is None else number_in(add, "--add")

@@ -17,7 +17,7 @@ from hplug_core import Array, Forecaster, InputError, Inputs, notify
 from hplug_operations.decisions.shapley import shapley_values
 from hplug_operations.decisions.usual import Usual
 from hplug_operations.ledger.store import Ledger
-from hplug_operations.tables import ROLES, by_node, first_node, position_of
+from hplug_operations.tables import ROLES, by_node, first_node, node_ids
 
 USUAL, CALENDAR, RECENT, OUTSIDE = "usual load", "calendar", "recent load", "outside forecasts"
 RULE, RECONCILIATION, ADJUSTMENTS = "rule", "reconciliation", "adjustments"
@@ -43,12 +43,17 @@ def explain(
     """
     forecaster = state if isinstance(state, Forecaster) else Forecaster.load(state)
     if node is not None:
-        position_of(node, forecaster.hierarchy)
+        (node,) = node_ids([node], forecaster.hierarchy)
     if against not in (None, "previous"):
         raise InputError(f'against = "{against}" must be "previous".')
     issue = forecaster.preview(weather, forecasts, **options)
     if against:
-        parts = changes_of(forecaster, issue.time, issue.forecasts, issue.used)[1]
+        before, parts = changes_of(forecaster, issue.time, issue.forecasts, issue.used)
+        if (last := parts[USUAL].columns[-1]) < issue.forecasts["ds"].max():
+            notify(
+                f"The issue before, of {before}, ends at {last}, so later steps have no change to "
+                "explain. Without --against, they are explained too."
+            )
     else:
         parts = parts_of(forecaster, issue.forecasts, issue.used)
     table = _long(parts)

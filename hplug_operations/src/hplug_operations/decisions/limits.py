@@ -9,7 +9,7 @@ import pandas as pd
 
 from hplug_core import Hierarchy, InputError, read_by_id
 from hplug_operations.decisions.uncertainty import Uncertainty
-from hplug_operations.tables import local_days, position_of, shares_of
+from hplug_operations.tables import local_days, node_ids, shares_of
 
 SIDES = {"p-below": "lower", "p-above": "upper"}
 RISK = 0.2
@@ -26,8 +26,7 @@ class Limits:
     @classmethod
     def read(cls, source: Any, hierarchy: Hierarchy) -> Self:
         table = read_by_id(source, ("lower", "upper")).reindex(columns=["lower", "upper"])
-        for node in table.index:
-            position_of(node, hierarchy)
+        table.index = pd.Index(node_ids(table.index, hierarchy), name=table.index.name)
         if len(twice := table.index[table.index.duplicated()]):
             raise InputError(f'The limits have two rows for "{twice[0]}". Keep one.')
         if len(crossed := table.index[table["lower"] > table["upper"]]):
