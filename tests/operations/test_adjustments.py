@@ -97,6 +97,36 @@ def test_it_is_neither_learned_nor_set_aside_and_is_scored(state, clean, change,
     assert facts[0]["helped"] is helped
 
 
+def test_readings_are_learned_as_sent_if_a_node_was_never_switched_off(state):
+    adjust(state, NORTH, START, END, scale=0, reason="called off")
+    desk.morning(state, 22)
+    learned = Forecaster.load(state).remembered().nodes[NORTH][START:END]
+    np.testing.assert_allclose(learned, LOAD[["m0", "m1"]].sum(axis=1)[START:END])
+
+
+def test_a_node_can_be_named_by_its_label(state):
+    assert adjust(state, "north", START, END, add=-1, reason="works").node == NORTH
+    limits = pd.DataFrame({"unique_id": ["south"], "upper": [50]})
+    table = Forecaster.load(state).forecast(**FILES, limits=limits)
+    assert set(table.dropna(subset="p-above")["unique_id"]) == {SOUTH}
+
+
+def test_status_names_the_adjustments_that_the_latest_issue_lags_behind(state, hplug, write):
+    Forecaster.load(state).forecast(**FILES)
+    number = adjust(state, NORTH, START, END, add=30, reason="a fair").number
+    limits = write("unique_id,upper\ntotal,1000\n")
+    check = "status", state, "--check", "--limits", limits, "--now", "2021-10-20 09:30"
+    code, text, alarms = hplug(*check)
+    assert f"Adjustment {number} was entered after the latest issue" in text
+    assert (code, "before the adjustments changed" in alarms) == (5, True)
+    Forecaster.load(state).forecast(**FILES)
+    code, text, _ = hplug(*check)
+    assert (code, "after the latest issue" in text) == (0, False)
+    remove_adjustment(state, number)
+    assert f"Adjustment {number} was removed after the latest issue" in hplug("status", state)[1]
+    assert f'"{NORTH}" from {START} to {END}: a fair' in hplug("history", state)[1]
+
+
 def test_where_each_node_has_its_own_readings_the_parents_are_kept_clean_too(tmp_path):
     load = LOAD[["m0", "m1"]].assign(both=LOAD["m0"] + LOAD["m1"])
     summing = pd.DataFrame({"unique_id": ["both", "m0", "m1"], "m0": [1, 1, 0], "m1": [1, 0, 1]})

@@ -21,6 +21,7 @@ from hplug_core import (
 )
 from hplug_operations.adjustments.effects import Effects
 from hplug_operations.adjustments.records import (
+    REMOVED,
     Adjustment,
     ledger_of,
     recorded_adjustments,
@@ -105,7 +106,32 @@ class Adjusting(Extension):
                 )
             lines.append(f"Adjustment {adjustment.number}, {str(adjustment).rstrip('.')}.{verdict}")
             facts.append(attrs.asdict(adjustment) | errors)
+        lines += [
+            f"Adjustment {adjustment.number} was {'entered' if stands else 'removed'} after the "
+            "latest issue. Run `hplug forecast` again."
+            for adjustment, stands in unissued(forecaster).items()
+        ]
         return [Section(title="Adjustments", lines=lines, facts={"adjustments": facts})]
+
+
+def unissued(forecaster: Forecaster) -> dict[Adjustment, bool]:
+    """Those entered (True) or removed since the latest issue, if they cover its coming steps."""
+    if forecaster.path is None or not (recorded := _recorded(forecaster)):
+        return {}
+    from hplug_operations.ledger.store import latest_issue
+
+    if (latest := latest_issue(forecaster)) is None:
+        return {}
+    times = pd.DatetimeIndex(latest.forecasts["ds"].unique())
+    ahead = times[times > forecaster.last_observation]
+    removals = ledger_of(forecaster.path).events(REMOVED)
+    removed_before = {event.details["number"] for event in removals if event.number < latest.event}
+    changed = {}
+    for adjustment, stands in recorded.items():
+        is_in_issue = adjustment.number < latest.event and adjustment.number not in removed_before
+        if is_in_issue != stands and adjustment.covers(ahead).any():
+            changed[adjustment] = stands
+    return changed
 
 
 def standing(forecaster: Forecaster) -> list[Adjustment]:

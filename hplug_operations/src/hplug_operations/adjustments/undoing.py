@@ -104,7 +104,8 @@ def _given_back(adjustment: Adjustment, readings: Array, usual: Array, noise: fl
     back = (total - add) / adjustment.scale - total if adjustment.scale else moved
     # A node that is switched off shows nothing of its own course, so its last week stands in.
     back = np.where(total == 0, np.where(moved * back > 0, moved, 0), back)
-    is_absent = (abs(moved) < LEAST_SEEN * abs(back)) & (abs(back - moved) > MOST_NOISE * noise)
+    due = back if adjustment.scale else usual.sum(axis=0)
+    is_absent = (abs(moved) < LEAST_SEEN * abs(due)) & (abs(due - moved) > MOST_NOISE * noise)
     back = np.where(is_absent, 0, back)
     shown = np.maximum(np.sign(back) * (usual - readings), 0)
     return np.asarray(as_shares(np.where(shown.any(axis=0), shown, is_read)) * back)

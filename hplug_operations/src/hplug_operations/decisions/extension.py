@@ -49,6 +49,7 @@ class LimitChances(Extension):
         """Of the steps to come in the latest recorded issue."""
         if self._source is None:
             return ()
+        from hplug_operations.adjustments.extension import unissued
         from hplug_operations.ledger.store import latest_issue
 
         limits = Limits.read(self._source, forecaster.hierarchy)
@@ -58,9 +59,15 @@ class LimitChances(Extension):
                 "No forecast on record reaches past the last reading, so no alarm can watch the "
                 "limits. Run `hplug forecast`."
             ]
+        alarms = []
+        if unissued(forecaster):
+            alarms.append(
+                "The limits are watched in an issue that was made before the adjustments changed. "
+                "Run `hplug forecast`."
+            )
         ahead = latest.forecasts[latest.forecasts["ds"] > forecaster.last_observation]
         risks = at_risk(limits.by_step(ahead), self._risk)
-        return [
+        return alarms + [
             f'"{node}" has a chance of {chance:.0%} to pass its {side} limit of '
             f"{float(limits.table[side][node]):,.6g} at {time}."
             for node, time, side, chance in risks.itertuples(index=False)

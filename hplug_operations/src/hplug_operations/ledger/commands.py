@@ -50,12 +50,16 @@ def _list_events(state: Path) -> None:
 
 def _about(event: "hplug_operations.Event") -> str:
     details = event.details
+    times = {key: details.get(key) for key in ("issued", "start", "end")}
+    issued, start, end = (time and time.replace("T", " ") for time in times.values())
+    if "node" in details:
+        return f'"{details["node"]}" from {start} to {end}: {details["reason"]}'
     facts = {
-        "issued": details.get("issued"),
-        "readings to": details.get("end"),
+        "issued": issued,
+        "readings to": end,
         "corrected": details.get("corrected"),
         "undid": ", ".join(map(str, details.get("undone", ()))),
-        "reason:": details.get("reason"),
+        "adjustment": details.get("number"),
     }
     return ", ".join(f"{name} {value}" for name, value in facts.items() if value)
 
