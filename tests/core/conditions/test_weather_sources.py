@@ -33,6 +33,7 @@ def read(source, zone=None, **options):
 )
 def test_radiation_is_stamped_by_its_intervals_start(column, rename, hours_back):
     frame, notices = read({column: np.arange(48.0), "temperature": WAVE}, rename=rename)
+    assert any("averages. If not, set" in notice for notice in notices) == ("ing)" not in rename)
     assert frame["radiation"].dropna().to_dict() == dict(
         zip(HOURS - pd.Timedelta(hours=hours_back), range(48), strict=True)
     )

@@ -135,10 +135,11 @@ class UsualWeather:
             ends = ends if recognized.ends is None else recognized.ends
             target = _BY_END if ends else name
             said, other = ("end", "starting") if ends else ("start", "ending")
-            text += (
-                f" Each time is taken as the {said} of the interval that it averages. If not, set "
-                f'rename = ["{column}={name} ({unit or quantity.unit} {other})"].'
-            )
+            text += f" Each time is taken as the {said} of the interval that it averages."
+            is_stated = column.lower().endswith(("starting)", "ending)"))
+            if not is_stated:
+                renamed = f"{column}={name} ({unit or quantity.unit} {other})"
+                text += f' If not, set rename = ["{renamed}"].'
             if ends and has_usual_name:
                 part[name] = np.nan
         part[target] = values * conversion[0] + conversion[1]
