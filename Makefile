@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
-BENCHMARKS := accuracy distributions schedule feeds ledger rules gam reconcilers pipeline daily reading scale cluster
+BENCHMARKS := accuracy decisions distributions schedule feeds ledger rules gam reconcilers pipeline daily reading scale cluster
 
 .PHONY: demo test lint reference benchmark
 
