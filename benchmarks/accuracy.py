@@ -1,9 +1,9 @@
 """The default recipe beside its peers, on the real data.
 
-    python benchmarks/accuracy.py [unseen] [peers] [operators] [records] [joined] [delay] [short]
+    python benchmarks/accuracy.py [unseen] [peers] [operators] [records] [delay] [joined] [short]
 
-`short` runs Chronos-2, and needs the extra `chronos`. The peers' stored forecasts are scored by the
-scripts that come with the data, which use none of hplug's code.
+`joined` and `short` run only if named. They run Chronos-2, and need the extra `chronos`. The peers'
+stored forecasts are scored by the scripts that come with the data, which use none of hplug's code.
 """
 
 import datetime as dt
@@ -34,6 +34,18 @@ SHORT = [  # Data, first day, days of training, and whether the weather is given
     ("nem", "2014-04-20", 150, False),
     ("nyiso2016", "2016-03-01", 120, False),
 ]
+JOINED: dict[str, tuple[str, dict[str, Any]]] = {
+    "postcovid": ("postcovid", {}),
+    "postcovid, autumn 2020": (
+        "postcovid",
+        {
+            "periods.train": ["2017-03-18", "2020-09-30"],
+            "periods.evaluate": ["2020-10-08", "2020-12-31"],
+        },
+    ),
+    "eia-west, to March": ("eia-west", {"periods.evaluate": ["2019-01-12", "2019-03-31"]}),
+    "wpd": ("wpd", {}),
+}
 
 
 def study_of(data: str, name: str = "scheduled", **keys: Any) -> Study:
@@ -55,16 +67,15 @@ def worst_node(result: Backtest) -> float:
     return 1 - float(result.node_scores["gain"].min())
 
 
-def over_best_alternative(result: Backtest) -> float:
-    """The error over all nodes, over the less of the reconciled mean's and the best expert's."""
+def errors_of_tomorrow(result: Backtest) -> pd.Series:
+    """The squared error over all nodes: of ``forecast``, of ``projection`` and of each expert."""
     assert result.experts is not None
     experts = result.experts.drop(columns=["issued", "unique_id", "ds"])
     table = result.forecasts
     day = {name: table[name].dt.tz_localize(None).dt.normalize() for name in ("ds", "issued")}
     is_scored = (day["ds"] > day["issued"]) & table["ds"].isin(result.scored_times)
     forecasts = pd.concat([table[["forecast", "projection"]], experts], axis=1)
-    errors = (forecasts.sub(table["y"], axis=0)[is_scored].dropna() ** 2).sum()
-    return float(errors["forecast"] / errors.drop("forecast").min())
+    return (forecasts.sub(table["y"], axis=0)[is_scored].dropna() ** 2).sum()
 
 
 def against_peers(sets: tuple[str, ...]) -> None:
@@ -74,7 +85,9 @@ def against_peers(sets: tuple[str, ...]) -> None:
         result = backtest(study_of(data), experts=True)
         seconds, scores = time.process_time() - started, scored(result, data)
         figures = {name: value for name, value in scores.items() if name.startswith("forecast /")}
-        figures["over the best alternative"] = over_best_alternative(result)
+        errors = errors_of_tomorrow(result)
+        figures["over the best alternative"] = errors["forecast"] / errors.drop("forecast").min()
+        figures["over the prior alone"] = errors["forecast"] / errors["prior"]
         figures["worst node, over its base"] = worst_node(result)
         figures |= {"total MAE": scores["total MAE"], "CPU seconds": seconds}
         columns.append(figures)
@@ -154,21 +167,24 @@ def short() -> None:
 
 
 def joined() -> None:
-    """With Chronos-2 as one more expert, which needs the extra "chronos"."""
-    cases = {"alone": {"features": "chronos", "aggregator": "none"}}
-    cases["both"] = {"features": ["default", "chronos"]}
-    with tempfile.TemporaryDirectory() as cache:
-        for data in ("postcovid", "wpd"):
-            for label, keys in cases.items():
-                result = backtest(study_of(data, **keys), cache=cache)
-                print(data, label, scored(result, data), flush=True)
+    """The default recipe with and without Chronos-2, over the error of Chronos-2 alone."""
+    rows = []
+    for label, (data, keys) in JOINED.items():
+        without, pair = (
+            errors_of_tomorrow(backtest(study_of(data, features=features, **keys), experts=True))
+            for features in (["default"], ["default", "chronos"])
+        )
+        ratios = (errors["forecast"] / pair["chronos"] for errors in (without, pair))
+        rows.append([label, *(f"{ratio:.3f}" for ratio in ratios)])
+        print(*rows[-1], file=sys.stderr, flush=True)
+    print_table(["Over Chronos-2's", "The default recipe", "With Chronos-2"], rows)
 
 
 if __name__ == "__main__" and has_data():
     logging.disable()
     sys.path.append(str(DATA.parent / "tools"))
     cases = {
-        case.__name__: case for case in (unseen, peers, operators, records, joined, delay, short)
+        case.__name__: case for case in (unseen, peers, operators, records, delay, joined, short)
     }
-    for name in sys.argv[1:] or list(cases)[:-1]:
+    for name in sys.argv[1:] or list(cases)[:-2]:
         cases[name]()
