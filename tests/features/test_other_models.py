@@ -114,7 +114,7 @@ def test_without_openmp_the_default_recipe_runs_and_boosting_says_what_it_needs(
     monkeypatch.setattr(builtins, "__import__", no_openmp)
     result = backtest(world.study(segmentation={"use": "qualitative", "by": "region"}))
     experts = [table["use"] for table in result.run["study"]["features"]]
-    assert experts == ["gam", "adapted-gam", "prior"]
+    assert experts == ["gam", "like-days", "adapted-gam", "prior"]
     with pytest.raises(HplugError, match="libgomp1"):
         backtest(world.study(features="boosting"))
 
