@@ -82,6 +82,17 @@ def test_runs_of_the_weather_that_come_late_are_learned_from_as_issued():
     town.assert_same(late.forecast(), prompt.forecast())
 
 
+@pytest.mark.parametrize("data", [None, {"weather_forecasts": RUNS}], ids=["observed", "with runs"])
+def test_days_that_are_sent_again_leave_the_weather_between_them_alone(data):
+    forecaster = fitted(data)
+    forecaster.update(LOAD[DAYS[0] : DAYS[4]], WEATHER)
+    before, again = forecaster.forecast(WEATHER), LOAD.index.strftime("%F").isin(DAYS[:4:3])
+    assert not told(forecaster.update(LOAD[again], WEATHER[again]).notices, "late weather")
+    town.assert_same(forecaster.forecast(WEATHER), before, 0)
+    changed = forecaster.update(LOAD[again], WEATHER[again] + 1)
+    assert told(changed.notices, "late weather", "of 48 steps")
+
+
 def test_the_state_stays_bounded(tmp_path, monkeypatch):
     monkeypatch.setattr(precedents, "MOST", 28)  # So that their window is full from the start.
     forecaster, sizes = fitted({"weather_forecasts": RUNS}, cleaning={"revise": "3d"}), []

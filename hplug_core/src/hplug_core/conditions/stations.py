@@ -93,6 +93,7 @@ class Stations:
             if len(times):
                 at_steps, near = self._at(targets, times, readings)
                 inside = near & (targets >= times[0]) & (targets <= times[-1])
+                inside &= ~self._in_long_gap(targets, times)
                 values[inside, station] = at_steps[inside]
         return values
 
@@ -157,6 +158,14 @@ class Stations:
         inside = (targets >= times[0] - HOLD) & (targets <= times[-1] + reach)
         near = inside & (targets - times[last] <= reach)
         return np.where(inside, readings[last], np.nan), near
+
+    def _in_long_gap(self, targets: Array, times: Array) -> Mask:
+        """Such as the days between two that are sent again, of which the file says nothing."""
+        last = (np.searchsorted(times, targets, side="right") - 1).clip(0)
+        gaps = np.diff(times, append=times[-1])[last]
+        since_reading = targets - times[last]
+        is_past_reading = since_reading > 0 if self.interpolates else since_reading >= self.spacing
+        return np.asarray(is_past_reading & (gaps > 2 * max(HOLD, 0.75 * self.spacing)))
 
     def _complete(
         self, column: str, values: Array, near: Mask, clock: pd.DatetimeIndex, strict: bool
