@@ -165,7 +165,8 @@ class Stations:
         gaps = np.diff(times, append=times[-1])[last]
         since_reading = targets - times[last]
         is_past_reading = since_reading > 0 if self.interpolates else since_reading >= self.spacing
-        return np.asarray(is_past_reading & (gaps > 2 * max(HOLD, 0.75 * self.spacing)))
+        is_long = gaps > max(2 * HOLD, 1.5 * self.spacing)
+        return np.asarray(is_past_reading & is_long)
 
     def _complete(
         self, column: str, values: Array, near: Mask, clock: pd.DatetimeIndex, strict: bool

@@ -65,8 +65,10 @@ class Conformal:
     doubt
         the share of a year that training lacked. Models that have not met every season err more
         than they did in training, and in spells, so the spread then follows a rough spell in full
-    pace, quantile_rates
+    pace
         the share of their rates at which the multiples move, which is less the longer the delay
+    quantile_rates
+        `QUANTILE_RATES`, or the faster ones that an older state was fitted with
     issued, handed
         the margins, spread and quantiles' multiples of each row that waits to be learned, and
         how many of those rows have been predicted

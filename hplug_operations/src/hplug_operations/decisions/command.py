@@ -48,9 +48,8 @@ def _say_peaks(table: pd.DataFrame, *, is_change: bool) -> None:
     sizes = sums.abs() if is_change else sums
     peaks = pd.DatetimeIndex(sizes.groupby(local_days(pd.DatetimeIndex(sums.index))).idxmax())
     peaks = peaks[:MOST_DAYS]
-    shown = pd.concat([parts, sums.rename("change" if is_change else "forecast")], axis=1).loc[
-        peaks
-    ]
+    totals = sums.rename("change" if is_change else "forecast")
+    shown = pd.concat([parts, totals], axis=1).loc[peaks]
     decimals = max(3 - int(np.log10(shown.abs().to_numpy().max() or 1)), 0)
     rows = [
         [part, *(f"{value:z,.{decimals}f}" for value in values)] for part, values in shown.items()
